@@ -11,7 +11,7 @@ import numpy as np
 import seqsim
 from benchmarks.timing import Rows, best_of
 from seqsim.core.signal import Signal
-from seqsim.designer.kit import Kit, pause
+from seqsim.designer.gradients import GradientLimits, pause
 from seqsim.designer.pulses import hard_pulse
 from seqsim.engines.analytic import simulate_analytic
 from seqsim.engines.job import Job
@@ -86,10 +86,10 @@ def _hard_pulse_file(design: seqsim.Design, shots: int) -> bytes:
         solution, scanner = design._solution, design._source.scanner
         blocks = []
         for amplitudes in solution.amplitudes[:shots]:
-            for block in solution.shot.timeline(solution.layout, amplitudes).blocks:
+            for block in solution.shot.timeline(solution.timing, amplitudes).blocks:
                 if block.rf:
                     flip = np.pi if block.rf.use == "refocusing" else np.pi / 2
-                    hard = hard_pulse(Kit.of(scanner), flip, 20e-6, block.rf.use).block.rf
+                    hard = hard_pulse(GradientLimits.of(scanner), flip, 20e-6, block.rf.use).block.rf
                     block = replace(block, rf=replace(hard, delay=block.rf.centre - hard.shape.centre))
                 blocks.append(replace(block, gz=None) if block.gx is None else replace(block, labels=()))
             blocks += pause(20_000_000_000)

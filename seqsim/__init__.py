@@ -20,22 +20,37 @@ if TYPE_CHECKING:
     from seqsim.api.run import Run, run
     from seqsim.api.scheme import Scheme, scheme
     from seqsim.api.simulate import Simulation, simulate
+    from seqsim.api.waveforms import Waveforms
+    from seqsim.designer.context import Context
+    from seqsim.designer.encoding import Encoding, Window
+    from seqsim.designer.excitation import Excitation, PulseGroup
+    from seqsim.designer.frame import Frame
+    from seqsim.designer.readout import Readout, ReadoutBlocks
     from seqsim.explorer.start import explore
 
 __all__ = [
     "Comparison",
+    "Context",
     "Design",
+    "Encoding",
+    "Excitation",
     "Fit",
+    "Frame",
     "Images",
     "InfeasibleError",
     "InputError",
     "Inspection",
     "Optimum",
+    "PulseGroup",
+    "Readout",
+    "ReadoutBlocks",
     "Run",
     "Scheme",
     "SeqsimError",
     "SeqsimWarning",
     "Simulation",
+    "Waveforms",
+    "Window",
     "__version__",
     "compare",
     "design",
@@ -57,6 +72,14 @@ _ELSEWHERE = {
     "Inspection": "api.inspect",
     "Optimum": "api.optimize",
     "Simulation": "api.simulate",
+    "Context": "designer.context",
+    "Encoding": "designer.encoding",
+    "Window": "designer.encoding",
+    "Excitation": "designer.excitation",
+    "PulseGroup": "designer.excitation",
+    "Frame": "designer.frame",
+    "Readout": "designer.readout",
+    "ReadoutBlocks": "designer.readout",
     "explore": "explorer.start",
     "list": "api.catalogue",
     "new": "api.catalogue",

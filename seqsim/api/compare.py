@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from seqsim.api.run import Run, carried_out
+from seqsim.api.design import Design
+from seqsim.api.run import Run, carried_out, loaded
 from seqsim.api.simulate import Engine, Options
 from seqsim.core.errors import InputError
 from seqsim.core.tensors import to_six
@@ -17,8 +18,9 @@ from seqsim.core.units import MM, S_MM2
 from seqsim.figures.comparison import Picture, bars_figure, pictures_figure
 from seqsim.figures.style import save_figure
 from seqsim.formats.folder import output_folder, write_json
+from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
-from seqsim.formats.protocol_file import ProtocolSource, load_protocol
+from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.planning import WHITE_MATTER_MD, predicted_precision
 from seqsim.reconstruction.images import middle_slice
 from seqsim.reconstruction.shift import image_shift
@@ -31,20 +33,22 @@ _USUAL = ("epi-2t", "finsterbusch-2000-cerebrum")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
+    """Several protocols that `seqsim.compare` has run on one phantom, at one noise level."""
+
     _settings: dict[str, Any]
     _rows: list[dict[str, Any]]
     _pictures: list[Picture]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `compare.json` holds."""
+        """Return what `compare.json` holds: each protocol's times, SNR, image shift and predicted precision."""
         return {**self._settings, "protocols": [dict(row) for row in self._rows]}
 
     def figure(self) -> Figure:
-        """TE, scan time, SNR, image shift and predicted precision as bars."""
+        """Return a Matplotlib figure with bars for TE, scan time, SNR, image shift and precision."""
         return bars_figure(self._rows)
 
     def report(self) -> str:
-        """The self-contained HTML report."""
+        """Return the report as the text of one self-contained HTML page."""
         return render(
             "compare.html",
             {"bars": self.figure(), "pictures": pictures_figure(self._pictures)},
@@ -52,7 +56,13 @@ class Comparison:
         )
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write `report.html`, `compare.json` and `compare.png`: all or nothing."""
+        """Write `report.html`, `compare.json` and `compare.png`: all of them or none.
+
+        Parameters
+        ----------
+        folder
+            It is made if it is missing. No file that seqsim did not write is replaced.
+        """
         inputs = {**self._settings, "protocols": [row["protocol"] for row in self._rows]}
         with output_folder(Path(folder), "compare", inputs, self._settings["seed"]) as stage:
             report, facts, plot = (stage / name for name in FILES)
@@ -68,7 +78,8 @@ class Comparison:
 
 
 def compare(
-    *protocols: ProtocolSource,
+    *protocols: ProtocolSource | Design,
+    overrides: Overrides | None = None,
     phantom: PhantomSource = "small-tubes-100hz",
     engine: Engine = "analytic",
     snr: float | None = None,
@@ -81,25 +92,31 @@ def compare(
     Parameters
     ----------
     protocols
-        Built-ins' names, TOML files or mappings. With none, EPI and a line scan with the same voxels.
+        Built-ins' names, TOML files, mappings or designs. With none, EPI and a line scan with equal voxels.
+    overrides
+        Keys that replace those of every protocol, as for `design`.
     phantom
         By default tubes with a field offset of 100 Hz, which shows distortion.
     snr
         Of the first protocol. The noise that gives it holds for all. By default, each scanner's own noise.
     engine, seed, spins, executor
         As for `simulate`.
+
+    Returns
+    -------
+    The `Comparison`.
     """
     if len(protocols) == 1:
         raise InputError("A comparison needs two or more protocols.")
     options, sources = (
         Options(engine, snr, seed, spins, executor),
-        list(map(load_protocol, protocols or _USUAL)),
+        [loaded(protocol, overrides) for protocol in protocols or _USUAL],
     )
     scanned, rows, pictures = load_phantom(phantom), [], []
-    for source in sources:
+    for source, ready in sources:
         if snr is None:
             options = replace(options, noise_density=source.scanner.noise_density)
-        run = carried_out(source, scanned, options)
+        run = carried_out(source, scanned, options, ready=ready)
         options = replace(options, snr=None, noise_density=run.simulation.to_dict()["noise_mm3_sqrt_s"])
         pictures.append(_picture(run))
         rows.append(_row(run, pictures[-1]))
@@ -121,7 +138,7 @@ def _row(run: Run, picture: Picture) -> dict[str, Any]:
     precision = predicted_precision(b, snr) if snr else None
     return {
         "protocol": picture.name,
-        "kind": design._solution.protocol.kind,
+        "kind": design._solution.protocol.readout.name,
         "voxel_mm": [*(grid.fov / grid.matrix / MM).tolist(), grid.thickness / MM],
         "volumes": len(design.b_nominal),
         "b_nominal_max": float(design.b_nominal.max()),

@@ -14,17 +14,23 @@ from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2, TICK
 from seqsim.designer import explain
 from seqsim.designer.advice import advise
-from seqsim.designer.formulas import te_min
+from seqsim.designer.encoding import Encoding
+from seqsim.designer.excitation import Excitation
+from seqsim.designer.frame import Frame
 from seqsim.designer.protocol import Protocol
+from seqsim.designer.readout import Readout
 from seqsim.designer.scan import dummy_scans, shot_length
 from seqsim.designer.solve import Scan, Solution, solve_scan, solve_shot
 from seqsim.formats.folder import output_folder, write_json
+from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.schemes import tensor_fault
 from seqsim.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from seqsim.api.waveforms import Waveforms
 
 FILES = ("sequence.seq", "design.json", "diagram.png", "protocol.toml")
 
@@ -33,9 +39,20 @@ def _ms(ticks: float) -> float:
     return round(ticks * TICK / MS, 6)
 
 
+def _ms_or_none(ticks: int | None) -> float | None:
+    return None if ticks is None else _ms(ticks)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """A solved protocol. b is in s/mm², along x, y and z."""
+    """A sequence that `seqsim.design` has timed and checked. Directions and b-matrices are along x, y and z.
+
+    Attributes
+    ----------
+    checks
+        Each check of the sequence, with its `name`, its `status` ("passed", "failed" or "not checked"), a
+        line of `detail`, and its `faults`.
+    """
 
     checks: tuple[Check, ...]
     _source: LoadedProtocol
@@ -43,30 +60,41 @@ class Design:
     _scan: Scan
 
     @property
+    def protocol(self) -> dict[str, Any]:
+        """The protocol as a new mapping with all defaults filled in, which `seqsim.design` takes again.
+
+        None stands for a time that is left free, or for a key that is not set.
+        """
+        return self._source.portable().with_defaults()
+
+    @property
     def timeline(self) -> Timeline:
-        """The sequence in seqsim's own form, whose insides are not part of the public API."""
+        """The sequence in seqsim's own form, which may change between releases. Prefer `to_pypulseq`."""
         return self._scan.timeline
 
     @property
     def te_ms(self) -> float:
-        """Of the preparation's echo. For a stimulated echo it leaves out the mixing time."""
-        return _ms(self._solution.layout.te)
+        """The echo time in ms. For a stimulated echo it leaves out the mixing time."""
+        return _ms(self._solution.timing.te)
 
     @property
     def tr_ms(self) -> float:
+        """The repetition time in ms, from one excitation of a slice to the next."""
         return _ms(self._scan.tr)
 
     @property
-    def small_delta_ms(self) -> float:
-        return _ms(self._solution.layout.small_delta)
+    def small_delta_ms(self) -> float | None:
+        """δ in ms: a lobe's plateau plus one ramp. None for an encoding that is no pair of trapezoids."""
+        return _ms_or_none(self._solution.timing.small_delta)
 
     @property
-    def big_delta_ms(self) -> float:
-        return _ms(self._solution.layout.big_delta)
+    def big_delta_ms(self) -> float | None:
+        """Δ in ms, from the start of one lobe to that of the other. None where δ is None."""
+        return _ms_or_none(self._solution.timing.big_delta)
 
     @property
     def duration_s(self) -> float:
-        """With the gaps that a GE interpreter adds between segments."""
+        """The scan time in s, with dummy scans and the gaps that a GE interpreter adds between segments."""
         segments = self.timeline.per_block(
             lambda block: any(label.name == "TRID" for label in block.labels)
         ).sum()
@@ -76,45 +104,74 @@ class Design:
 
     @property
     def limited_by(self) -> str:
+        """The limit that a shorter TE would break first, such as "gradient amplitude"."""
         return explain.limited_by(self._solution)
 
     @property
     def b_nominal(self) -> Floats:
-        """(volumes,): what the protocol asks for."""
+        """(volumes,) in s/mm²: the b that the protocol asks for."""
         return self._solution.protocol.diffusion.b / S_MM2
 
     @property
     def directions(self) -> Floats:
+        """(volumes, 3): the unit vector that the protocol asks for, or zeros for an unweighted volume."""
         return self._solution.protocol.diffusion.directions.copy()
 
     @property
     def b_matrices(self) -> Floats:
-        """(volumes, 3, 3): true, from all gradients. For a line scan, of the middle line."""
+        """(volumes, 3, 3) in s/mm²: the true b-matrices, of all gradients. In a line scan, of the middle line."""
         total = self._solution.b_matrices.total
         return to_matrix(total[:, total.shape[1] // 2]) / S_MM2
 
     @cached_property
     def seq(self) -> bytes:
-        """The signed Pulseq file."""
+        """The bytes of the signed Pulseq file."""
         from seqsim.formats.pulseq.write import seq_bytes
 
         return seq_bytes(self.timeline, self._source.scanner)
 
+    def to_pypulseq(self) -> Any:
+        """Return the whole scan as a new `pypulseq.Sequence`, whose `system` holds the scanner's limits."""
+        from seqsim.formats.pulseq.write import to_pypulseq
+
+        return to_pypulseq(self.timeline, self._source.scanner)
+
+    def waveforms(self, volume: int | None = None) -> "Waveforms":
+        """Give the gradients, RF, k(t) and b(t) of one shot as arrays.
+
+        The shot is for a slice at the origin, with the interleave that reads the centre of k-space.
+
+        Parameters
+        ----------
+        volume
+            Counted from 0. By default the one that `figure` shows.
+
+        Returns
+        -------
+        Arrays over one time axis, which counts from the centre of the excitation.
+        """
+        from seqsim.api.waveforms import shot_waveforms
+        from seqsim.pathways import find_echoes
+
+        timeline = self._solution.volume_timeline(self._solution.chosen_volume(volume))
+        return shot_waveforms(timeline, find_echoes(timeline))
+
     def to_dict(self) -> dict[str, Any]:
-        """What `design.json` holds."""
+        """Return what `design.json` holds: the times, what limits them, the checks, and each volume's b."""
         solution, protocol = self._solution, self._solution.protocol
-        layout, intervals = solution.layout, solution.shot.intervals
-        spin_echo = protocol.diffusion.preparation == "spin-echo"
+        timing, intervals = solution.timing, solution.shot.preparation.intervals
+        closed_form = solution.search.closed_form_te
         return {
-            "kind": protocol.kind,
-            "preparation": protocol.diffusion.preparation,
+            "kind": protocol.readout.name,
+            "preparation": protocol.excitation.name,
+            "waveform": protocol.encoding.name,
             "te_ms": self.te_ms,
             "tr_ms": self.tr_ms,
             "small_delta_ms": self.small_delta_ms,
             "big_delta_ms": self.big_delta_ms,
-            "ramp_ms": _ms(layout.ramp),
-            "mixing_ms": _ms(layout.mixing),
-            "shot_ms": _ms(shot_length(solution.shot, layout)),
+            "ramp_ms": _ms_or_none(timing.ramp),
+            "mixing_ms": _ms(timing.pulses.mixing),
+            "shot_ms": _ms(shot_length(solution.shot, timing)),
             "duration_s": self.duration_s,
             "dummy_scans": dummy_scans(protocol, self._scan.tr),
             "limited_by": self.limited_by,
@@ -123,22 +180,36 @@ class Design:
             "te_costs": [cost._asdict() for cost in self._costs],
             "timing_case": intervals.case,
             "intervals_ms": {name: time / MS for name, time in intervals._asdict().items()},
-            "te_closed_form_ms": te_min(solution.search.demand, protocol.scanner.max_grad, intervals) / MS
-            if spin_echo
-            else None,
+            "te_closed_form_ms": closed_form and closed_form / MS,
             "readout": dict(solution.shot.readout.facts),
             "checks": check_dicts(self.checks),
             "volumes": [self._volume(number) for number in range(len(self.b_nominal))],
         }
 
     def figure(self, volume: int | None = None) -> "Figure":
-        """The timing diagram of one shot, by default of the volume that works all three axes hardest."""
+        """Draw the timing diagram of one shot.
+
+        Parameters
+        ----------
+        volume
+            Counted from 0. By default the one that works the three axes hardest together.
+
+        Returns
+        -------
+        A Matplotlib figure.
+        """
         from seqsim.figures.shot import shot_figure
 
-        return shot_figure(self._solution, volume)
+        return shot_figure(self._solution, self._solution.chosen_volume(volume))
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write `sequence.seq`, `design.json`, `diagram.png` and the protocol: all or nothing."""
+        """Write `sequence.seq`, `design.json`, `diagram.png` and `protocol.toml`: all of them or none.
+
+        Parameters
+        ----------
+        folder
+            It is made if it is missing. No file that seqsim did not write is replaced.
+        """
         with output_folder(Path(folder), "design", {"protocol": self._source.name}) as stage:
             self._write(stage)
 
@@ -156,23 +227,23 @@ class Design:
         return explain.te_costs(self._solution)
 
     def _volume(self, number: int) -> dict[str, Any]:
-        split, protocol = self._solution.b_matrices, self._solution.protocol
-        lines = split.total[number] / S_MM2
+        terms, protocol = self._solution.b_matrices, self._solution.protocol
+        lines = terms.total[number] / S_MM2
         middle = len(lines) // 2
         volume = {
             "b_nominal": float(self.b_nominal[number]),
             "b_true": float(trace(lines[middle])),
             "direction": protocol.diffusion.directions[number],
-            "gradient_mT_m": self._solution.amplitudes[number] / GAMMA_BAR / MT_M,
+            "gradient_mT_m": self._solution.gradient(number) / GAMMA_BAR / MT_M,
             "b_matrix": to_matrix(lines[middle]),
             **{
                 f"b_matrix_{name}": to_matrix(part[number, middle]) / S_MM2
-                for name, part in split._asdict().items()
+                for name, part in terms._asdict().items()
             },
         }
-        if protocol.kind == "line-scan":
+        if len(lines) > 1 or protocol.readout._scans_lines:
             volume["line_b_matrices"] = to_matrix(lines)
-        if protocol.readout.reversed_b0:
+        if protocol.diffusion.reversed_b0:
             volume["reversed"] = number == len(self.b_nominal) - 1
         return volume
 
@@ -188,21 +259,46 @@ class Design:
         return png_bytes(self.figure())
 
 
-def design(protocol: ProtocolSource, *, force: bool = False) -> Design:
-    """Solve a protocol's timing and check the sequence. Nothing is written.
+def design(
+    protocol: ProtocolSource,
+    *,
+    overrides: Overrides | None = None,
+    force: bool = False,
+    excitation: Excitation | None = None,
+    encoding: Encoding | None = None,
+    readout: Readout | None = None,
+    frame: Frame | None = None,
+) -> Design:
+    """Find the shortest timing of a protocol, and check the sequence. Nothing is written.
 
     Parameters
     ----------
     protocol
         A built-in's name, a TOML file, or a mapping with the keys of such a file.
+    overrides
+        Keys that replace the protocol's, as in `{"diffusion.b_s_mm2": 2000}`. None restores a default.
     force
-        If fixed times cannot keep the limits of the site (stimulation, bands, B1 and load), design
-        without those limits, and return the sequence with its failed checks.
+        If fixed times cannot keep the limits of the site (PNS, bands, B1 and duty cycle), design without
+        those limits, and return the sequence with its failed checks.
+    excitation, encoding, readout, frame
+        Parts of your own, which replace those that the protocol's keys describe.
+
+    Returns
+    -------
+    The `Design`, with its times, its b-matrices and its Pulseq file.
+
+    Raises
+    ------
+    InfeasibleError
+        If no timing meets the protocol. The message names the limit and the nearest value that works.
     """
-    return designed(load_protocol(protocol), force)
+    given = {"excitation": excitation, "encoding": encoding, "readout": readout, "frame": frame}
+    parts = {role: part for role, part in given.items() if part is not None}
+    return designed(load_protocol(protocol, overrides, parts), force)
 
 
 def designed(source: LoadedProtocol, force: bool = False) -> Design:
+    source.warn_of_unused_keys()
     wanted = source.protocol
     if wanted.diffusion.b.any() and (fault := tensor_fault(wanted.diffusion.directions)):
         warn(f"{source.name}: these directions cannot give a tensor: {fault}.")
@@ -225,7 +321,7 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
 
 
 def _without_site_limits(protocol: Protocol) -> Protocol:
-    unknown: dict[str, Any] = dict.fromkeys(("max_b1", "max_b1_rms", "max_grad_rms", "stimulation"))
+    unknown: dict[str, Any] = dict.fromkeys(("max_b1", "max_b1_rms", "max_grad_rms", "pns"))
     return replace(
         protocol, scanner=replace(protocol.scanner, acoustic_bands=(), forbidden_spacings=(), **unknown)
     )

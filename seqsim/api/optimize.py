@@ -15,17 +15,20 @@ from pydantic import Field
 
 from seqsim.api.design import designed
 from seqsim.core.errors import InfeasibleError, InputError, warn
+from seqsim.core.keys import AnyCase, KeyTable, Number, Unbounded, Whole, plausible
 from seqsim.core.units import MM2_S, MS, S_MM2, TICK
+from seqsim.designer.solve import Solution
 from seqsim.figures.planning import optimum_figure
 from seqsim.figures.style import png_bytes, save_figure
 from seqsim.formats.folder import output_folder, write_json
+from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.formats.tissue_keys import RANGES
-from seqsim.formats.toml import AnyCase, Number, Table, Unbounded, Whole, plausible, validated
+from seqsim.formats.toml import validated
 from seqsim.planning.monte_carlo import Measured, measured_precision
 from seqsim.planning.precision import WHITE_MATTER_FA, WHITE_MATTER_MD, Goal, Precision
-from seqsim.planning.search import Played, best_protocol
-from seqsim.planning.snr import Tissue, relaxation, relaxed_snr
+from seqsim.planning.search import Plan, best_protocol
+from seqsim.planning.snr import PlannedTissue, relaxation, relaxed_snr
 from seqsim.planning.sweep import Choice, Option, Problem, sweep
 
 FILES = ("protocol.toml", "optimize.json", "optimize.png")
@@ -37,7 +40,7 @@ _LEAST_SIGNAL = 1e-6
 _MD_MISTAKES = {1e-3: "µm²/ms", 1e-6: "µm²/s", 1e6: "m²/s"}
 
 
-class _Request(Table):
+class _Request(KeyTable):
     time_s: Annotated[Number, plausible(0.01, 36_000, "s", {1e-3: "ms"})] | None
     goal: Annotated[Goal, AnyCase]
     md_mm2_s: Annotated[Number, plausible(2e-5, 5e-3, "mm²/s", _MD_MISTAKES)] = WHITE_MATTER_MD / MM2_S
@@ -50,23 +53,23 @@ class _Request(Table):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum:
-    """The best protocol for a time budget."""
+    """The protocol that `seqsim.optimize` found best for a scan time, beside the one that it was given."""
 
     _source: LoadedProtocol
     _request: _Request
     _problem: Problem
     _options: Mapping[str, Sequence[Option]]
-    _given: Played
-    _best: Played
+    _given: Plan
+    _best: Plan
     _measured: Measured
 
     @property
     def protocol(self) -> dict[str, Any]:
-        """The keys of `protocol.toml`, which `design`, `run` and `compare` take as they are."""
+        """The best protocol as a mapping, which `design`, `run` and `compare` take as it is."""
         return self._source.content()
 
     def to_dict(self) -> dict[str, Any]:
-        """What `optimize.json` holds."""
+        """Return what `optimize.json` holds: the given and the best protocol, and the sweep over b."""
         request, measured = self._request, self._measured
         return {
             "protocol": self._source.name,
@@ -86,11 +89,17 @@ class Optimum:
         }
 
     def figure(self) -> Figure:
-        """Precision and TE against b for each kind of scheme, with the given and the best protocol."""
+        """Return a Matplotlib figure of precision and TE against b, for each kind of scheme."""
         return optimum_figure(self.to_dict(), _KEYS[self._request.goal])
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write `protocol.toml`, `optimize.json` and `optimize.png`: all or nothing."""
+        """Write `protocol.toml`, `optimize.json` and `optimize.png`: all of them or none.
+
+        Parameters
+        ----------
+        folder
+            It is made if it is missing. No file that seqsim did not write is replaced.
+        """
         inputs = {"protocol": self._source.name, **self._request.model_dump(exclude={"seed"})}
         with output_folder(Path(folder), "optimize", inputs, self._request.seed) as stage:
             protocol, facts, plot = (stage / name for name in FILES)
@@ -98,14 +107,14 @@ class Optimum:
             write_json(facts, self.to_dict())
             save_figure(self.figure(), plot)
 
-    def _facts(self, played: Played) -> dict[str, Any]:
+    def _facts(self, played: Plan) -> dict[str, Any]:
         b = played.solution.protocol.diffusion.b[: len(played.b)]
         return {
             "b_s_mm2": float(b.max()) / S_MM2,
             "scheme": played.choice and played.choice.scheme,
             "weighted_volumes": int(np.count_nonzero(b)),
             "b0_volumes": int(np.count_nonzero(b == 0)),
-            "te_ms": round(played.solution.layout.te * TICK / MS, 6),
+            "te_ms": round(played.solution.timing.te * TICK / MS, 6),
             "tr_ms": round(played.tr / MS, 6),
             "duration_s": played.duration,
             "snr": played.snr(self._problem),
@@ -134,6 +143,7 @@ class Optimum:
 def optimize(
     protocol: ProtocolSource,
     *,
+    overrides: Overrides | None = None,
     time_s: float | None = None,
     goal: Goal = "fa",
     md_mm2_s: float | None = None,
@@ -153,8 +163,10 @@ def optimize(
     ----------
     protocol
         A built-in's name, a TOML file, or a mapping with the keys of such a file.
+    overrides
+        Keys that replace the protocol's, as for `design`.
     time_s
-        The longest that the scan may take. By default the protocol's own scan time.
+        The longest that the scan may take, in s. By default the protocol's own scan time.
     goal
         What should scatter least: "md", "fa" or "direction".
     md_mm2_s, fa
@@ -167,33 +179,44 @@ def optimize(
         Of the Monte Carlo check. The choice does not depend on it.
     executor
         Runs the sweeps and the Monte Carlo check. By default, threads.
+
+    Returns
+    -------
+    The `Optimum`, whose `protocol` can be designed or run.
     """
-    source = load_protocol(protocol)
+    source = load_protocol(protocol, overrides)
     tissue = {"md_mm2_s": md_mm2_s, "fa": fa, "t1_ms": t1_ms, "t2_ms": t2_ms}
     asked = source.file.tissue.model_dump() | {key: v for key, v in tissue.items() if v is not None}
     request = validated(
         _Request, asked | {"time_s": time_s, "goal": goal, "snr": snr, "seed": seed}, "optimize"
     )
-    given = _played(source)
-    problem = _problem(source, request, given)
+    given = _played(source, {}, None)
+    if source.parts.keys() - {"encoding"} or given.solution.timing.channels > 1:
+        raise InputError(
+            f"{source.name}: of the parts from Python, optimize takes only a linear encoding. "
+            "It cannot predict the SNR of others."
+        )
+    problem, freed = _problem(source, request, given), _freed(given.solution)
     try:
-        options = sweep(problem, source.changed({"timing": _freed(source)}).protocol, executor)
-        best = best_protocol(problem, options, given, partial(_played, source))
+        options = sweep(problem, source.changed({"timing": freed}).protocol, executor)
+        best = best_protocol(problem, options, given, partial(_played, source, freed))
     except InfeasibleError as error:
         raise InfeasibleError(f"{source.name}: {error}") from None
     measured = _confirmed(problem, best, request.seed, executor)
-    return Optimum(_chosen(source, best.choice).portable(), request, problem, options, given, best, measured)
+    return Optimum(
+        _chosen(source, freed, best.choice).portable(), request, problem, options, given, best, measured
+    )
 
 
-def _problem(source: LoadedProtocol, request: _Request, given: Played) -> Problem:
+def _problem(source: LoadedProtocol, request: _Request, given: Plan) -> Problem:
     if request.goal == "direction" and not request.fa:
         raise InputError("optimize: fa: a tissue with FA 0 has no direction. Raise it, or change the goal.")
     if request.snr is None and not source.scanner.noise_density:
         raise InputError(f"{source.name}: scanner.noise_mm3_sqrt_s is 0, so nothing scatters. Give --snr.")
     if request.snr is None and source.file.readout.acceleration > 1:
         warn(f"{source.name}: the predicted SNR leaves out SENSE's g-factor. Give --snr to count it.")
-    tissue = Tissue(request.md_mm2_s * MM2_S, request.fa, request.t1_ms * MS, request.t2_ms * MS)
-    left = relaxation(given.solution, given.solution.layout.te * TICK, given.tr, tissue)
+    tissue = PlannedTissue(request.md_mm2_s * MM2_S, request.fa, request.t1_ms * MS, request.t2_ms * MS)
+    left = relaxation(given.solution, given.solution.timing.te * TICK, given.tr, tissue)
     if left < _LEAST_SIGNAL:
         raise InputError(
             f"optimize: t1_ms = {request.t1_ms:g} and t2_ms = {request.t2_ms:g} leave no signal. "
@@ -204,13 +227,13 @@ def _problem(source: LoadedProtocol, request: _Request, given: Played) -> Proble
     return Problem(given.solution, tissue, request.goal, budget, scale, source.file.diffusion.opposite_pairs)
 
 
-def _freed(source: LoadedProtocol) -> dict[str, None]:
+def _freed(solution: Solution) -> dict[str, None]:
     """A stimulated echo keeps its Δ, which is what it is chosen for."""
-    stimulated = source.file.diffusion.preparation == "stimulated-echo"
+    stimulated = solution.shot.preparation.storage is not None
     return dict.fromkeys(("te_ms", "small_delta_ms", *["big_delta_ms"] * (not stimulated)))
 
 
-def _chosen(source: LoadedProtocol, choice: Choice | None) -> LoadedProtocol:
+def _chosen(source: LoadedProtocol, freed: Mapping[str, None], choice: Choice | None) -> LoadedProtocol:
     if choice is None:
         return source
     diffusion = {
@@ -222,17 +245,17 @@ def _chosen(source: LoadedProtocol, choice: Choice | None) -> LoadedProtocol:
         **dict.fromkeys(("directions", "table_directions")),
     }
     description = "b, directions and unweighted volumes chosen by seqsim optimize"
-    timing = {**_freed(source), "tr_ms": choice.tr and round(choice.tr / MS, 6)}
+    timing = {**freed, "tr_ms": choice.tr and round(choice.tr / MS, 6)}
     return source.changed({"description": description, "diffusion": diffusion, "timing": timing})
 
 
-def _played(source: LoadedProtocol, choice: Choice | None = None) -> Played:
-    design = designed(_chosen(source, choice))
-    return Played(design._solution, design.tr_ms * MS, design.duration_s, choice)
+def _played(source: LoadedProtocol, freed: Mapping[str, None], choice: Choice | None) -> Plan:
+    design = designed(_chosen(source, freed, choice))
+    return Plan(design._solution, design.tr_ms * MS, design.duration_s, choice)
 
 
-def _confirmed(problem: Problem, best: Played, seed: int, executor: Executor | None) -> Measured:
-    tissue, snr, averages = problem.tissue, best.snr(problem), best.solution.protocol.readout.averages
+def _confirmed(problem: Problem, best: Plan, seed: int, executor: Executor | None) -> Measured:
+    tissue, snr, averages = problem.tissue, best.snr(problem), best.solution.protocol.averages
     measured = measured_precision(
         best.b, snr, tissue.md, tissue.fa, averages=averages, seed=seed, executor=executor
     )

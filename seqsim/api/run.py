@@ -18,7 +18,7 @@ from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Engine, Options, Simulation, simulated
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import InputError
-from seqsim.core.tensors import outer, to_six
+from seqsim.core.tensors import to_six
 from seqsim.core.units import MM2_S, S_MM2
 from seqsim.estimator import TensorMaps, fit_tensor
 from seqsim.estimator.agreement import summary
@@ -27,11 +27,14 @@ from seqsim.figures.images import bias_figure, maps_beside_truth
 from seqsim.formats.bids import write_bids, write_images
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.nifti import write_image
+from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
+from seqsim.pathways import find_echoes
 from seqsim.phantom.phantom import Phantom
 from seqsim.phantom.truth import Truth, truth_on_grid
 from seqsim.reconstruction.images import middle_slice
+from seqsim.reconstruction.layout import NotAnImageError, lay_out
 from seqsim.reconstruction.series import require_room
 from seqsim.report import framed, render
 from seqsim.schemes import require_tensor
@@ -52,7 +55,19 @@ _OBJECT = 0.12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """The result of every stage."""
+    """The result of every stage of `seqsim.run`.
+
+    Attributes
+    ----------
+    design
+        The sequence.
+    simulation
+        Its raw signal on the phantom.
+    images
+        The images that are reconstructed from that signal.
+    fit
+        The tensors that are fitted to those images with the true b-matrices.
+    """
 
     design: Design
     simulation: Simulation
@@ -61,7 +76,11 @@ class Run:
 
     @cached_property
     def truth(self) -> dict[str, Floats]:
-        """The phantom on the images' grid: pd, tensor and md (mm²/s), fa, v1, b0_hz, and the mask uniform."""
+        """The phantom on the images' grid, as arrays (x, y, z) by name.
+
+        They are "pd", "md" (mm²/s), "fa", "b0_hz" and "uniform", which is 1 far from any edge. "tensor"
+        (mm²/s) has a last axis of xx, yy, zz, xy, xz, yz, and "v1" one of x, y, z.
+        """
         truth = self._truth
         maps = TensorMaps(truth.tensor / MM2_S)
         named = {name: maps[name] for name in ("md", "fa", "v1")}
@@ -74,7 +93,7 @@ class Run:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """What `run.json` holds: the errors against the truth, and the bias that nominal b would cause."""
+        """Return what `run.json` holds: the errors against the truth, and the bias of using nominal b."""
         tensor, facts = self.fit["tensor"] * MM2_S, self.simulation.to_dict()
         return {
             "protocol": self.design._source.name,
@@ -89,13 +108,13 @@ class Run:
         }
 
     def report(self) -> str:
-        """The self-contained HTML report."""
+        """Return the report as the text of one self-contained HTML page."""
         grid, inside = self.images._series.layout.grid, self._inside
         z, tensor = middle_slice(self.fit["s0"] * inside), self.fit["tensor"] * MM2_S
         figures = {
             "diagram": self.design.figure(),
             "b_values": b_value_figure(
-                self.design.b_nominal, self.design.directions, to_six(self.design.b_matrices)
+                self.design._solution.nominal_b / S_MM2, to_six(self.design.b_matrices)
             ),
             "images": self.images.figure(),
             "maps": maps_beside_truth(tensor[:, :, z], self._truth.tensor[:, :, z], inside[:, :, z], grid),
@@ -112,7 +131,15 @@ class Run:
         )
 
     def save(self, folder: str | PathLike[str], *, bids: bool = False) -> None:
-        """Write the files of every stage and the report: all or nothing. `bids` adds a data set in bids/."""
+        """Write the files of every stage, the truth and `report.html`: all of them or none.
+
+        Parameters
+        ----------
+        folder
+            It is made if it is missing. No file that seqsim did not write is replaced.
+        bids
+            Also write the images as a BIDS data set, in `bids/`.
+        """
         facts, images = self.to_dict(), self.images
         inputs = {key: facts[key] for key in ("protocol", "phantom", "engine", "snr")}
         with output_folder(Path(folder), "run", inputs, facts["seed"]) as stage:
@@ -148,8 +175,7 @@ class Run:
     @cached_property
     def _nominal(self) -> Floats:
         """The tensors that the same images give when the protocol's b is believed."""
-        count = self.images.data.shape[3]
-        b = (self.design.b_nominal * S_MM2)[:count, None] * outer(self.design.directions[:count])
+        b = self.design._solution.nominal_b[: self.images.data.shape[3]]
         return fit_tensor(
             self.images.data, b, self.fit.to_dict()["method"], self._inside, "Fitting with nominal b"
         ).tensor
@@ -162,9 +188,10 @@ class Run:
 
 
 def run(
-    protocol: ProtocolSource = "brain-dti",
+    protocol: ProtocolSource | Design = "brain-dti",
     phantom: PhantomSource | None = None,
     *,
+    overrides: Overrides | None = None,
     engine: Engine = "analytic",
     snr: float | None = None,
     seed: int = 0,
@@ -177,9 +204,11 @@ def run(
     Parameters
     ----------
     protocol
-        A built-in's name, a TOML file, or a mapping with the keys of such a file.
+        A built-in's name, a TOML file, a mapping with the keys of such a file, or a `Design`.
     phantom
-        Likewise. By default the one that the protocol names.
+        A built-in's name, a TOML file or a mapping. By default the one that the protocol names.
+    overrides
+        Keys that replace the protocol's, as for `design`. With them, a `Design` is designed again.
     snr
         Of the unweighted image, or `math.inf` for no noise. By default it follows from the scanner's
         noise, the voxel size, the readout time and the averages.
@@ -187,20 +216,55 @@ def run(
         As for `simulate`.
     method
         As for `fit`.
+
+    Returns
+    -------
+    The `Run`, which holds the result of each stage and the truth.
     """
-    options, source = Options(engine, snr, seed, spins, executor), load_protocol(protocol)
+    options, (source, ready) = Options(engine, snr, seed, spins, executor), loaded(protocol, overrides)
     options = replace(options, noise_density=source.scanner.noise_density)
-    return carried_out(source, load_phantom(source.phantom if phantom is None else phantom), options, method)
+    scanned = load_phantom(source.phantom if phantom is None else phantom)
+    return carried_out(source, scanned, options, method, ready)
 
 
-def carried_out(source: LoadedProtocol, phantom: Phantom, options: Options, method: Method = "wls") -> Run:
+def loaded(
+    given: ProtocolSource | Design, overrides: Overrides | None
+) -> tuple[LoadedProtocol, Design | None]:
+    """The protocol, and its design if that was given and still holds."""
+    if isinstance(given, Design):
+        return load_protocol(given._source, overrides), None if overrides else given
+    return load_protocol(given, overrides), None
+
+
+def carried_out(
+    source: LoadedProtocol,
+    phantom: Phantom,
+    options: Options,
+    method: Method = "wls",
+    ready: Design | None = None,
+) -> Run:
     protocol, geometry = source.protocol, source.protocol.geometry
-    b = protocol.diffusion.b[: len(protocol.diffusion.b) - protocol.readout.reversed_b0]
+    b = protocol.diffusion.b[: len(protocol.diffusion.b) - protocol.diffusion.reversed_b0]
     require_tensor(protocol.diffusion.directions, source.name)
     if b.min() > 0.9 * b.max():
         raise InputError(f"{source.name}: one b-value cannot tell S0 from MD. Set b0_volumes to 1 or more.")
-    require_room(math.prod(geometry.matrix) * protocol.readout.interpolation**2 * geometry.slices, len(b))
-    sequence = designed(source)
+    require_room(math.prod(geometry.matrix) * protocol.interpolation**2 * geometry.slices, len(b))
+    sequence = ready or designed(source)
+    if source.parts:
+        _require_fittable(sequence)
     simulation = simulated(*load_sequence(sequence, None), phantom, options)
     images = recon.recon(simulation)
     return Run(sequence, simulation, images, fit(images, method=method))
+
+
+def _require_fittable(sequence: Design) -> None:
+    """Parts from outside may play what cannot be reconstructed or fitted. Say so before simulating."""
+    name, b = sequence._source.name, sequence._solution.nominal_b
+    if np.linalg.matrix_rank(b, 1e-3 * b.max()) < 6:
+        raise InputError(
+            f"{name}: the b-tensors of this encoding cannot give a diffusion tensor. Use `simulate`."
+        )
+    try:
+        lay_out(sequence.timeline, find_echoes(sequence.timeline))
+    except NotAnImageError as error:
+        raise InputError(f"{name} can be simulated, but not reconstructed. {error}") from None

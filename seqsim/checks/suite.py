@@ -5,7 +5,7 @@ from typing import Any
 
 from seqsim.checks import acoustics, blocks, load, vendor
 from seqsim.checks.findings import Check, Fault, bounded, judged
-from seqsim.checks.stimulation import stimulation_peak
+from seqsim.checks.pns import pns_peak
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.hardware.scanner import Scanner
 from seqsim.timeline import Timeline
@@ -63,8 +63,8 @@ def _banded(name: str, find: Callable[..., Iterable[Fault]], timeline: Timeline,
 
 def _stimulation(timeline: Timeline, scanner: Scanner | None) -> Check:
     name = "nerve stimulation"
-    if scanner is None or scanner.stimulation is None:
+    if scanner is None or scanner.pns is None:
         return Check(name, "not checked", "no model is given (stimulation)")
-    peaks = stimulation_peak(timeline, scanner.stimulation, scanner.profile.raster, scanner.max_stimulation)
+    peaks = pns_peak(timeline, scanner.pns, scanner.profile.raster, scanner.max_pns)
     check = bounded(name, peaks, "")
-    return Check(name, check.status, f"{check.detail}, by {scanner.stimulation.source}", check.faults)
+    return Check(name, check.status, f"{check.detail}, by {scanner.pns.source}", check.faults)

@@ -13,25 +13,26 @@ _FORGOTTEN = 3.0
 
 def advise(solution: Solution, scan: Scan) -> None:
     _warn_of_rounding(solution)
-    _warn_of_short_tr(solution.protocol, scan.tr * TICK)
+    _warn_of_short_tr(solution, scan.tr * TICK)
     _warn_of_saturation(solution, scan.tr * TICK)
     _warn_of_weak_crushers(solution.protocol)
 
 
 def _warn_of_weak_crushers(protocol: Protocol) -> None:
-    """From these cycles on, simulation finds MD within 1%. A line scan's dephasing crushes for it."""
-    least = 2.5 if protocol.diffusion.preparation == "twice-refocused" else 1.5
-    if protocol.kind == "se-epi" and protocol.pulses.crusher_cycles < least:
+    """A line scan dephases the echo before it stores it, which crushes for it."""
+    least = protocol.excitation._least_crusher_cycles()
+    if protocol.crusher_cycles < least and not protocol.readout._scans_lines:
         warn(
-            f"With crusher_cycles = {protocol.pulses.crusher_cycles:g}, unweighted images hold unwanted "
+            f"With crusher_cycles = {protocol.crusher_cycles:g}, unweighted images hold unwanted "
             f"pathways, which can bias S0 and MD. Use {least:g} or more."
         )
 
 
-def _warn_of_short_tr(protocol: Protocol, tr: float) -> None:
-    """A slice's edges keep magnetisation for the next TR, and only lobes part that from the echo."""
-    unweighted, readout, target = protocol.diffusion.b == 0, protocol.readout, protocol.target
-    repeated = readout.shots * readout.averages * readout.acceleration > 1 and unweighted.any()
+def _warn_of_short_tr(solution: Solution, tr: float) -> None:
+    """A slice's edges carry magnetisation into the next TR. Without lobes to dephase it, it joins the echo."""
+    protocol, readout = solution.protocol, solution.shot.readout
+    unweighted, target = protocol.diffusion.b == 0, protocol.target
+    repeated = len(readout.interleaves) * protocol.averages + len(readout.reference) > 1 and unweighted.any()
     in_a_row = repeated or (unweighted[1:] & unweighted[:-1]).any()
     needed = _FORGOTTEN * (target.t1 if in_a_row else target.t2 * unweighted.any())
     if protocol.timing.dummy_scans == 0 and unweighted[0] and (left := np.exp(-tr / target.t1)) > 0.01:
@@ -50,7 +51,7 @@ def _warn_of_short_tr(protocol: Protocol, tr: float) -> None:
 
 def _warn_of_saturation(solution: Solution, tr: float) -> None:
     t1, slices = solution.protocol.target.t1, solution.protocol.geometry.slices
-    rest = solution.line_recovery(solution.layout.te * TICK, tr)
+    rest = solution.shared_recovery(solution.timing.te * TICK, tr)
     if rest is not None and (share := -np.expm1(-rest / t1)) < 0.5:
         enough = tr + slices * (t1 * np.log(10) - rest)
         warn(

@@ -21,12 +21,12 @@ class Cost(NamedTuple):
 
 
 def limited_by(solution: Solution) -> str:
-    search, te = solution.search, solution.layout.te
+    search, te = solution.search, solution.timing.te
     if search.fixed.te is not None:
         return "fixed te_ms"
     shorter = te - 2 * solution.shot.raster
-    reach = search.reach(shorter)[1].max()
-    if reach >= search.demand and reach > 0 and search.stimulating:
+    reach = search.reach(shorter)
+    if reach >= 1 and search.pns_limited:
         return "nerve stimulation"
     if reach > 0 and (search.fixed.small_delta is None or search.fixed.big_delta is None):
         return lobe_limit(search, shorter)
@@ -36,9 +36,9 @@ def limited_by(solution: Solution) -> str:
 
 def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
     """What limits TE now, and the relaxation that gains most."""
-    intervals = solution.shot.intervals
-    sentence = f"TE is {solution.layout.te * TICK / MS:g} ms, limited by {limited_by(solution)}."
-    if solution.protocol.diffusion.preparation != "twice-refocused":
+    intervals = solution.shot.preparation.intervals
+    sentence = f"TE is {solution.timing.te * TICK / MS:g} ms, limited by {limited_by(solution)}."
+    if len(solution.timing.pulses.gaps) == 2:
         blocked = (
             intervals.ssrc + intervals.t_epi if intervals.case == 1 else intervals.t_rf1 + intervals.sslc
         )
@@ -57,7 +57,7 @@ def te_costs(solution: Solution) -> tuple[Cost, ...]:
     for limit, relaxed, protocol in _relaxations(solution.protocol):
         try:
             with warnings.catch_warnings(action="ignore"):
-                gain = solution.layout.te - solve_shot(protocol).layout.te
+                gain = solution.timing.te - solve_shot(protocol).timing.te
         except SeqsimError:
             continue
         costs.append(Cost(limit, relaxed, round(gain * TICK / MS, 6)))
@@ -65,28 +65,22 @@ def te_costs(solution: Solution) -> tuple[Cost, ...]:
 
 
 def _relaxations(protocol: Protocol) -> list[tuple[str, str, Protocol]]:
-    scanner, timing, readout = protocol.scanner, protocol.timing, protocol.readout
+    scanner, timing = protocol.scanner, protocol.timing
     if timing.te is not None:
         return [("fixed te_ms", "te_ms left free", replace(protocol, timing=replace(timing, te=None)))]
     grad, slew = scanner.max_grad * _RELAXED, scanner.max_slew * _RELAXED
     scanners = [
         ("gradient amplitude", f"{grad / MT_M:.4g} mT/m", replace(scanner, max_grad=grad)),
         ("slew rate", f"{slew:.4g} T/m/s", replace(scanner, max_slew=slew)),
-        ("nerve stimulation", "no stimulation limit", replace(scanner, stimulation=None)),
+        ("nerve stimulation", "no stimulation limit", replace(scanner, pns=None)),
         ("forbidden bands", "no forbidden bands", replace(scanner, acoustic_bands=(), forbidden_spacings=())),
         ("peak B1", "no limit on peak B1", replace(scanner, max_b1=None)),
     ]
     options = [
         (limit, text, replace(protocol, scanner=other)) for limit, text, other in scanners if other != scanner
     ]
-    if protocol.kind == "se-epi" and (less := readout.partial_fourier - 0.125) >= 0.625:
-        options += [
-            (
-                "readout",
-                f"partial Fourier {less:g}",
-                replace(protocol, readout=replace(readout, partial_fourier=less)),
-            )
-        ]
+    for text, readout in protocol.readout._relaxations():
+        options.append(("readout", text, replace(protocol, readout=readout)))
     if timing.small_delta or timing.big_delta:
         free = replace(timing, small_delta=None, big_delta=None)
         options += [("fixed δ or Δ", "δ and Δ left free", replace(protocol, timing=free))]

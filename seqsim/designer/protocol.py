@@ -1,28 +1,36 @@
-"""What a user asks for, in SI. A time of None is the shortest possible."""
+"""What a user asks for, in SI: the parts of a sequence, and the settings that they share."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.hardware.scanner import Scanner
 
+if TYPE_CHECKING:
+    from seqsim.designer.encoding import Encoding
+    from seqsim.designer.excitation import Excitation
+    from seqsim.designer.frame import Frame
+    from seqsim.designer.readout import Readout
+
 Order = Literal["sequential", "interleaved"]
 
 
 def played_order(count: int, order: Order) -> list[int]:
+    """The numbers of slices or lines, in the order in which they are acquired."""
     return [*range(0, count, 2), *range(1, count, 2)] if order == "interleaved" else list(range(count))
 
 
 @dataclass(frozen=True)
 class Geometry:
+    """Along the logical axes: read, phase and slice. The Frame says where those lie."""
+
     fov: tuple[float, float]
     matrix: tuple[int, int]
     thickness: float
     slices: int
     gap: float
-    centre: tuple[float, float, float]
     slice_order: Order
 
     @property
@@ -30,8 +38,9 @@ class Geometry:
         return self.fov[0] / self.matrix[0], self.fov[1] / self.matrix[1]
 
     @property
-    def slice_positions(self) -> Floats:
-        return self.centre[2] + (np.arange(self.slices) - (self.slices - 1) / 2) * (self.thickness + self.gap)
+    def slice_offsets(self) -> Floats:
+        """From the centre of the field of view to each slice."""
+        return (np.arange(self.slices) - (self.slices - 1) / 2) * (self.thickness + self.gap)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,45 +48,19 @@ class Diffusion:
     b: Floats
     """Nominal b of each volume, s/m²."""
     directions: Floats
-    """(volumes, 3): unit vectors, and zeros where b is 0."""
-    preparation: Literal["spin-echo", "stimulated-echo", "twice-refocused"]
+    """(volumes, 3): unit vectors on the scanner's axes, and zeros where b is 0."""
     refocus: bool
-    """Undo the slice gradients at once, so that they hardly cross with the lobes."""
+    """Rewind the slice gradients at once, so that they make almost no cross terms with the lobes."""
     adjust: bool
     """Change each volume's lobes so that its true b and direction are the nominal ones."""
-
-
-@dataclass(frozen=True)
-class Readout:
-    averages: int
-    interpolation: int
-    fat_saturation: bool
-    oversampling: float
-    partial_fourier: float
-    ramp_sampling: bool
-    echo_spacing: float | None
-    reference_lines: bool
-    shots: int
-    navigator: bool
-    acceleration: int
     reversed_b0: bool
-    """The last volume is read with the opposite blips."""
-    line_duration: float | None
-    line_spacing: float | None
-    line_order: Order
-
-
-@dataclass(frozen=True)
-class Pulses:
-    excitation: float | None
-    refocusing: float | None
-    line: float | None
-    selective: bool
-    crusher_cycles: float
+    """The last volume is unweighted, and is read with the opposite phase encoding."""
 
 
 @dataclass(frozen=True)
 class Timing:
+    """A time of None is the shortest possible."""
+
     te: float | None
     small_delta: float | None
     big_delta: float | None
@@ -88,7 +71,7 @@ class Timing:
 
 @dataclass(frozen=True)
 class Target:
-    """The tissue that a line scan's readout length is chosen for."""
+    """The relaxation times of the tissue that the protocol is meant for."""
 
     t1: float
     t2: float
@@ -97,12 +80,19 @@ class Target:
 @dataclass(frozen=True)
 class Protocol:
     name: str
-    kind: Literal["se-epi", "line-scan"]
     scanner: Scanner
+    excitation: "Excitation"
+    encoding: "Encoding"
+    readout: "Readout"
+    frame: "Frame"
     geometry: Geometry
     diffusion: Diffusion
-    readout: Readout
-    pulses: Pulses
     timing: Timing
     target: Target
+    averages: int
+    interpolation: int
+    selective: bool
+    """Whether the excitation's pulses select the slice."""
+    crusher_cycles: float
+    """Phase across the slice. Spoilers are sized from it too."""
     version: Literal["1.5.0", "1.4.1"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR, MS, TICK
-from seqsim.designer.kit import Kit
+from seqsim.designer.gradients import GradientLimits
 from seqsim.timeline import RF, Block, Gradient, RFShape
 
 TIME_BANDWIDTH = 4.0
@@ -45,41 +45,43 @@ def _shape(duration: int, dwell: int, time_bandwidth: float | None) -> RFShape:
     return RFShape((samples / samples.max()).astype(complex), dwell, duration // 2)
 
 
-def _pulse(kit: Kit, flip: float, duration: float, time_bandwidth: float | None, use: str) -> RF:
+def _pulse(
+    limits: GradientLimits, flip: float, duration: float, time_bandwidth: float | None, use: str
+) -> RF:
     """As short as `duration`, or as peak B1 allows. Refocusing pulses turn about the axis of the spins."""
-    ticks = kit.up(duration, 2)
+    ticks = limits.ceil(duration, 2)
     while True:
-        shape = _shape(ticks, kit.profile.rf_raster, time_bandwidth)
+        shape = _shape(ticks, limits.profile.rf_raster, time_bandwidth)
         amplitude = flip / (2 * np.pi * shape.area)
-        excess = amplitude / (GAMMA_BAR * (kit.scanner.max_b1 or math.inf) * (1 - 1e-4))
+        excess = amplitude / (GAMMA_BAR * (limits.scanner.max_b1 or math.inf) * (1 - 1e-4))
         if excess <= 1:
             return RF(shape, amplitude, 0, phase=np.pi / 2 * (use == "refocusing"), use=use)
-        ticks = kit.up(ticks * TICK * excess, 2)
+        ticks = limits.ceil(ticks * TICK * excess, 2)
 
 
 def selection(
-    kit: Kit, flip: float, width: float, duration: float, time_bandwidth: float, use: str
+    limits: GradientLimits, flip: float, width: float, duration: float, time_bandwidth: float, use: str
 ) -> Selection:
     """A thin slice that needs more gradient than there is gets a longer pulse."""
-    rf = _pulse(kit, flip, max(duration, time_bandwidth / (width * kit.grad)), time_bandwidth, use)
+    rf = _pulse(limits, flip, max(duration, time_bandwidth / (width * limits.grad)), time_bandwidth, use)
     return Selection(rf, time_bandwidth / (rf.shape.duration * TICK * width))
 
 
-def slice_pulse(kit: Kit, chosen: Selection) -> PulseBlock:
-    ramp, flat = kit.ramp(chosen.gradient), chosen.rf.shape.duration
-    plain = _alone(kit, chosen.rf, ramp)
+def slice_pulse(limits: GradientLimits, chosen: Selection) -> PulseBlock:
+    ramp, flat = limits.ramp(chosen.gradient), chosen.rf.shape.duration
+    plain = _alone(limits, chosen.rf, ramp)
     gz = Gradient.trapezoid(chosen.gradient, ramp, flat, ramp, plain.centre - flat // 2 - ramp)
     return PulseBlock(replace(plain.block, gz=gz), plain.centre, gz.area / 2)
 
 
-def hard_pulse(kit: Kit, flip: float, duration: float | None, use: str) -> PulseBlock:
-    return _alone(kit, _pulse(kit, flip, duration or _HARD_DURATION * flip / (np.pi / 2), None, use))
+def hard_pulse(limits: GradientLimits, flip: float, duration: float | None, use: str) -> PulseBlock:
+    return _alone(limits, _pulse(limits, flip, duration or _HARD_DURATION * flip / (np.pi / 2), None, use))
 
 
-def fat_saturation(kit: Kit) -> Block:
+def fat_saturation(limits: GradientLimits) -> Block:
     """A Hann pulse on the fat line, of a length that puts water on the second null of its spectrum."""
-    offset = _FAT_SHIFT * GAMMA_BAR * kit.scanner.field_strength
-    block = _alone(kit, _pulse(kit, _FAT_FLIP, 3 / abs(offset), 0.0, "saturation")).block
+    offset = _FAT_SHIFT * GAMMA_BAR * limits.scanner.field_strength
+    block = _alone(limits, _pulse(limits, _FAT_FLIP, 3 / abs(offset), 0.0, "saturation")).block
     return _tuned(block, offset)
 
 
@@ -103,6 +105,8 @@ def _tuned(block: Block, offset: float) -> Block:
     )
 
 
-def _alone(kit: Kit, rf: RF, ramp: int = 0) -> PulseBlock:
-    rf = replace(rf, delay=max(kit.up(kit.profile.rf_dead_time * TICK), ramp))
-    return PulseBlock(Block(rf.end + max(kit.up(kit.profile.rf_ringdown * TICK), ramp), rf), rf.centre, 0.0)
+def _alone(limits: GradientLimits, rf: RF, ramp: int = 0) -> PulseBlock:
+    rf = replace(rf, delay=max(limits.ceil(limits.profile.rf_dead_time * TICK), ramp))
+    return PulseBlock(
+        Block(rf.end + max(limits.ceil(limits.profile.rf_ringdown * TICK), ramp), rf), rf.centre, 0.0
+    )

@@ -8,20 +8,20 @@ import numpy as np
 
 from seqsim.core.errors import InfeasibleError
 from seqsim.core.units import MS, MT_M, S_MM2, TICK
-from seqsim.designer.layout import Fixed
-from seqsim.designer.search import LONGEST_TE, Search, first_true
+from seqsim.designer.encoding import FixedTimes
+from seqsim.designer.search import LONGEST_TE, TESearch, first_true
 
 _KEYS = {"te": "te_ms", "small_delta": "small_delta_ms", "big_delta": "big_delta_ms", "mixing": "mixing_ms"}
 
 
-def lobe_limit(search: Search, te: int) -> str:
+def lobe_limit(search: TESearch, te: int) -> str:
     """Which of the two gradient limits holds b down at this TE."""
-    best = search.reach(te)[1].argmax()
-    full = search.strongest[best] >= 0.97 * search.shot.protocol.scanner.grad_limit
+    (candidates, reach), limits = search.candidates(te), search.request.limits
+    full = candidates and candidates.strongest(limits)[reach.argmax()] >= 0.97 * limits.grad
     return "gradient amplitude" if full else "slew rate"
 
 
-def refusal(search: Search, usual: Search | None = None) -> InfeasibleError:
+def refusal(search: TESearch, usual: TESearch | None = None) -> InfeasibleError:
     """`usual` is what free times would get, if `search` has fallen back on shorter pulses."""
     protocol = search.shot.protocol
     fixed = {name: value for name, value in search.fixed._asdict().items() if value is not None}
@@ -38,32 +38,33 @@ def refusal(search: Search, usual: Search | None = None) -> InfeasibleError:
     ]
     if remedies:
         message += f" The nearest that works: {', or '.join(remedies)}."
-    elif fixed and (free := replace(usual or search, fixed=Fixed(None, None, None, None)).shortest()):
+    elif fixed and (free := replace(usual or search, fixed=FixedTimes()).shortest()):
         times = zip(_KEYS.values(), (free.te, free.small_delta, free.big_delta), strict=False)
-        message += f" Left free, the times are {', '.join(f'{key} = {t * TICK / MS:g}' for key, t in times)}."
+        listed = ", ".join(f"{key} = {time * TICK / MS:g}" for key, time in times if time)
+        message += f" Left free, the times are {listed}."
     return InfeasibleError(message)
 
 
-def _cause(search: Search, b: float) -> str:
+def _cause(search: TESearch, b: float) -> str:
     scanner, te = search.shot.protocol.scanner, search.fixed.te or LONGEST_TE
-    reach = float(search.reach(te)[1].max())
-    if reach >= search.demand and reach > 0:
+    reach = search.reach(te)
+    if reach >= 1:
         return "lobes that reach it exceed the nerve stimulation limit."
     if reach > 0:
         limit = {
             "gradient amplitude": f"{scanner.max_grad / MT_M:g} mT/m on each axis",
             "slew rate": f"{scanner.max_slew:g} T/m/s",
         }[name := lobe_limit(search, te)]
-        most = math.floor(10 * b * reach / search.demand / S_MM2) / 10
+        most = math.floor(10 * b * reach / S_MM2) / 10
         return f"the {name} limit of {limit} allows b = {most:g} s/mm² at most in these directions."
-    t_rf1, sslc, ssrc, t_epi = (time / MS for time in search.shot.intervals)
+    t_rf1, sslc, ssrc, t_epi = (time / MS for time in search.shot.preparation.intervals)
     return (
         f"the lobes have no room. The excitation takes {t_rf1:.3g} ms, the pulses and crushers between the "
         f"lobes {sslc + ssrc:.3g} ms, and the readout {t_epi:.3g} ms before the echo."
     )
 
 
-def _nearest(search: Search, name: str) -> int | None:
+def _nearest(search: TESearch, name: str) -> int | None:
     """Walk away from the fixed value in growing steps, both ways, then bisect back."""
     raster, given = search.shot.raster, getattr(search.fixed, name)
     if name == "te":

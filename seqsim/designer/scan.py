@@ -1,6 +1,7 @@
 """The whole scan: dummy scans, the coils' reference, then volumes, averages, shots and slices."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,10 +12,9 @@ from seqsim.core.arrays import Floats, Ints
 from seqsim.core.limits import MAX_BLOCKS, require_within
 from seqsim.core.units import TICK
 from seqsim.designer import pulses
-from seqsim.designer.kit import pause
-from seqsim.designer.layout import Layout
+from seqsim.designer.gradients import pause
+from seqsim.designer.lobes import ShotTiming
 from seqsim.designer.protocol import Protocol, played_order
-from seqsim.designer.readout import Variant
 from seqsim.designer.shot import Shot
 from seqsim.timeline import Block, Label, Timeline
 
@@ -23,14 +23,14 @@ _SETTLING = 4.0
 _READOUT_LABELS = ("LIN", "REV", "NAV")
 
 
-class _Pass(NamedTuple):
+class _Repetition(NamedTuple):
     """One TR: the same shot for each slice."""
 
     volume: int | None
     """None plays no diffusion weighting."""
-    variant: Variant
+    readout: Sequence[Block]
     labels: tuple[Label, ...]
-    listening: bool = True
+    dummy: bool = False
 
 
 def dummy_scans(protocol: Protocol, tr: int) -> int:
@@ -38,8 +38,8 @@ def dummy_scans(protocol: Protocol, tr: int) -> int:
     return math.ceil(_SETTLING / (tr * TICK)) if given is None else given
 
 
-def shot_length(shot: Shot, layout: Layout) -> int:
-    return int(shot.timeline(layout, np.zeros(3)).starts[-1])
+def shot_length(shot: Shot, timing: ShotTiming) -> int:
+    return int(shot.timeline(timing, np.zeros(3)).starts[-1])
 
 
 def _gaps(shot: Shot) -> int:
@@ -48,118 +48,108 @@ def _gaps(shot: Shot) -> int:
     return round(protocol.geometry.slices * protocol.scanner.profile.segment_gap / shot.raster) * shot.raster
 
 
-def shortest_tr(shot: Shot, layout: Layout) -> int:
-    return shot.protocol.geometry.slices * shot_length(shot, layout) + _gaps(shot)
+def shortest_tr(shot: Shot, timing: ShotTiming) -> int:
+    return shot.protocol.geometry.slices * shot_length(shot, timing) + _gaps(shot)
 
 
-def assemble(shot: Shot, layout: Layout, amplitudes: Floats, tr: int) -> Timeline:
+def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, tr: int) -> Timeline:
+    """Repeat the shot over slices and volumes. `amplitudes` (volumes, 3) are in Hz/m, and `tr` in ticks."""
     protocol, geometry = shot.protocol, shot.protocol.geometry
-    passes = _passes(shot, dummy_scans(protocol, tr))
-    blocks = len(passes) * geometry.slices * (len(shot.timeline(layout, np.zeros(3)).order) + 1)
+    repetitions = _repetitions(shot, dummy_scans(protocol, tr))
+    one_shot = shot.timeline(timing, np.zeros(3)).blocks
+    blocks = len(repetitions) * geometry.slices * (len(one_shot) + 1)
     require_within(blocks, MAX_BLOCKS, f"{protocol.name}: blocks", "Use fewer slices, volumes or averages.")
-    idle, extra = divmod((tr - shortest_tr(shot, layout)) // shot.raster, geometry.slices)
-    library, order, segments = _Library(geometry.slice_positions), list[Ints](), dict[object, int]()
+    idle, extra = divmod((tr - shortest_tr(shot, timing)) // shot.raster, geometry.slices)
+    library = _Library(protocol.frame._positions(geometry.slice_offsets))
+    order, segments, readouts = list[Ints](), dict[object, int](), dict[object, _Stored]()
     slices = played_order(geometry.slices, geometry.slice_order)
-    readouts: dict[object, _Run] = {}
-    for number, (volume, variant, labels, listening) in enumerate(passes):
-        preparation = shot.preparation(layout, np.zeros(3) if volume is None else amplitudes[volume])
-        head = library.run(preparation if listening else _deaf(preparation))
-        if (key := (variant, listening, number % 4)) not in readouts:
-            *readout, spoiler = shot.readout.variants[variant]
-            readout.append(_varied(spoiler, number))
-            readouts[key] = library.run(readout if listening else _deaf(readout))
+    for number, (volume, readout, labels, dummy) in enumerate(repetitions):
+        preparation = shot.before_readout(timing, np.zeros(3) if volume is None else amplitudes[volume])
+        head = library.stored(_without_adc(preparation) if dummy else preparation)
+        spoiler = shot.spoilers[number % len(shot.spoilers)]
+        if (key := (id(readout), dummy, spoiler)) not in readouts:
+            readouts[key] = library.stored([*(_without_adc(readout) if dummy else readout), spoiler])
         tail = readouts[key]
         for slice_ in slices:
             rest = (idle + extra * (slice_ == slices[-1])) * shot.raster
-            if protocol.kind == "line-scan" and number == len(passes) - 1 and slice_ == slices[-1]:
+            if protocol.readout._scans_lines and number == len(repetitions) - 1 and slice_ == slices[-1]:
                 rest = 0  # the scan ends with its last line, which is how line scans are timed in print
             ids = np.concatenate(
                 [library.at(head, slice_), library.at(tail, slice_), library.ids(pause(rest))]
             )
             marks = [Label("SLC", slice_), *labels]
             if not order:
-                marks += [Label(name, 0) for name in _READOUT_LABELS]
+                used = [*_READOUT_LABELS, *(label.name for block in one_shot for label in block.labels)]
+                marks += [
+                    Label(name, 0) for name in dict.fromkeys(used) if name not in dict(m[:2] for m in marks)
+                ]
             if protocol.scanner.profile.segment_gap:
                 marks += [Label("TRID", segments.setdefault((head.form, tail.form, rest), len(segments) + 1))]
-            ids[:1] = library.ids([replace(library.blocks[ids[0]], labels=tuple(marks))])
+            first = library.blocks[ids[0]]
+            ids[:1] = library.ids([replace(first, labels=(*marks, *first.labels))])
             order.append(ids)
-    used, played = np.unique(np.concatenate(order), return_inverse=True)
-    distinct = tuple(library.blocks[index] for index in used.tolist())
+    kept, played = np.unique(np.concatenate(order), return_inverse=True)
     return Timeline(
-        distinct,
+        tuple(library.blocks[index] for index in kept.tolist()),
         played.astype(np.int32),
         protocol.scanner.field_strength,
-        _definitions(shot, layout, tr),
+        _definitions(protocol, timing.te, tr),
         protocol.version,
     )
 
 
-def _passes(shot: Shot, dummies: int) -> list[_Pass]:
-    protocol, readout = shot.protocol, shot.readout
-    volumes = len(protocol.diffusion.b)
+def _repetitions(shot: Shot, dummies: int) -> list[_Repetition]:
+    diffusion, readout = shot.protocol.diffusion, shot.readout
 
     def labels(volume: int = 0, average: int = 0, segment: int = 0, reference: int = 0) -> tuple[Label, ...]:
         return Label("REP", volume), Label("AVG", average), Label("SEG", segment), Label("REF", reference)
 
     # Dummy scans are weighted. Unweighted ones would leave stimulated echoes for the first b = 0 volume.
-    weighted = np.flatnonzero(protocol.diffusion.b).tolist() or [0]
-    passes = [
-        _Pass(weighted[n % len(weighted)], readout.imaging[0], labels(), False) for n in range(-dummies, 0)
-    ]
-    passes += [
-        _Pass(None, variant, labels(segment=n, reference=1)) for n, variant in enumerate(readout.reference)
-    ]
-    for volume in range(volumes):
-        mirrored = protocol.readout.reversed_b0 and volume == volumes - 1
-        for average in range(protocol.readout.averages):
-            for n, variant in enumerate(sorted(readout.imaging)):
-                passes.append(
-                    _Pass(volume, Variant(variant.interleave, mirrored), labels(volume, average, n))
-                )
-    return passes
+    weighted, central = np.flatnonzero(diffusion.b).tolist() or [0], readout.interleaves[readout.central]
+    played = [_Repetition(weighted[n % len(weighted)], central, labels(), True) for n in range(-dummies, 0)]
+    played += [_Repetition(None, r, labels(segment=n, reference=1)) for n, r in enumerate(readout.reference)]
+    for volume in range(len(diffusion.b)):
+        mirrored = diffusion.reversed_b0 and volume == len(diffusion.b) - 1
+        for average in range(shot.protocol.averages):
+            for n, blocks in enumerate(readout.reversed if mirrored else readout.interleaves):
+                played.append(_Repetition(volume, blocks, labels(volume, average, n)))
+    return played
 
 
-def _varied(spoiler: Block, number: int) -> Block:
-    """The next refocusing pulse undoes a spoiler that is the same in each TR. That matters at short TR."""
-    assert spoiler.gx and spoiler.gy
-    gx, gy = (
-        replace(g, amplitude=0.0) if number & bit else g for g, bit in ((spoiler.gx, 1), (spoiler.gy, 2))
-    )
-    return replace(spoiler, gx=gx, gy=gy)
-
-
-def _deaf(blocks: list[Block]) -> list[Block]:
+def _without_adc(blocks: Sequence[Block]) -> list[Block]:
     return [replace(block, adc=None, labels=()) if block.adc else block for block in blocks]
 
 
-def _definitions(shot: Shot, layout: Layout, tr: int) -> dict[str, str]:
+def _definitions(protocol: Protocol, te: int, tr: int) -> dict[str, str]:
     """What a reconstruction needs. No key is a bare TE or TR, which stop the Siemens interpreter."""
-    protocol, geometry = shot.protocol, shot.protocol.geometry
+    geometry, frame = protocol.geometry, protocol.frame
     stack = geometry.slices * (geometry.thickness + geometry.gap) - geometry.gap
-    numbers = {
+    numbers: dict[str, Iterable[float]] = {
         "FOV": (*geometry.fov, stack),
-        "FOVCenter": geometry.centre,
+        "FOVCenter": frame._centre,
         "Matrix": geometry.matrix,
-        "Interpolation": (protocol.readout.interpolation,),
+        "Interpolation": (protocol.interpolation,),
         "SliceThickness": (geometry.thickness,),
         "SliceGap": (geometry.gap,),
-        "SlicePositions": geometry.slice_positions,
-        "EchoTime": (layout.te * TICK,),
+        "SlicePositions": frame._centre @ frame._axes[:, 2] + geometry.slice_offsets,
+        "EchoTime": (te * TICK,),
         "RepetitionTime": (tr * TICK,),
         "B0": (protocol.scanner.field_strength,),
     }
+    if frame._turned:
+        numbers["FrameRotation"] = frame._axes.ravel()
     texts = {key: " ".join(f"{value:.9g}" for value in values) for key, values in numbers.items()}
-    return {"Name": protocol.kind, **texts}
+    return {"Name": protocol.readout.name, **texts}
 
 
 @dataclass(eq=False)
-class _Run:
+class _Stored:
     """Blocks that play in a row, of which only those with a pulse depend on the slice."""
 
     ids: Ints
     pulses: list[int]
     form: int
-    """Equal for runs that may share a GE segment."""
+    """Equal for those that may share a GE segment."""
 
 
 @dataclass
@@ -167,12 +157,13 @@ class _Library:
     """Numbers each distinct block."""
 
     positions: Floats
+    """(slices, 3), m."""
     blocks: list[Block] = field(default_factory=list)
     _numbers: dict[Block, int] = field(default_factory=dict)
     _moved: dict[tuple[int, int], int] = field(default_factory=dict)
     _forms: dict[object, int] = field(default_factory=dict)
 
-    def ids(self, blocks: list[Block] | tuple[Block, ...]) -> Ints:
+    def ids(self, blocks: Sequence[Block]) -> Ints:
         numbers = []
         for block in blocks:
             numbers.append(self._numbers.setdefault(block, len(self.blocks)))
@@ -180,15 +171,16 @@ class _Library:
                 self.blocks.append(block)
         return np.array(numbers, dtype=np.int32)
 
-    def run(self, blocks: list[Block]) -> _Run:
+    def stored(self, blocks: list[Block]) -> _Stored:
         form = self._forms.setdefault(tuple(map(segment_signature, blocks)), len(self._forms))
-        return _Run(self.ids(blocks), [n for n, block in enumerate(blocks) if block.rf], form)
+        return _Stored(self.ids(blocks), [n for n, block in enumerate(blocks) if block.rf], form)
 
-    def at(self, run: _Run, slice_: int) -> Ints:
-        ids = run.ids.copy()
-        for n in run.pulses:
+    def at(self, stored: _Stored, slice_: int) -> Ints:
+        """The blocks' numbers, with each pulse tuned to this slice."""
+        ids = stored.ids.copy()
+        for n in stored.pulses:
             if (key := (int(ids[n]), slice_)) not in self._moved:
-                block = pulses.moved(self.blocks[key[0]], np.array([0, 0, self.positions[slice_]]))
+                block = pulses.moved(self.blocks[key[0]], self.positions[slice_])
                 self._moved[key] = int(self.ids([block])[0])
             ids[n] = self._moved[key]
         return ids

@@ -1,4 +1,4 @@
-"""The solver: the timing of one shot, then TR, then the scan."""
+"""The solver: the timing of one shot, then TR, then the scan. It knows the parts' interfaces only."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,31 +8,32 @@ import numpy as np
 
 from seqsim.checks import load
 from seqsim.core.arrays import Floats
-from seqsim.core.errors import InfeasibleError
+from seqsim.core.errors import InfeasibleError, InputError
+from seqsim.core.tensors import to_six
 from seqsim.core.units import MS, TICK, ticks
-from seqsim.designer import pulses
-from seqsim.designer.kit import Kit
-from seqsim.designer.layout import Fixed, Layout
+from seqsim.designer.encoding import FixedTimes
+from seqsim.designer.excitation import Excitation
+from seqsim.designer.gradients import GradientLimits
+from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.refusal import refusal
 from seqsim.designer.scan import assemble, shortest_tr, shot_length
-from seqsim.designer.search import Search, first_true
-from seqsim.designer.shot import Shot
+from seqsim.designer.search import TESearch, first_true
+from seqsim.designer.shot import Shot, Tuning, build_shot
 from seqsim.designer.tuning import tuned_shots
-from seqsim.designer.weighting import Split, measure_weighting, played_b
+from seqsim.designer.weighting import BMatrixTerms, imaging_echoes, measure_weighting, played_b
+from seqsim.pathways import Pathway
 from seqsim.timeline import Timeline
 
-_SHORTER_REFOCUSING = (3.0, 2.0)
-"""Time-bandwidth products to fall back on when a fixed Δ leaves no room. Peak B1 stays the same."""
 _ADJUSTING_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The timing of one shot."""
+    """One shot with its timing."""
 
-    search: Search
-    layout: Layout
+    search: TESearch
+    timing: ShotTiming
 
     @property
     def shot(self) -> Shot:
@@ -45,22 +46,63 @@ class Solution:
     @property
     def amplitudes(self) -> Floats:
         """Of each volume's lobes, (volumes, 3) in Hz/m."""
-        return self.search.amplitudes(self.layout)
+        return self.search.amplitudes(self.timing)
 
     @cached_property
-    def b_matrices(self) -> Split:
-        split = measure_weighting(self.shot, self.layout).split(self.search.weights)
-        if self.protocol.readout.reversed_b0:
-            split.imaging[-1] = played_b(self.shot, self.layout, np.zeros(3), reversed_=True)
-        return split
+    def b_matrices(self) -> BMatrixTerms:
+        terms = measure_weighting(self.shot, self.timing).terms(self.search.weights)
+        if self.protocol.diffusion.reversed_b0:
+            terms.imaging[-1] = played_b(self.shot, self.timing, np.zeros(3), reversed_=True)
+        return terms
 
-    def line_recovery(self, te: float, tr: float) -> float | None:
-        """Seconds of recovery in a line scan of several slices, where each shot saturates them all."""
-        geometry, facts = self.protocol.geometry, self.shot.readout.facts
-        if self.protocol.kind != "line-scan" or geometry.slices == 1:
+    @cached_property
+    def unweighted(self) -> Timeline:
+        """One shot without lobes."""
+        return self.shot.timeline(self.timing, np.zeros(3))
+
+    @cached_property
+    def middle_pathway(self) -> Pathway:
+        """In `unweighted`, of the echo that is read in the middle of the shot."""
+        echoes = imaging_echoes(self.shot, self.timing, np.zeros(3))
+        return echoes[len(echoes) // 2].main
+
+    def gradient(self, volume: int) -> Floats:
+        """(3,) in Hz/m: the lobes' vector, or for a b-tensor the highest amplitude on each axis."""
+        matrix = channel_matrices(self.amplitudes[volume], self.timing.channels)
+        if self.timing.channels == 1:
+            return matrix[:, 0]
+        return np.asarray(
+            np.max([np.abs(lobe.values @ matrix.T).max(axis=0) for lobe in self.timing.lobes], 0)
+        )
+
+    @property
+    def nominal_b(self) -> Floats:
+        """(volumes, 6) in s/m²: the b-tensors that the protocol asks for."""
+        diffusion = self.protocol.diffusion
+        turns = channel_matrices(diffusion.directions, self.timing.channels)
+        return np.asarray(diffusion.b[:, None] * to_six(turns @ self.timing.tensor @ turns.mT))
+
+    def chosen_volume(self, volume: int | None) -> int:
+        """By default the volume that works the three axes hardest together."""
+        count = len(self.amplitudes)
+        if volume is None:
+            return int(np.argmax(np.abs(self.amplitudes).sum(axis=1)))
+        if not 0 <= volume < count:
+            raise InputError(f"There is no volume {volume}: they are counted from 0 to {count - 1}.")
+        return volume
+
+    def volume_timeline(self, volume: int) -> Timeline:
+        """One shot of this volume."""
+        mirrored = self.protocol.diffusion.reversed_b0 and volume == len(self.amplitudes) - 1
+        return self.shot.timeline(self.timing, self.amplitudes[volume], mirrored)
+
+    def shared_recovery(self, te: float, tr: float) -> float | None:
+        """Seconds of recovery where each shot saturates all slices, if the shot had this TE and TR."""
+        slices = self.protocol.geometry.slices
+        if not self.protocol.readout._scans_lines or slices == 1:
             return None
-        train = (geometry.matrix[1] + 0.5) * facts["line_spacing_ms"] * MS
-        return float(tr / geometry.slices - te - self.layout.mixing * TICK - train)
+        last_pulse = self.unweighted.span_edges[-2] - self.shot.preparation.before[0]
+        return float(tr / slices - te - (last_pulse - self.timing.te) * TICK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,46 +113,58 @@ class Scan:
 
 
 def solve_shot(protocol: Protocol) -> Solution:
-    diffusion, timing = protocol.diffusion, protocol.timing
+    """The shortest shot that reaches every b and keeps the fixed times, or an InfeasibleError."""
+    diffusion, timing, limits = protocol.diffusion, protocol.timing, GradientLimits.of(protocol.scanner)
     weights = np.sqrt(diffusion.b)[:, None] * diffusion.directions
     times = ((timing.te, 2), (timing.small_delta, 1), (timing.big_delta, 1), (timing.mixing, 1))
-    fixed = Fixed(*(None if time is None else Kit.of(protocol.scanner).nearest(time, n) for time, n in times))
-    bandwidths = [pulses.TIME_BANDWIDTH]
-    if timing.big_delta and timing.small_delta and protocol.pulses.refocusing is None:
-        bandwidths += _SHORTER_REFOCUSING
+    fixed = FixedTimes(*(None if time is None else limits.round(time, steps) for time, steps in times))
+    fallbacks = protocol.excitation._fallbacks() if timing.big_delta and timing.small_delta else ()
     usual = None
-    for bandwidth in bandwidths:
-        search = _best_search(protocol, weights, fixed, bandwidth)
+    for excitation in (protocol.excitation, *fallbacks):
+        search = _best_search(protocol, weights, fixed, excitation)
         usual = usual or search
         free = replace(search, fixed=fixed._replace(te=None))
-        if diffusion.adjust and fixed.te and (layout := free.shortest()):
+        if diffusion.adjust and fixed.te and (found := free.shortest()):
             # Judge a fixed TE by the adjusted lobes, so that the shortest TE can be asked for.
-            shortest = _adjusted(Solution(free, layout))
+            shortest = _adjusted(Solution(free, found))
             search = replace(shortest.search, fixed=fixed)
-            if shortest.layout.te == fixed.te:
-                return Solution(search, shortest.layout)
-        if layout := search.shortest():
-            solution = Solution(search, layout)
+            if shortest.timing.te == fixed.te:
+                return Solution(search, shortest.timing)
+        if found := search.shortest():
+            solution = Solution(search, found)
             return _adjusted(solution) if diffusion.adjust else solution
     raise refusal(search, usual)
 
 
-def _best_search(protocol: Protocol, weights: Floats, fixed: Fixed, bandwidth: float) -> Search:
+def _best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes, excitation: Excitation) -> TESearch:
     """Slower imaging gradients take longer, but let the lobes beside them ramp faster.
 
     The choice is made with TE free, so that a fixed TE works exactly when it is not below the shortest.
     """
 
-    def tried(shot: Shot) -> tuple[float, Search]:
-        search = Search(shot, weights, fixed._replace(te=None))
-        layout = search.shortest(thorough=False) if search.stimulating else None
-        return layout.te if layout else np.inf, search
+    def tried(shot: Shot) -> tuple[float, TESearch]:
+        search = TESearch(shot, weights, fixed._replace(te=None))
+        timing = search.shortest(thorough=False) if search.pns_limited else None
+        return timing.te if timing else np.inf, search
 
-    _, best = _lowest(_lowest(map(tried, shots)) for shots in tuned_shots(protocol, bandwidth))
+    full = build_shot(protocol, Tuning(excitation))
+    _require_suited(full)
+    _, best = _lowest(_lowest(map(tried, shots)) for shots in tuned_shots(full))
     return replace(best, fixed=fixed)
 
 
-def _lowest(tries: Iterator[tuple[float, Search]]) -> tuple[float, Search]:
+def _require_suited(shot: Shot) -> None:
+    """Refuse keys that the parts cannot honour together."""
+    protocol = shot.protocol
+    try:
+        if protocol.timing.mixing and shot.preparation.storage is None:
+            raise InputError("timing.mixing_ms goes only with diffusion.preparation = 'stimulated-echo'.")
+        protocol.encoding._require_suited(protocol, shot.preparation)
+    except InputError as error:
+        raise InputError(f"{protocol.name}: {error}") from None
+
+
+def _lowest(tries: Iterator[tuple[float, TESearch]]) -> tuple[float, TESearch]:
     """The last try before TE stops falling."""
     best = next(tries)
     for other in tries:
@@ -122,26 +176,26 @@ def _lowest(tries: Iterator[tuple[float, Search]]) -> tuple[float, Search]:
 
 def _adjusted(solution: Solution) -> Solution:
     """Cross terms depend on the timing, and the timing on the adjusted lobes. Repeat until both hold."""
-    diffusion, search, layout = solution.protocol.diffusion, solution.search, solution.layout
+    diffusion, search, timing = solution.protocol.diffusion, solution.search, solution.timing
     for attempt in range(_ADJUSTING_ROUNDS):
-        weights = measure_weighting(search.shot, layout).adjusted(diffusion.b, diffusion.directions)
+        weights = measure_weighting(search.shot, timing).adjusted(diffusion.b, diffusion.directions)
         search = replace(search, weights=weights)
-        if search.allows(layout) and (attempt or search.fixed.te):
-            return Solution(search, layout)
+        if search.allows(timing) and (attempt or search.fixed.te):
+            return Solution(search, timing)
         found = replace(search, weights=weights * (1 + 1e-4 * attempt)).shortest()
         if found is None:
             break
-        layout = found
+        timing = found
     raise refusal(search)
 
 
 def solve_scan(solution: Solution) -> Scan:
-    """A free TR is the shortest that holds all slices and keeps the RMS limits."""
-    shot, layout, protocol = solution.shot, solution.layout, solution.protocol
+    """A free TR is the shortest that holds all slices and keeps the duty cycle of RF and gradients."""
+    shot, timing, protocol = solution.shot, solution.timing, solution.protocol
     scanner, raster = protocol.scanner, shot.raster
 
     def overloads(steps: int) -> list[str]:
-        timeline = assemble(shot, layout, solution.amplitudes, steps * raster)
+        timeline = assemble(shot, timing, solution.amplitudes, steps * raster)
         loads = {
             "B1 RMS": scanner.max_b1_rms and load.b1_rms(timeline, scanner.max_b1_rms),
             "gradient load": scanner.max_grad_rms and load.gradient_rms(timeline, scanner.max_grad_rms),
@@ -149,8 +203,8 @@ def solve_scan(solution: Solution) -> Scan:
         return [name for name, peaks in loads.items() if peaks and any(p.value > p.limit for p in peaks)]
 
     asked = None if protocol.timing.tr is None else round(protocol.timing.tr / TICK / raster)
-    steps = max(shortest_tr(shot, layout) // raster, asked or 0)
-    cause = f"{protocol.geometry.slices} × {shot_length(shot, layout) * TICK / MS:g} ms for the slices' shots"
+    steps = max(shortest_tr(shot, timing) // raster, asked or 0)
+    cause = f"{protocol.geometry.slices} × {shot_length(shot, timing) * TICK / MS:g} ms for the slices' shots"
     if (scanner.max_b1_rms or scanner.max_grad_rms) and (over := overloads(steps)):
         cause = f"the limit on {' and '.join(over)}"
         longest = max(steps, ticks(load.WINDOW) // raster) * 2 * protocol.geometry.slices
@@ -162,5 +216,5 @@ def solve_scan(solution: Solution) -> Scan:
             f"tr_ms = {asked * raster * TICK / MS:g} is too short for {cause}. "
             f"The shortest that works is tr_ms = {steps * raster * TICK / MS:.9g}."
         )
-    timeline = assemble(shot, layout, solution.amplitudes, steps * raster)
+    timeline = assemble(shot, timing, solution.amplitudes, steps * raster)
     return Scan(timeline, steps * raster, cause if asked is None else "tr_ms")

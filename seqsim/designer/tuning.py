@@ -1,13 +1,14 @@
-"""Slow the imaging gradients as far as nerve stimulation demands, and no further."""
+"""Slow the imaging gradients as far as the PNS limit demands, and no further."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from seqsim.checks import stimulation
+from seqsim.checks import pns
 from seqsim.core.errors import InfeasibleError
+from seqsim.designer.gradients import duration_of
 from seqsim.designer.protocol import Protocol
-from seqsim.designer.search import STIMULATION_MARGIN, first_true
+from seqsim.designer.search import PNS_MARGIN, first_true
 from seqsim.designer.shot import Shot, Tuning, build_shot
 from seqsim.timeline import Block
 
@@ -16,15 +17,15 @@ _STEPS = 64
 _TRAIN_MARGIN = 0.995
 
 
-def tuned_shots(protocol: Protocol, bandwidth: float) -> Iterator[Iterable[Shot]]:
+def tuned_shots(full: Shot) -> Iterator[Iterable[Shot]]:
     """Shots that pass without lobes: for ever slower trains, ones that leave the lobes ever more room."""
-    full = build_shot(protocol, Tuning(refocusing_bandwidth=bandwidth))
-    if protocol.scanner.stimulation is None:
+    protocol, excitation = full.protocol, full.preparation.excitation
+    if protocol.scanner.pns is None:
         yield [full]
         return
 
     def build(slowed: int, train_slowed: int) -> Shot:
-        return build_shot(protocol, Tuning(1 - slowed / _STEPS, 1 - train_slowed / _STEPS, bandwidth))
+        return build_shot(protocol, Tuning(excitation, 1 - slowed / _STEPS, 1 - train_slowed / _STEPS))
 
     def train_passes(slowed: int) -> bool:
         try:
@@ -50,42 +51,36 @@ def tuned_shots(protocol: Protocol, bandwidth: float) -> Iterator[Iterable[Shot]
 
     yield around(train)
     # A train at the limit leaves nothing for the gradients beside it, so a slower one can be quicker in all.
-    spacing = _spacing(build(0, train))
+    longest = duration_of(_train(build(0, train)))
     for slower in range(train + 2, _STEPS - 1, 2):
         try:
             gentlest = build(_STEPS - 2, slower)
         except InfeasibleError:
             return
-        if _spacing(gentlest) > spacing and _passes(gentlest):
-            spacing = _spacing(gentlest)
+        if duration_of(_train(gentlest)) > longest and _passes(gentlest):
+            longest = duration_of(_train(gentlest))
             yield around(slower)
-
-
-def _spacing(shot: Shot) -> float:
-    return shot.readout.facts["echo_spacing_ms" if shot.protocol.kind == "se-epi" else "line_spacing_ms"]
 
 
 def _train(shot: Shot) -> list[Block]:
     """From the block before the first ADC, if that holds a pulse, to the last ADC."""
-    blocks = shot.readout.variants[shot.readout.imaging[0]]
+    blocks = shot.readout.interleaves[shot.readout.central]
     reads = [n for n, block in enumerate(blocks) if block.adc and ("NAV", 1, False) not in block.labels]
-    return list(blocks[reads[0] - (blocks[reads[0] - 1].rf is not None) : reads[-1] + 1])
+    return list(blocks[reads[0] - bool(reads[0] and blocks[reads[0] - 1].rf) : reads[-1] + 1])
 
 
 def _passes(shot: Shot) -> bool:
     """Each part by itself, and the readout running straight into the next shot."""
-    variants = shot.readout.variants
-    groups = [blocks for part in shot.parts[1:] for blocks in {part.weighted, part.unweighted}]
-    groups += [(*variants[end], *shot.parts[0].weighted) for end in {min(variants), max(variants)}]
-    return all(_level(shot.protocol, blocks) <= STIMULATION_MARGIN for blocks in groups)
+    first, *later = shot.preparation.groups
+    groups = [blocks for group in later for blocks in {group.blocks, group.unweighted}]
+    groups += [(*readout, *first.blocks) for readout in shot.outermost]
+    return all(_level(shot.protocol, blocks) <= PNS_MARGIN for blocks in groups)
 
 
 def _level(protocol: Protocol, blocks: Sequence[Block]) -> float:
     """As a share of the allowed stimulation."""
     scanner = protocol.scanner
-    assert scanner.stimulation
-    gradient = stimulation.sampled(blocks, scanner.stimulation, scanner.profile.raster)[0]
-    level, _ = stimulation.peak(
-        np.pad(gradient, ((0, 1), (0, 0))), scanner.stimulation, scanner.profile.raster
-    )
-    return level / scanner.max_stimulation
+    assert scanner.pns
+    gradient = pns.sampled(blocks, scanner.pns, scanner.profile.raster)[0]
+    level, _ = pns.peak(np.pad(gradient, ((0, 1), (0, 0))), scanner.pns, scanner.profile.raster)
+    return level / scanner.max_pns

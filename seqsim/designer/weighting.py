@@ -7,19 +7,18 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError
-from seqsim.core.tensors import outer, to_matrix, trace
+from seqsim.core.tensors import outer, to_matrix, to_six, trace
 from seqsim.core.units import MS, S_MM2, TICK
-from seqsim.designer.layout import Layout
-from seqsim.designer.protocol import played_order
+from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.shot import Shot
-from seqsim.pathways import find_echoes
+from seqsim.pathways import Echo, find_echoes
 
 _PROBE = 1e9
 """The b of the lobes that probe the cross terms, s/m². The result does not depend on it."""
 
 
-class Split(NamedTuple):
-    """Six-element b-matrices in s/m², each (volumes, lines, 6). EPI has one line."""
+class BMatrixTerms(NamedTuple):
+    """Six-element b-matrices in s/m², each (volumes, echoes, 6), with the echoes in the order of their rows."""
 
     diffusion: Floats
     imaging: Floats
@@ -32,27 +31,37 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """With w = √b · direction, a weighted shot plays B = w wᵀ + w cᵀ + c wᵀ + imaging."""
+    """The b-matrix of any volume of one shot, for any waveform.
 
+    A volume turns the encoding's channels by R and scales them by √b. With W = √b R, it plays
+    B = W Q Wᵀ + W C + Cᵀ Wᵀ + imaging. For a linear encoding, W is the vector w = √b · direction and Q is 1.
+    """
+
+    tensor: Floats
+    """Q, (channels, channels)."""
     coupling: Floats
-    """c, (lines, 3)."""
-    imaging: Floats  # (lines, 6)
-    unweighted: Floats  # (lines, 6)
+    """C, (echoes, channels, 3): the integral of each channel's k times the imaging gradients' k."""
+    imaging: Floats  # (echoes, 6)
+    unweighted: Floats
+    """(echoes, 6): the imaging term of a volume without lobes, whose crushers may differ."""
 
-    def split(self, weights: Floats) -> Split:
-        w = np.broadcast_to(weights[:, None], (len(weights), *self.coupling.shape))
-        imaging = np.where(w.any(axis=2, keepdims=True), self.imaging, self.unweighted)
-        return Split(outer(w), imaging, 2 * outer(w, self.coupling[None]))
+    def terms(self, weights: Floats) -> BMatrixTerms:
+        """For volumes whose √b times direction are the rows of `weights`."""
+        matrices = channel_matrices(weights, len(self.tensor))[:, None]
+        cross = matrices @ self.coupling
+        imaging = np.where(weights[:, None].any(axis=2, keepdims=True), self.imaging, self.unweighted)
+        diffusion = to_six(matrices @ self.tensor @ matrices.mT) + np.zeros_like(imaging)
+        return BMatrixTerms(diffusion, imaging, to_six(cross + cross.mT))
 
     def adjusted(self, b: Floats, directions: Floats) -> Floats:
-        """The w at which B has trace b and its principal axis along the direction, in the middle line.
+        """The weights (volumes, 3) at which the middle echo's B has the trace `b`.
 
-        With h = w + c, B is h hᵀ + R. The trace fixes |h|, and B u ∥ u fixes the part of h across u.
+        A linear encoding also turns until the principal axis is the direction u. With h = w + c, B is
+        h hᵀ + rest. The trace fixes |h|, and B u ∥ u fixes the part of h across u.
         """
         middle, weights, on = len(self.coupling) // 2, np.zeros_like(directions), b > 0
-        rest, u = self.imaging[middle] - outer(self.coupling[middle]), directions[on]
-        pull = u @ to_matrix(rest)
-        across = pull - u * (pull * u).sum(axis=1, keepdims=True)
+        coupling, u, linear = self.coupling[middle], directions[on], len(self.tensor) == 1
+        rest = self.imaging[middle] - linear * outer(coupling[0])
         if (b[on] < 4 * trace(rest)).any():
             raise InfeasibleError(
                 f"cross_terms = 'adjust' cannot play the shell b = {b[on].min() / S_MM2:g} s/mm², because "
@@ -60,30 +69,41 @@ class Weighting:
                 f"The least that works is {np.ceil(4 * trace(rest) / S_MM2):g} s/mm²."
             )
         square = b[on] - trace(rest)
+        if not linear:
+            cross = np.einsum("vij,ji->v", channel_matrices(u, 3), coupling)
+            weights[on] = (np.sqrt(square + cross**2) - cross)[:, None] * u
+            return weights
+        pull = u @ to_matrix(rest)
+        across = pull - u * (pull * u).sum(axis=1, keepdims=True)
         along = np.sqrt((square + np.sqrt(square**2 - 4 * (across**2).sum(axis=1))) / 2)[:, None]
-        weights[on] = along * u - across / along - self.coupling[middle]
+        weights[on] = along * u - across / along - coupling[0]
         return weights
 
 
-def measure_weighting(shot: Shot, layout: Layout) -> Weighting:
-    """Three shots fix the whole quadratic: lobes of either sign along x, and none."""
-    probe = np.array([np.sqrt(_PROBE), 0, 0])
-    plus, minus, none = (
-        played_b(shot, layout, sign * probe / np.sqrt(layout.efficiency)) for sign in (1, -1, 0)
-    )
-    cross = (plus - minus) / 2
-    return Weighting(
-        cross[:, [0, 3, 4]] / (probe[0] * np.array([2, 1, 1])), (plus + minus) / 2 - outer(probe), none
-    )
+def measure_weighting(shot: Shot, timing: ShotTiming) -> Weighting:
+    """B is quadratic in W, so a few shots fix it: each channel alone on x with either sign, and no lobes."""
+    scale, coupling = np.sqrt(_PROBE), []
+    for channel in range(timing.channels):
+        probe = np.zeros((3, timing.channels))
+        probe[0, channel] = scale
+        plus, minus = (played_b(shot, timing, sign * probe / np.sqrt(timing.efficiency)) for sign in (1, -1))
+        coupling.append(((plus - minus) / 2)[:, [0, 3, 4]] / (scale * np.array([2, 1, 1])))
+    imaging = (plus + minus) / 2 - to_six(probe @ timing.tensor @ probe.T)
+    return Weighting(timing.tensor, np.stack(coupling, axis=1), imaging, played_b(shot, timing, np.zeros(3)))
 
 
-def played_b(shot: Shot, layout: Layout, amplitudes: Floats, reversed_: bool = False) -> Floats:
-    """(lines, 6), by the lines' place in the image."""
-    timeline = shot.timeline(layout, amplitudes, reversed_)
-    matrices = np.array([echo.b for echo in find_echoes(timeline) if not echo.navigator])
-    if len(matrices) < (len(timeline.adcs.span) if shot.protocol.kind == "line-scan" else 1):
+def played_b(shot: Shot, timing: ShotTiming, amplitudes: Floats, reversed_: bool = False) -> Floats:
+    """(echoes, 6) in s/m², by the echoes' rows in the image."""
+    matrices = np.array([echo.b for echo in imaging_echoes(shot, timing, amplitudes, reversed_)])
+    return matrices[np.argsort([echo.row for echo in shot.readout._echoes], kind="stable")]
+
+
+def imaging_echoes(shot: Shot, timing: ShotTiming, amplitudes: Floats, reversed_: bool = False) -> list[Echo]:
+    """The echoes of one shot that are no navigators, in the order read."""
+    echoes = [e for e in find_echoes(shot.timeline(timing, amplitudes, reversed_)) if not e.navigator]
+    if len(echoes) < max(len(shot.readout._echoes), 1):
         raise InfeasibleError(
-            f"At a TE of {layout.te * TICK / MS:g} ms, too little of tissue's echo is left to follow. "
+            f"At a TE of {timing.te * TICK / MS:g} ms, too little of tissue's echo is left to follow. "
             "Shorten TE, the mixing time or the train of lines."
         )
-    return matrices[np.argsort(played_order(len(matrices), shot.protocol.readout.line_order))]
+    return echoes[-len(shot.readout._echoes) :]

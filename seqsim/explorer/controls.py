@@ -9,9 +9,10 @@ import marimo as mo
 from seqsim.explorer.settings import DIRECTIONS, OWN_DIRECTIONS, TIMES, Settings
 from seqsim.explorer.tissues import DISC, OWN_TISSUE, TISSUES
 from seqsim.formats.builtins import builtins
+from seqsim.parts import EXCITATIONS
 
 _KINDS = {"EPI": "se-epi", "line scan": "line-scan"}
-_PREPARATIONS = {name.replace("-", " "): name for name in ("spin-echo", "stimulated-echo", "twice-refocused")}
+_PREPARATIONS = {name.replace("-", " "): name for name in EXCITATIONS}
 _CROSS_TERMS = {
     "left as they are": (),
     "refocus at once": ("refocus",),

@@ -20,7 +20,7 @@ with app.setup:
     from seqsim.explorer.server import served_protocol
     from seqsim.explorer.settings import Settings
     from seqsim.explorer.slots import Slot
-    from seqsim.explorer.view import View, solve
+    from seqsim.explorer.view import PageState, solve
     from seqsim.formats.protocol_file import LoadedProtocol
 
 
@@ -43,37 +43,37 @@ def opening() -> tuple[Controls, Callable[[], object], dict[str, Slot], LoadedPr
 @app.cell
 def solving(
     controls: Controls, last_move: Callable[[], object], source: LoadedProtocol
-) -> tuple[View | SeqsimError]:
+) -> tuple[PageState | SeqsimError]:
     last_move()
     view = solve(source, controls.settings())
-    panels.headline(view) if isinstance(view, View) else panels.refusal(view, "This cannot be played.")
+    panels.headline(view) if isinstance(view, PageState) else panels.refusal(view, "This cannot be played.")
     return (view,)
 
 
 @app.cell
-def limit(drawn: View | SeqsimError, slots: dict[str, Slot]) -> None:
+def limit(drawn: PageState | SeqsimError, slots: dict[str, Slot]) -> None:
     slots["limit"].show_later(drawn, rest_s=0.05)
 
 
 @app.cell
-def timing(slots: dict[str, Slot], view: View | SeqsimError) -> tuple[View | SeqsimError]:
+def timing(slots: dict[str, Slot], view: PageState | SeqsimError) -> tuple[PageState | SeqsimError]:
     slots["timing"].show(view)
     drawn = view  # The slow cells take this name, and so start after the drawing.
     return (drawn,)
 
 
 @app.cell
-def curve(drawn: View | SeqsimError, slots: dict[str, Slot]) -> None:
+def curve(drawn: PageState | SeqsimError, slots: dict[str, Slot]) -> None:
     slots["curve"].show_later(drawn, rest_s=0.3)
 
 
 @app.cell
-def image(drawn: View | SeqsimError, slots: dict[str, Slot]) -> None:
+def image(drawn: PageState | SeqsimError, slots: dict[str, Slot]) -> None:
     slots["image"].show_later(drawn, rest_s=0.5)
 
 
 @app.cell
-def downloads(drawn: View | SeqsimError, slots: dict[str, Slot]) -> None:
+def downloads(drawn: PageState | SeqsimError, slots: dict[str, Slot]) -> None:
     slots["downloads"].show_later(drawn, rest_s=0.4)
 
 

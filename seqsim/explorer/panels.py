@@ -13,7 +13,7 @@ from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2, TICK
 from seqsim.designer import explain
 from seqsim.explorer import plots, scan
-from seqsim.explorer.view import View
+from seqsim.explorer.view import PageState
 from seqsim.figures.style import data_url
 
 _INTERVALS = (
@@ -28,13 +28,14 @@ def refusal(error: SeqsimError, lead: str) -> mo.Html:
     return mo.Html(f'<div class="refusal" role="alert"><b>{lead}</b> {text}</div>')
 
 
-def headline(view: View) -> mo.Html:
-    layout, pathway = view.solution.layout, view.shot.pathway
+def headline(view: PageState) -> mo.Html:
+    times, pathway = view.solution.timing, view.shot.pathway
+    assert times.small_delta and times.big_delta
     shares = pathway.flip_factor, view.tissue.relaxation(pathway), view.tissue.attenuation(pathway)
     factors = " × ".join(f"{share:.0%}" for share in shares)
     facts = {
-        "TE": f"{layout.te * TICK / MS:g} ms",
-        "δ / Δ": f"{layout.small_delta * TICK / MS:.2f} / {layout.big_delta * TICK / MS:.2f} ms",
+        "TE": f"{times.te * TICK / MS:g} ms",
+        "δ / Δ": f"{times.small_delta * TICK / MS:.2f} / {times.big_delta * TICK / MS:.2f} ms",
         "strongest lobe": f"{np.abs(view.solution.amplitudes).max() / GAMMA_BAR / MT_M:.1f} mT/m",
         "true b": f"{trace(pathway.b) / S_MM2:.1f} s/mm²",
         "signal: pulses × relaxation × diffusion": f"{factors} = {math.prod(shares):.1%}",
@@ -43,7 +44,7 @@ def headline(view: View) -> mo.Html:
     return mo.Html(f'<dl class="facts">{items}</dl>')
 
 
-def limit(view: View) -> mo.Html:
+def limit(view: PageState) -> mo.Html:
     """What limits TE, and what relaxing each limit would gain."""
     costs = explain.te_costs(view.solution)
     gains = "; ".join(f"{cost.relaxed}: {cost.te_gain_ms:g} ms" for cost in costs)
@@ -51,10 +52,10 @@ def limit(view: View) -> mo.Html:
     return mo.Html(f'<p>{sentence}</p><p class="note">Gain in TE with {escape(gains)}.</p>')
 
 
-def timing(view: View) -> mo.Html:
+def timing(view: PageState) -> mo.Html:
     """The diagram and the b-matrix."""
     direction = ", ".join(f"{value:.2f}" for value in view.direction).replace("-", "−")
-    line = ", and its first line" * (view.settings.kind == "line-scan")
+    line = ", and its first line" * (len(view.solution.shot.readout._echoes) > 1)
     shown = (
         f"Shown: the volume that sets TE, at nominal b {view.b / S_MM2:g} s/mm² along ({direction}){line}."
     )
@@ -67,21 +68,21 @@ def timing(view: View) -> mo.Html:
     )
 
 
-def te_curve(view: View) -> mo.Html:
+def te_curve(view: PageState) -> mo.Html:
     return mo.Html(
         _image(plots.te_figure(view), "Shortest TE against b")
         + '<p class="note">With TE, δ and Δ free. Only the solver knows of ramps and rasters.</p>'
     )
 
 
-def image(view: View) -> mo.Html:
+def image(view: PageState) -> mo.Html:
     images, snr = scan.picture(view)
     noise = "without noise" if snr is None else f"with the scanner's noise: SNR {snr:.0f} unweighted"
     note = f"One slice of {escape(view.settings.phantom)}, {noise}."
     return mo.Html(f'{_image(images.figure(), "Simulated images")}<p class="note">{note}</p>')
 
 
-def downloads(view: View) -> mo.Html:
+def downloads(view: PageState) -> mo.Html:
     """The protocol, and its Pulseq file if the whole scan passes its checks."""
     protocol = mo.download(view.source.toml().encode(), "protocol.toml", label="protocol.toml")
     try:

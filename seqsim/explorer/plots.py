@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from seqsim.core.tensors import trace
 from seqsim.core.units import MM, MS, S_MM2, TICK
 from seqsim.designer.solve import Solution
-from seqsim.explorer.view import View
+from seqsim.explorer.view import PageState
 from seqsim.figures.diagram import AXIS_COLOURS, Mark, draw_diagram
 from seqsim.figures.shot import shot_marks
 from seqsim.figures.style import BLUE, GREY, VERMILION, new_figure
@@ -22,7 +22,7 @@ _kept = threading.local()
 """Each page has a thread, and so a figure of its own."""
 
 
-def timing_figure(view: View) -> Figure:
+def timing_figure(view: PageState) -> Figure:
     """The shot, with k and b of its echo below it. The next call draws over the same figure.
 
     Fixed margins halve the drawing time and keep it still.
@@ -50,9 +50,13 @@ def timing_figure(view: View) -> Figure:
 
 def interval_marks(solution: Solution, row: int) -> list[Mark]:
     """Kingsley's four intervals. The two that meet at the refocusing pulse lie on different rows."""
-    layout, intervals, origin = solution.layout, solution.shot.intervals, solution.shot.parts[0].centre
+    pulses, intervals, origin = (
+        solution.timing.pulses,
+        solution.shot.preparation.intervals,
+        solution.shot.preparation.before[0],
+    )
     first, last, echo = (
-        (origin + time) * TICK for time in (layout.centres[0], layout.centres[-1], layout.echo)
+        (origin + time) * TICK for time in (pulses.centres[1], pulses.centres[-1], pulses.echo)
     )
     starts = origin * TICK, first - intervals.sslc, last, echo - intervals.t_epi
     return [
@@ -64,7 +68,7 @@ def interval_marks(solution: Solution, row: int) -> list[Mark]:
     ]
 
 
-def _draw_build_up(k_axes: Axes, b_axes: Axes, view: View) -> None:
+def _draw_build_up(k_axes: Axes, b_axes: Axes, view: PageState) -> None:
     course = history(view.shot.timeline, view.shot.pathway)
     times, b = (course.times - view.shot.origin) / MS, trace(course.b) / S_MM2
     for k, name, colour, dashes in zip(course.k.T, "xyz", AXIS_COLOURS, _DASHES, strict=True):
@@ -85,10 +89,10 @@ def _draw_build_up(k_axes: Axes, b_axes: Axes, view: View) -> None:
         axes.locator_params(axis="y", nbins=3)
 
 
-def te_figure(view: View) -> Figure:
+def te_figure(view: PageState) -> Figure:
     curves, figure = view.te_curves(), new_figure(5.0, 4.0)
     axes, b = figure.subplots(), curves.b / S_MM2
-    other = "" if view.settings.preparation == "spin-echo" else "spin echo, "
+    other = "" if view.solution.search.closed_form_te else "spin echo, "
     axes.plot(
         curves.solved_b / S_MM2,
         curves.solved / MS,
@@ -100,7 +104,7 @@ def te_figure(view: View) -> Figure:
     )
     axes.plot(b, curves.cubic / MS, color=BLUE, label=f"{other}exact cubic: rectangular lobes")
     axes.plot(b, curves.approximate / MS, "--", color=GREY, label=f"{other}approximate: lobes fill TE")
-    now = view.settings.b, view.solution.layout.te * TICK / MS
+    now = view.settings.b, view.solution.timing.te * TICK / MS
     axes.plot(*now, "D", color=VERMILION, markersize=7, label="this protocol", zorder=4)
     axes.set(xlabel="b, s/mm²", ylabel="shortest TE, ms", xlim=(0, 1.03 * b[-1]))
     axes.set_ylim(0, 1.08 * np.nanmax([now[1], curves.cubic[-1] / MS, *curves.solved / MS]))

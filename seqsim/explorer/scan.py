@@ -12,24 +12,24 @@ from seqsim.core.units import MS, S_MM2, TICK
 from seqsim.designer.solve import solve_scan
 from seqsim.explorer.settings import one_direction
 from seqsim.explorer.tissues import DISC
-from seqsim.explorer.view import View
+from seqsim.explorer.view import PageState
 from seqsim.formats.phantom_file import load_phantom
 from seqsim.formats.protocol_file import LoadedProtocol
 
 
-class Picture(NamedTuple):
+class Preview(NamedTuple):
     images: Images
     snr: float | None
 
 
-def whole_scan(view: View) -> tuple[Design, list[str]]:
+def whole_scan(view: PageState) -> tuple[Design, list[str]]:
     """What `seqsim design` makes of the protocol, and its warnings."""
     with warnings.catch_warnings(record=True, action="always", category=SeqsimWarning) as caught:
         design = designed(view.source)
     return design, [str(entry.message) for entry in caught if entry.category is SeqsimWarning]
 
 
-def picture(view: View) -> Picture:
+def picture(view: PageState) -> Preview:
     """The exported file of an unweighted volume and the shown one, simulated with the scanner's noise."""
     chosen = view.settings.phantom
     size = 0.7 * min(view.source.file.geometry.fov_mm)
@@ -38,21 +38,21 @@ def picture(view: View) -> Picture:
     with warnings.catch_warnings(action="ignore", category=SeqsimWarning):
         sequence = load_sequence(designed(_one_slice(view)), None)
         simulation = simulated(*sequence, phantom, Options(noise_density=view.source.scanner.noise_density))
-        return Picture(recon(simulation), simulation.to_dict()["snr"])
+        return Preview(recon(simulation), simulation.to_dict()["snr"])
 
 
-def _one_slice(view: View) -> LoadedProtocol:
+def _one_slice(view: PageState) -> LoadedProtocol:
     """With the pulses, TE and TR of the whole scan."""
     solution, timing = view.solution, view.source.file.timing
     tr_ms = timing.tr_ms or solve_scan(solution).tr * TICK / MS
     # The shown volume gives the same TE by itself, unless another one stimulates more.
-    te_ms = solution.layout.te * TICK / MS if solution.search.stimulating else timing.te_ms
+    te_ms = solution.timing.te * TICK / MS if solution.search.pns_limited else timing.te_ms
     return view.source.changed(
         {
             "geometry": {"slices": 1},
             "diffusion": one_direction(view.direction.tolist(), view.b / S_MM2),
             "readout": {"reversed_b0": None},
-            "pulses": {"selective": solution.protocol.pulses.selective},
+            "pulses": {"selective": solution.protocol.selective},
             "timing": {"te_ms": te_ms, "tr_ms": tr_ms},
         }
     )

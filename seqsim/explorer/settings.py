@@ -8,7 +8,8 @@ from typing import Any
 from seqsim.core.errors import InputError
 from seqsim.core.units import MT_M, S_MM2
 from seqsim.explorer.tissues import OWN_TISSUE, TISSUES
-from seqsim.formats.protocol_file import ONLY_FOR, LoadedProtocol
+from seqsim.formats.protocol_file import LoadedProtocol
+from seqsim.parts import READOUTS
 
 OWN_DIRECTIONS = "the protocol's table"
 DIRECTIONS = {
@@ -121,7 +122,7 @@ def _keys(source: LoadedProtocol, settings: Settings) -> dict[tuple[str, str], A
         "geometry": {"matrix": [settings.matrix, max(round(lines * settings.matrix / columns), 1)]},
         "diffusion": _diffusion(source, settings),
         "readout": {"partial_fourier": settings.partial_fourier},
-        "pulses": {"selective": None} if settings.kind == "se-epi" else {},
+        "pulses": {} if READOUTS[settings.kind]._scans_lines else {"selective": None},
         "timing": dict(settings.times),
     }
     if tissue := TISSUES.get(settings.tissue):
@@ -130,7 +131,8 @@ def _keys(source: LoadedProtocol, settings: Settings) -> dict[tuple[str, str], A
         tables["timing"]["mixing_ms"] = None
     for table, keys in _CONSTRAINTS.items():
         tables[table] |= {key: None for key in keys if not settings.kept.get(key, True)}
-    tables["readout"] |= {key: None for kind in ONLY_FOR if kind != settings.kind for key in ONLY_FOR[kind]}
+    for kind in READOUTS.keys() - {settings.kind}:
+        tables["readout"] |= dict.fromkeys(READOUTS[kind].table.model_fields)
     return {(table, key): value for table, keys in tables.items() for key, value in keys.items()}
 
 

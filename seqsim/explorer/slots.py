@@ -10,9 +10,9 @@ import marimo as mo
 from seqsim.core.errors import SeqsimError
 from seqsim.core.progress import listening
 from seqsim.explorer.panels import refusal
-from seqsim.explorer.view import View
+from seqsim.explorer.view import PageState
 
-Panel = Callable[[View], mo.Html]
+Panel = Callable[[PageState], mo.Html]
 
 _ONE_AT_A_TIME = threading.Lock()
 """Slow panels catch warnings, which is not safe in two threads at once."""
@@ -29,7 +29,7 @@ class Slot:
         self._name, self._panel, self._title = name, panel, title and f"<h3>{title}</h3>"
         self._last = mo.Html("")
 
-    def show(self, view: View | SeqsimError) -> None:
+    def show(self, view: PageState | SeqsimError) -> None:
         if isinstance(view, SeqsimError):
             self._put("faded")
             return
@@ -39,13 +39,13 @@ class Slot:
             self._last = refusal(error, "Not with these settings.")
         self._put("current")
 
-    def show_later(self, view: View | SeqsimError, rest_s: float) -> None:
+    def show_later(self, view: PageState | SeqsimError, rest_s: float) -> None:
         """Once the controls have rested for `rest_s`."""
         self._put("faded")
-        if isinstance(view, View):
+        if isinstance(view, PageState):
             mo.Thread(target=self._work, args=(view, rest_s), daemon=True).start()
 
-    def _work(self, view: View, rest_s: float) -> None:
+    def _work(self, view: PageState, rest_s: float) -> None:
         time.sleep(rest_s)
         with _ONE_AT_A_TIME, suppress(_OutdatedError), listening(_stop_if_outdated):
             _stop_if_outdated()

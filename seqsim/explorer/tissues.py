@@ -20,7 +20,7 @@ DISC = "a disc of the tissue"
 _FIBRE = (1.7e-3, 0.3e-3, 0.3e-3)
 
 
-class Tissue(NamedTuple):
+class TissueChoice(NamedTuple):
     t1_ms: float
     t2_ms: float
     diffusivities_mm2_s: tuple[float, ...]
@@ -46,15 +46,15 @@ class Tissue(NamedTuple):
 
 
 TISSUES = {
-    "white matter along x": Tissue(830, 80, _FIBRE),
-    "white matter along z": Tissue(830, 80, _FIBRE[::-1]),
-    "grey matter": Tissue(1330, 110, (0.8e-3,) * 3),
-    "CSF": Tissue(3800, 1650, (3.0e-3,) * 3),
+    "white matter along x": TissueChoice(830, 80, _FIBRE),
+    "white matter along z": TissueChoice(830, 80, _FIBRE[::-1]),
+    "grey matter": TissueChoice(1330, 110, (0.8e-3,) * 3),
+    "CSF": TissueChoice(3800, 1650, (3.0e-3,) * 3),
 }
 """As in the brain phantom, at 3 T."""
 
 
-def tissue_named(name: str, source: LoadedProtocol) -> Tissue:
+def tissue_named(name: str, source: LoadedProtocol) -> TissueChoice:
     """A protocol gives only relaxation times, so its own tissue diffuses like white matter."""
     own = source.file.tissue
-    return Tissue(own.t1_ms, own.t2_ms, _FIBRE) if name == OWN_TISSUE else TISSUES[name]
+    return TissueChoice(own.t1_ms, own.t2_ms, _FIBRE) if name == OWN_TISSUE else TISSUES[name]

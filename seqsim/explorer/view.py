@@ -13,11 +13,10 @@ from seqsim.core.progress import track
 from seqsim.core.units import S_MM2, TICK
 from seqsim.designer.formulas import te_min, te_min_approximate
 from seqsim.designer.protocol import Timing
-from seqsim.designer.shot import Shot
 from seqsim.designer.solve import Solution, solve_shot
-from seqsim.designer.weighting import Split, measure_weighting
+from seqsim.designer.weighting import BMatrixTerms, measure_weighting
 from seqsim.explorer.settings import Settings, applied
-from seqsim.explorer.tissues import Tissue, tissue_named
+from seqsim.explorer.tissues import TissueChoice, tissue_named
 from seqsim.figures.shot import shot_timeline
 from seqsim.formats.protocol_file import LoadedProtocol
 from seqsim.pathways import Pathway, find_echoes
@@ -47,7 +46,7 @@ class TeCurves(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class PageState:
     """It shows the volume that asks the most of one gradient axis, and so sets TE."""
 
     settings: Settings
@@ -68,28 +67,27 @@ class View:
         return float(self.solution.protocol.diffusion.b[self.volume])
 
     @property
-    def tissue(self) -> Tissue:
+    def tissue(self) -> TissueChoice:
         return tissue_named(self.settings.tissue, self.source)
 
     @property
-    def b_matrix(self) -> Split:
+    def b_matrix(self) -> BMatrixTerms:
         """Of the shown echo, each part (6,)."""
-        shot = _up_to_first_line(self.solution.shot)
-        parts = measure_weighting(shot, self.solution.layout).split(self.solution.search.weights)
-        return Split(*(part[self.volume, 0] for part in parts))
+        shot = self.solution.shot.cut_after(1)
+        parts = measure_weighting(shot, self.solution.timing).terms(self.solution.search.weights)
+        return BMatrixTerms(*(part[self.volume, 0] for part in parts))
 
     @cached_property
     def shot(self) -> ShownShot:
         timeline, window, origin = shot_timeline(self.solution, self.volume)
-        shown = replace(timeline, order=timeline.order[: np.searchsorted(timeline.starts * TICK, window[1])])
-        echo = next((echo for echo in find_echoes(shown) if not echo.navigator), None)
+        echo = next((echo for echo in find_echoes(timeline) if not echo.navigator), None)
         if echo is None:
             raise SeqsimError("So little of the echo is left that it cannot be followed. Shorten TE or TM.")
-        return ShownShot(shown, window, origin, echo.main)
+        return ShownShot(timeline, window, origin, echo.main)
 
     def te_curves(self) -> TeCurves:
         """The closed forms are for the axis that works hardest."""
-        protocol, intervals = self.solution.protocol, self.solution.shot.intervals
+        protocol, intervals = self.solution.protocol, self.solution.shot.preparation.intervals
         top, gradient = float(protocol.diffusion.b.max()), protocol.scanner.max_grad
         b = max(1.25 * top, _LEAST_RANGE) * np.linspace(0, 1, 101) ** 2
         solved_b = b[-1] * (np.arange(1, _SOLVED_POINTS + 1) / _SOLVED_POINTS) ** 1.5
@@ -109,28 +107,19 @@ class View:
         diffusion = replace(protocol.diffusion, b=protocol.diffusion.b * scale)
         free = Timing(None, None, None, protocol.timing.mixing, None, None)
         try:
-            return solve_shot(replace(protocol, diffusion=diffusion, timing=free)).layout.te * TICK
+            return solve_shot(replace(protocol, diffusion=diffusion, timing=free)).timing.te * TICK
         except SeqsimError:
             return math.nan
 
 
-def solve(source: LoadedProtocol, settings: Settings) -> View | SeqsimError:
+def solve(source: LoadedProtocol, settings: Settings) -> PageState | SeqsimError:
     """The view, or the reason why there is none."""
     if not settings.b:
         return SeqsimError("With b = 0 there are no diffusion lobes to time. Raise b.")
     try:
         changed = applied(source, settings)
-        view = View(settings, changed, solve_shot(changed.protocol))
+        view = PageState(settings, changed, solve_shot(changed.protocol))
         _ = view.shot  # It may refuse too.
     except SeqsimError as error:
         return error
     return view
-
-
-def _up_to_first_line(shot: Shot) -> Shot:
-    """The later lines of a line scan take long to follow, and change nothing before them."""
-    if shot.protocol.kind != "line-scan":
-        return shot
-    ((variant, blocks),) = shot.readout.variants.items()
-    end = 1 + next(number for number, block in enumerate(blocks) if block.adc)
-    return replace(shot, readout=replace(shot.readout, variants={variant: blocks[:end]}))

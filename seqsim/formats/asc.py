@@ -9,26 +9,26 @@ import numpy as np
 from seqsim.core.errors import InputError, warn
 from seqsim.core.units import MS
 from seqsim.formats.text import read_text
-from seqsim.hardware.scanner import StimulationModel
+from seqsim.hardware.scanner import PNSModel
 
 _ENTRY = re.compile(r"\s*([\w.\[\]]+)\s*=\s*([^\s#/]+)")
 _INCLUDE = re.compile(r"\s*\$include\s+(\S+)", re.IGNORECASE)
 
 
-def example_model() -> StimulationModel:
+def example_model() -> PNSModel:
     """The values that PyPulseq ships as an example. They describe no real scanner."""
     from pypulseq.utils.safe_pns_prediction import safe_example_hw
 
     hardware = safe_example_hw()
     axes = [hardware.x, hardware.y, hardware.z]
-    return StimulationModel(
+    return PNSModel(
         "example values, which describe no real scanner",
         np.array([[axis.tau1, axis.tau2, axis.tau3] for axis in axes]) * MS,
         np.array([np.array([axis.a1, axis.a2, axis.a3]) * axis.g_scale / axis.stim_limit for axis in axes]),
     )
 
 
-def read_asc(path: Path) -> tuple[StimulationModel, tuple[tuple[float, float], ...]]:
+def read_asc(path: Path) -> tuple[PNSModel, tuple[tuple[float, float], ...]]:
     """The SAFE model, and the forbidden bands in Hz."""
     entries = _entries(path, follow=True)
 
@@ -59,7 +59,7 @@ def read_asc(path: Path) -> tuple[StimulationModel, tuple[tuple[float, float], .
             width = number(key.replace("frequency", "bandwidth"), 0)
             bands.append((centre - width / 2, centre + width / 2))
     weights = shares * (np.array(scales) / limits)[:, None]
-    return StimulationModel(path.name, np.array(taus), weights), tuple(bands)
+    return PNSModel(path.name, np.array(taus), weights), tuple(bands)
 
 
 def _entries(path: Path, follow: bool) -> dict[str, tuple[str, str]]:

@@ -1,17 +1,20 @@
 """The [diffusion] table of a protocol, and the volumes that it describes."""
 
+from collections.abc import Callable, Mapping
+from os import PathLike
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field, WrapValidator, model_validator
 
 from seqsim import schemes
 from seqsim.core.errors import InputError, suggest, warn
+from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Whole, one_of, plausible, repeated
 from seqsim.core.limits import MAX_VOLUMES, require_within
 from seqsim.core.units import S_MM2
 from seqsim.formats.tables import read_table
-from seqsim.formats.toml import AnyCase, Listed, Number, Table, Whole, plausible, repeated
+from seqsim.parts import EXCITATIONS
 from seqsim.schemes.table import unit
 
 _B = Annotated[Number, plausible(0, 200_000, "s/mm²", {1e-6: "s/m²"})]
@@ -19,9 +22,42 @@ _LEAST_TOP_SHELL = 10.0
 """s/mm². Below it, the highest b is surely in ms/µm²."""
 
 
-class DiffusionTable(Table):
+class SchemeTable(KeyTable):
+    """A scheme that stands in the protocol itself. A `seqsim.Scheme` becomes one."""
+
+    directions: list[Annotated[list[Number], repeated(3)]] = Field(min_length=1, max_length=MAX_VOLUMES)
+    b_s_mm2: list[_B] | None = None
+
+    @model_validator(mode="after")
+    def _one_b_each(self) -> Self:
+        if self.b_s_mm2 is not None and len(self.b_s_mm2) != len(self.directions):
+            raise ValueError("b_s_mm2 needs one value for each direction.")
+        return self
+
+    def table(self) -> schemes.Table:
+        b = None if self.b_s_mm2 is None else np.array(self.b_s_mm2) * S_MM2
+        return schemes.Table(unit(np.array(self.directions)), b)
+
+
+def _as_table(value: Any) -> Any:
+    """A `seqsim.Scheme` as the keys of a SchemeTable, and a path as text."""
+    if hasattr(value, "directions") and hasattr(value, "b_s_mm2"):
+        return {"directions": value.directions, "b_s_mm2": value.b_s_mm2}
+    if isinstance(value, str | PathLike | Mapping):
+        return str(value) if isinstance(value, PathLike) else value
+    raise ValueError("a name, a file or a seqsim.Scheme is needed. Vectors belong under 'directions'.")
+
+
+def _or_text(value: Any, check: Callable[[Any], Any]) -> Any:
+    """Check a table as a SchemeTable alone, so that an error does not also say that it is no text."""
+    return value if isinstance(value, str) else check(SchemeTable.model_validate(value))
+
+
+class DiffusionTable(KeyTable):
     b_s_mm2: Annotated[list[_B], Listed] = Field(default=[], max_length=1000)
-    scheme: Annotated[list[str], Listed] = Field(default=[])
+    scheme: Annotated[
+        list[Annotated[str | SchemeTable, WrapValidator(_or_text), BeforeValidator(_as_table)]], Listed
+    ] = Field(default=[])
     directions: list[Annotated[list[Number], repeated(3)]] = Field(default=[])
     table_directions: Annotated[Whole, Field(ge=1)] | None = None
     b0_volumes: Annotated[Whole, Field(ge=0, le=MAX_VOLUMES)] | None = None
@@ -30,14 +66,14 @@ class DiffusionTable(Table):
     opposite_pairs: bool = False
     rotate: bool = False
     order: Annotated[Literal["given", "uniform", "load"], AnyCase] = "given"
-    preparation: Annotated[Literal["spin-echo", "stimulated-echo", "twice-refocused"], AnyCase] = "spin-echo"
+    preparation: Annotated[str, one_of(EXCITATIONS)] = "spin-echo"
     cross_terms: Annotated[list[Annotated[Literal["report", "refocus", "adjust"], AnyCase]], Listed] = Field(
         default=["report"]
     )
 
 
-def volumes(table: DiffusionTable, folder: Path, name: str) -> schemes.Table:
-    """Every volume in the order played, with b in s/m²."""
+def volumes(table: DiffusionTable, folder: Path, name: str) -> tuple[schemes.Table, int]:
+    """Every volume in the order played, with b in s/m², and the number of unweighted ones that were added."""
     place = f"{name}: diffusion"
     given = _given(table, folder, place)
     assert given.b is not None
@@ -66,7 +102,8 @@ def volumes(table: DiffusionTable, folder: Path, name: str) -> schemes.Table:
         "spread": [n * count // extra for n in range(extra)],
     }
     where = np.array(places[table.b0_position], dtype=int)
-    return schemes.Table(np.insert(rows.directions, where, 0, axis=0) + 0.0, np.insert(rows.b, where, 0))
+    directions = np.insert(rows.directions, where, 0, axis=0) + 0.0
+    return schemes.Table(directions, np.insert(rows.b, where, 0)), extra
 
 
 def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
@@ -99,7 +136,7 @@ def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
     if (
         len(sets) > 1
         and table.scheme
-        and all(text.strip().lower().startswith("energy-") for text in table.scheme)
+        and all(str(text).strip().lower().startswith("energy-") for text in table.scheme)
     ):
         sets = schemes.multi_shell([len(directions) for directions in sets])
     zeros = np.count_nonzero(shells == 0)
@@ -107,7 +144,9 @@ def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
     return schemes.Table(np.concatenate([np.zeros((zeros, 3)), *sets]), b)
 
 
-def _scheme(text: str, table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
+def _scheme(text: str | SchemeTable, table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
+    if isinstance(text, SchemeTable):
+        return text.table()
     path = folder / text.replace("\\", "/")
     try:
         if schemes.is_name(text):

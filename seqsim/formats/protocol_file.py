@@ -1,152 +1,41 @@
-"""The protocol file: its keys, their units and plausible ranges, and the Protocol that they describe."""
+"""From a protocol file or mapping to the Protocol that it describes, with its parts."""
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 import numpy as np
 import tomli_w
-from pydantic import Field, model_validator
 
-from seqsim.core.errors import InputError
-from seqsim.core.units import MM, MS
-from seqsim.designer import protocol as model
+from seqsim.core.errors import InputError, suggest, warn
+from seqsim.core.keys import KeyTable, scaled
+from seqsim.core.units import MM, MS, MT_M
+from seqsim.designer.encoding import Encoding
+from seqsim.designer.excitation import Excitation
+from seqsim.designer.frame import Frame
+from seqsim.designer.protocol import Diffusion, Geometry, Protocol, Target, Timing
+from seqsim.designer.readout import Readout
 from seqsim.formats.builtins import builtins, locate
-from seqsim.formats.diffusion_table import DiffusionTable, volumes
+from seqsim.formats.diffusion_table import volumes
+from seqsim.formats.overrides import Overrides, is_file, merged, overridden
+from seqsim.formats.protocol_keys import ProtocolFile, ReadoutTable
 from seqsim.formats.scanner_table import ImperfectionsTable, ScannerTable, build_scanner
-from seqsim.formats.tissue_keys import RANGES
-from seqsim.formats.toml import (
-    AnyCase,
-    Number,
-    Table,
-    Whole,
-    plausible,
-    read_toml,
-    repeated,
-    scaled,
-    validated,
-)
+from seqsim.formats.toml import read_toml, validated
 from seqsim.hardware.presets import PRESETS
 from seqsim.hardware.scanner import Scanner
-from seqsim.schemes import is_name
+from seqsim.parts import EXCITATIONS, READOUTS
+from seqsim.parts.keyed import KeyedReadout, PulseKeys
+from seqsim.parts.trapezoids import Trapezoids
+from seqsim.schemes import Table, is_name
 
 ProtocolSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_UNITS = {1e3: "seconds", 1e-3: "µs"}
-_Pulse = Annotated[Number, plausible(0.05, 50, "ms", _UNITS)]
-_Interval = Annotated[Number, plausible(0.5, 2000, "ms", _UNITS)]
-_Order = Annotated[model.Order, AnyCase]
 _COILS_FOR_SENSE = 8
-ONLY_FOR = {
-    "se-epi": (
-        "partial_fourier",
-        "ramp_sampling",
-        "echo_spacing_ms",
-        "reference_lines",
-        "shots",
-        "navigator",
-        "acceleration",
-        "reversed_b0",
-    ),
-    "line-scan": ("readout_ms", "line_spacing_ms", "line_order"),
-}
-
-
-class GeometryTable(Table):
-    fov_mm: Annotated[list[Annotated[Number, plausible(2, 1000, "mm", {1e3: "metres"})]], repeated(2)]
-    matrix: Annotated[list[Annotated[Whole, Field(ge=1, le=2048)]], repeated(2)]
-    slice_thickness_mm: Annotated[Number, plausible(0.1, 200, "mm", {1e3: "metres"})]
-    slices: Annotated[Whole, Field(ge=1, le=1000)] = 1
-    slice_gap_mm: Annotated[Number, plausible(0, 200, "mm")] = 0.0
-    slice_order: _Order = "interleaved"
-    center_mm: Annotated[list[Annotated[Number, plausible(-300, 300, "mm")]], repeated(3)] = Field(
-        default=[0, 0, 0]
-    )
-
-
-class ReadoutTable(Table):
-    averages: Annotated[Whole, Field(ge=1, le=1000)] = 1
-    interpolation: Annotated[Whole, Field(ge=1, le=8)] = 1
-    fat_saturation: bool | None = None
-    oversampling: Annotated[Number, plausible(1, 8, "")] | None = None
-    partial_fourier: Annotated[Number, plausible(0.53, 1, "", {0.01: "per cent"})] = 1.0
-    ramp_sampling: bool = True
-    echo_spacing_ms: _Pulse | None = None
-    reference_lines: bool = True
-    shots: Annotated[Whole, Field(ge=1, le=2048)] = 1
-    navigator: bool | None = None
-    acceleration: Annotated[Whole, Field(ge=1, le=8)] = 1
-    reversed_b0: bool = False
-    readout_ms: Annotated[Number, plausible(0.2, 200, "ms", _UNITS)] | None = None
-    line_spacing_ms: _Interval | None = None
-    line_order: _Order = "sequential"
-
-
-class PulsesTable(Table):
-    excitation_ms: _Pulse | None = None
-    refocusing_ms: _Pulse | None = None
-    line_ms: _Pulse | None = None
-    selective: bool | None = None
-    crusher_cycles: Annotated[Number, plausible(0, 100, "")] = 3.0
-
-
-class TimingTable(Table):
-    te_ms: Annotated[Number, plausible(1, 2000, "ms", _UNITS)] | None = None
-    small_delta_ms: Annotated[Number, plausible(0.1, 1000, "ms", _UNITS)] | None = None
-    big_delta_ms: _Interval | None = None
-    mixing_ms: _Interval | None = None
-    tr_ms: Annotated[Number, plausible(20, 600_000, "ms", _UNITS)] | None = None
-    dummy_scans: Annotated[Whole, Field(ge=0, le=1000)] | None = None
-
-
-class TissueTable(Table):
-    """What the protocol is chosen for. By default white matter at 3 T."""
-
-    t1_ms: Annotated[Number, RANGES["t1_ms"]] = 830.0
-    t2_ms: Annotated[Number, RANGES["t2_ms"]] = 80.0
-
-
-class ProtocolFile(Table):
-    format_version: Literal[1] = 1
-    kind: Annotated[Literal["se-epi", "line-scan"], AnyCase]
-    description: str = ""
-    phantom: str = "brain"
-    scanner: ScannerTable
-    geometry: GeometryTable
-    diffusion: DiffusionTable
-    readout: ReadoutTable = ReadoutTable()
-    pulses: PulsesTable = PulsesTable()
-    timing: TimingTable = TimingTable()
-    tissue: TissueTable = TissueTable()
-    imperfections: ImperfectionsTable = ImperfectionsTable()
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        timing, preparation, readout = self.timing, self.diffusion.preparation, self.readout
-        for kind, keys in ONLY_FOR.items():
-            for key in keys:
-                if kind != self.kind and getattr(readout, key) != getattr(ReadoutTable(), key):
-                    raise ValueError(f"readout.{key} goes only with kind = '{kind}'.")
-        if timing.mixing_ms and preparation != "stimulated-echo":
-            raise ValueError("timing.mixing_ms goes only with diffusion.preparation = 'stimulated-echo'.")
-        if (timing.small_delta_ms or timing.big_delta_ms) and preparation == "twice-refocused":
-            raise ValueError(
-                "the four lobes of 'twice-refocused' follow from TE, so δ and Δ cannot be fixed."
-            )
-        if "refocus" in self.diffusion.cross_terms and preparation == "twice-refocused":
-            raise ValueError(
-                "the lobes of 'twice-refocused' add up to 0 and cannot crush, so 'refocus' is out."
-            )
-        if self.pulses.selective is False and (self.kind == "se-epi" or self.geometry.slices > 1):
-            raise ValueError("pulses.selective = false goes only with a line scan of one slice.")
-        if (self.scanner.coils or np.inf) < readout.acceleration:
-            raise ValueError(
-                f"readout.acceleration = {readout.acceleration} needs at least as many scanner.coils."
-            )
-        return self
+_PARTS = {"excitation": Excitation, "encoding": Encoding, "readout": Readout, "frame": Frame}
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +45,23 @@ class LoadedProtocol:
     name: str
     folder: Path
     file: ProtocolFile
+    parts: Mapping[str, Any] = field(default_factory=dict)
+    """Objects from Python, by role, which replace the parts that the keys describe."""
+
+    def __post_init__(self) -> None:
+        file, usual = self.file, ReadoutTable()
+        for kind, readout in READOUTS.items():
+            for key in readout.table.model_fields if kind != file.kind else ():
+                if getattr(file.readout, key) != getattr(usual, key):
+                    raise InputError(f"{self.name}: readout.{key} goes only with kind = '{kind}'.")
+        if file.pulses.selective is False and self._needs_selection:
+            raise InputError(
+                f"{self.name}: pulses.selective = false goes only with a line scan of one slice."
+            )
+        if (file.scanner.coils or np.inf) < (factor := file.readout.acceleration):
+            raise InputError(
+                f"{self.name}: readout.acceleration = {factor} needs at least as many scanner.coils."
+            )
 
     @property
     def phantom(self) -> str:
@@ -164,35 +70,56 @@ class LoadedProtocol:
         return own if own.lower() in builtins("phantom") else str(self.folder / own)
 
     def content(self) -> dict[str, Any]:
-        """The keys that the file gives, in their usual spelling."""
-        return self.file.model_dump(exclude_unset=True, exclude_none=True)
+        """The keys that the protocol gives, in their usual spelling."""
+        parts = {"parts": dict(self.parts)} if self.parts else {}
+        return self.file.model_dump(exclude_unset=True, exclude_none=True) | parts
+
+    def with_defaults(self) -> dict[str, Any]:
+        """All keys that go with the protocol's parts. None stands for a free time or an absent limit."""
+        readout, scanner = self._keyed_readout, self.scanner
+        others = {key for r in READOUTS.values() for key in r.table.model_fields} - {
+            *readout.table.model_fields
+        }
+        content = self.file.model_dump(exclude={"readout": others})
+        content["readout"] |= readout.defaults()
+        content["readout"] |= {"oversampling": readout.oversampling, "fat_saturation": self._fat_saturation}
+        content["pulses"]["selective"] = self.protocol.selective
+        content["diffusion"]["b0_volumes"] = self._volumes[1]
+        content["scanner"] |= {
+            "vendor": scanner.profile.vendor,
+            "field_T": scanner.field_strength,
+            "max_grad_mT_m": self.file.scanner.max_grad_mT_m or round(scanner.max_grad / MT_M, 9),
+            "max_slew_T_m_s": scanner.max_slew,
+            "coils": scanner.coils,
+            "noise_mm3_sqrt_s": scanner.noise_density,
+        }
+        return content | ({"parts": dict(self.parts)} if self.parts else {})
 
     def toml(self) -> str:
-        return tomli_w.dumps(self.content())
+        """A part that is written in Python stands by its name, so that the file cannot be used without it."""
+        names = {role: getattr(part, "name", "Frame") for role, part in self.parts.items()}
+        return tomli_w.dumps(self.content() | ({"parts": names} if names else {}))
 
     def portable(self) -> "LoadedProtocol":
         """With absolute file names, which hold in any output folder."""
 
         def anchored(name: str) -> str:
             path = self.folder / name.replace("\\", "/")
-            return str(path.resolve()) if os.path.isfile(path) else name  # noqa: PTH113 (names may be too long)
+            return str(path.resolve()) if is_file(path) else name
 
-        file, changes = self.file, dict[str, Any]()
-        if file.phantom.lower() not in builtins("phantom"):
-            changes["phantom"] = anchored(file.phantom)
-        if file.scanner.stimulation:
-            changes["scanner"] = {"stimulation": anchored(file.scanner.stimulation)}
-        if tables := file.diffusion.scheme:
-            changes["diffusion"] = {"scheme": [name if is_name(name) else anchored(name) for name in tables]}
+        content, changes = self.content(), dict[str, Any]()
+        if self.file.phantom.lower() not in builtins("phantom"):
+            changes["phantom"] = anchored(self.file.phantom)
+        if model := self.file.scanner.stimulation:
+            changes["scanner"] = {"stimulation": anchored(model)}
+        if tables := content["diffusion"].get("scheme"):
+            named = [anchored(t) if isinstance(t, str) and not is_name(t) else t for t in tables]
+            changes["diffusion"] = {"scheme": named}
         return self.changed(changes)
 
     def changed(self, changes: Mapping[str, Any]) -> "LoadedProtocol":
         """With some keys replaced, as in `{"timing": {"te_ms": 80}}`. None removes a key."""
-        content = self.content()
-        for key, value in changes.items():
-            merged = {**content.get(key, {}), **value} if isinstance(value, Mapping) else None
-            content[key] = value if merged is None else {k: v for k, v in merged.items() if v is not None}
-        return LoadedProtocol(self.name, self.folder, validated(ProtocolFile, content, self.name))
+        return _loaded(merged(self.content(), changes), self.name, self.folder)
 
     @cached_property
     def scanner(self) -> Scanner:
@@ -200,86 +127,128 @@ class LoadedProtocol:
         return build_scanner(self.file.scanner, self.file.imperfections, self.folder, coils)
 
     @cached_property
-    def protocol(self) -> model.Protocol:
-        file, pulses, timing = self.file, self.file.pulses, self.file.timing
-        selective = (
-            file.kind == "se-epi" or file.geometry.slices > 1
-            if pulses.selective is None
-            else pulses.selective
-        )
+    def protocol(self) -> Protocol:
+        file, shape, timing = self.file, self.file.geometry, self.file.timing
         times = (timing.te_ms, timing.small_delta_ms, timing.big_delta_ms, timing.mixing_ms, timing.tr_ms)
         te, small_delta, big_delta, mixing, tr = (scaled(time, MS) for time in times)
-        excitation, refocusing, line = (
-            scaled(t, MS) for t in (pulses.excitation_ms, pulses.refocusing_ms, pulses.line_ms)
-        )
-        return model.Protocol(
+        (width, height), (columns, rows), frame = shape.fov_mm, shape.matrix, self.parts.get("frame", Frame())
+        thickness, gap = shape.slice_thickness_mm * MM, shape.slice_gap_mm * MM
+        excitation = EXCITATIONS[file.diffusion.preparation](file.pulses, self._fat_saturation)
+        return Protocol(
             self.name,
-            file.kind,
             self.scanner,
-            _geometry(file.geometry),
+            self.parts.get("excitation", excitation),
+            self.parts.get("encoding", Trapezoids()),
+            self.parts.get("readout", self._keyed_readout),
+            Frame(frame.rotation, shape.center_mm) if frame.center_mm is None else frame,
+            Geometry(
+                (width * MM, height * MM), (columns, rows), thickness, shape.slices, gap, shape.slice_order
+            ),
             self._diffusion(),
-            _readout(file.readout, file.kind == "se-epi"),
-            model.Pulses(excitation, refocusing, line, selective, pulses.crusher_cycles),
-            model.Timing(te, small_delta, big_delta, mixing, tr, timing.dummy_scans),
-            model.Target(file.tissue.t1_ms * MS, file.tissue.t2_ms * MS),
+            Timing(te, small_delta, big_delta, mixing, tr, timing.dummy_scans),
+            Target(file.tissue.t1_ms * MS, file.tissue.t2_ms * MS),
+            file.readout.averages,
+            file.readout.interpolation,
+            self._needs_selection if file.pulses.selective is None else file.pulses.selective,
+            file.pulses.crusher_cycles,
             file.scanner.pulseq_version,
         )
 
-    def _diffusion(self) -> model.Diffusion:
-        table, extra = self.file.diffusion, int(self.file.readout.reversed_b0)
-        rows = volumes(table, self.folder, self.name)
+    def warn_of_unused_keys(self) -> None:
+        """Name the keys of a built-in part that another part has replaced."""
+        readout, owned = self._keyed_readout, dict[str, dict[str, Any]]()
+        usual = dict(ReadoutTable()) | readout.defaults() | {"oversampling": readout.usual_oversampling}
+        own = {*readout.table.model_fields, "oversampling"} - {"reversed_b0"}
+        owned["readout"] = {f"readout.{key}": usual[key] for key in own} | {"pulses.line_ms": None}
+        owned["excitation"] = {f"pulses.{key}": value for key, value in PulseKeys()} | {
+            "pulses.selective": self._needs_selection,
+            "readout.fat_saturation": readout.usual_fat_saturation,
+            "diffusion.preparation": "spin-echo",
+        }
+        for role in sorted(owned.keys() & self.parts.keys()):
+            given = {key: attrgetter(key)(self.file) for key in sorted(owned[role])}
+            if unused := [key for key, value in given.items() if value not in (None, owned[role][key])]:
+                warn(f"{self.name}: the {role} {self.parts[role].name} does not use {', '.join(unused)}.")
+
+    @property
+    def _keyed_readout(self) -> KeyedReadout:
+        kind, keys = READOUTS[self.file.kind], self.file.readout
+        return kind(keys, self.file.pulses, keys.oversampling or kind.usual_oversampling)
+
+    @property
+    def _fat_saturation(self) -> bool:
+        given = self.file.readout.fat_saturation
+        return self._keyed_readout.usual_fat_saturation if given is None else given
+
+    @property
+    def _needs_selection(self) -> bool:
+        """A line scan selects its slice when it stores the echo, so one slice may be excited by hard pulses."""
+        return (
+            not self.parts.get("readout", self._keyed_readout)._scans_lines or self.file.geometry.slices > 1
+        )
+
+    @cached_property
+    def _volumes(self) -> tuple[Table, int]:
+        return volumes(self.file.diffusion, self.folder, self.name)
+
+    def _diffusion(self) -> Diffusion:
+        table, reversed_b0 = self.file.diffusion, self.file.readout.reversed_b0
+        rows, extra = self._volumes[0], int(reversed_b0)
         assert rows.b is not None
         b, directions = np.pad(rows.b, (0, extra)), np.pad(rows.directions, ((0, extra), (0, 0)))
-        return model.Diffusion(
-            b, directions, table.preparation, "refocus" in table.cross_terms, "adjust" in table.cross_terms
+        return Diffusion(
+            b, directions, "refocus" in table.cross_terms, "adjust" in table.cross_terms, reversed_b0
         )
 
 
-def _geometry(table: GeometryTable) -> model.Geometry:
-    (width, height), (columns, rows), (x, y, z) = table.fov_mm, table.matrix, table.center_mm
-    thickness, gap, centre = table.slice_thickness_mm * MM, table.slice_gap_mm * MM, (x * MM, y * MM, z * MM)
-    return model.Geometry(
-        (width * MM, height * MM), (columns, rows), thickness, table.slices, gap, centre, table.slice_order
-    )
-
-
-def _readout(table: ReadoutTable, epi: bool) -> model.Readout:
-    same = (
-        "averages",
-        "interpolation",
-        "partial_fourier",
-        "ramp_sampling",
-        "reference_lines",
-        "shots",
-        "acceleration",
-        "reversed_b0",
-        "line_order",
-    )
-    return model.Readout(
-        fat_saturation=epi if table.fat_saturation is None else table.fat_saturation,
-        oversampling=table.oversampling or (1 if epi else 2),
-        navigator=table.shots > 1 if table.navigator is None else table.navigator,
-        echo_spacing=scaled(table.echo_spacing_ms, MS),
-        line_duration=scaled(table.readout_ms, MS),
-        line_spacing=scaled(table.line_spacing_ms, MS),
-        **{key: getattr(table, key) for key in same},
-    )
-
-
-def load_protocol(source: ProtocolSource | LoadedProtocol) -> LoadedProtocol:
-    """From a built-in's name, a file, or a mapping with the keys of a file."""
+def load_protocol(
+    source: ProtocolSource | LoadedProtocol,
+    overrides: Overrides | None = None,
+    parts: Mapping[str, Any] | None = None,
+) -> LoadedProtocol:
+    """From a built-in's name, a file, or a mapping with the keys of a file. `parts` are objects by role."""
     if isinstance(source, LoadedProtocol):
-        return source
-    if isinstance(source, Mapping):
-        return LoadedProtocol("protocol", Path(), validated(ProtocolFile, source, "protocol"))
-    path = locate(source, "protocol")
-    content, text = read_toml(path)
-    if {"region", "maps", "based_on"} & set(map(str.lower, content)):
-        raise InputError(f"{source} is a phantom, not a protocol. Give it with --phantom.")
-    return LoadedProtocol(str(source), path.parent, validated(ProtocolFile, content, str(source), text))
+        if not (overrides or parts):
+            return source
+        name, folder, content, text = source.name, source.folder, source.content(), ""
+    elif isinstance(source, Mapping):
+        name, folder, content, text = "protocol", Path(), dict(source), ""
+    else:
+        path = locate(source, "protocol")
+        name, folder, (content, text) = str(source), path.parent, read_toml(path)
+        if {"region", "maps", "based_on"} & set(map(str.lower, content)):
+            raise InputError(f"{source} is a phantom, not a protocol. Give it with --phantom.")
+    if overrides:
+        content, text = overridden(content, overrides, name), ""  # the file's lines would mislead
+    return _loaded(merged(content, {"parts": parts}) if parts else content, name, folder, text)
 
 
-class _ScannerFile(Table):
+def _loaded(content: Mapping[str, Any], name: str, folder: Path, text: str = "") -> LoadedProtocol:
+    keys = dict(content)
+    parts = _checked_parts(keys.pop("parts", None) or {}, name)
+    if "readout" in parts and "kind" not in map(str.lower, map(str, keys)):
+        keys["kind"] = next(iter(READOUTS))
+    return LoadedProtocol(name, folder, validated(ProtocolFile, keys, name, text), parts)
+
+
+def _checked_parts(given: Any, name: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name}: parts: must be a table of keys.")
+    for role, part in given.items():
+        if role not in _PARTS:
+            raise InputError(f"{name}: parts.{role}: unknown key. {suggest(str(role), _PARTS)}")
+        if isinstance(part, str):
+            raise InputError(
+                f"{name}: its {role} '{part}' is a part that is written in Python. "
+                f"Give the object, as in seqsim.design(protocol, {role}=...)."
+            )
+        if part is not None and not isinstance(part, _PARTS[role]):
+            found = "the class itself" if isinstance(part, type) else type(part).__name__
+            raise InputError(f"{name}: {role} must be an instance of seqsim.{role.title()}, not {found}.")
+    return {role: part for role, part in given.items() if part is not None}
+
+
+class _ScannerFile(KeyTable):
     scanner: ScannerTable
     imperfections: ImperfectionsTable = ImperfectionsTable()
 
@@ -293,7 +262,7 @@ def load_scanner(source: ProtocolSource) -> Scanner:
     else:
         path = locate(source, "protocol", also=PRESETS)
         name, folder, (content, text) = str(source), path.parent, read_toml(path)
-    if "kind" in map(str.lower, content):
-        return load_protocol(source).scanner
+    if "kind" in map(str.lower, map(str, content)):
+        return _loaded({key: v for key, v in content.items() if key != "parts"}, name, folder, text).scanner
     file = validated(_ScannerFile, content, name, text)
     return build_scanner(file.scanner, file.imperfections, folder)

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from seqsim.core.errors import suggest
+from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Whole, plausible, repeated, scaled
 from seqsim.core.units import MM, MS, MT_M, US
 from seqsim.formats.asc import example_model, read_asc
-from seqsim.formats.toml import AnyCase, Listed, Number, Table, Whole, plausible, repeated, scaled
 from seqsim.hardware.imperfections import EddyCurrent, Imperfections
 from seqsim.hardware.presets import PRESETS
 from seqsim.hardware.scanner import PROFILES, Scanner
@@ -31,7 +31,7 @@ _Gradient = Annotated[Number, plausible(0.5, 5000, "mT/m", {1e3: "T/m", 1 / 4257
 _B1 = Annotated[Number, plausible(0.1, 1000, "µT", {1e6: "tesla"})]
 
 
-class ScannerTable(Table):
+class ScannerTable(KeyTable):
     preset: Annotated[str, AnyCase] | None = None
     vendor: Annotated[Literal["siemens", "ge"], AnyCase] | None = None
     field_T: Annotated[Number, plausible(0.04, 25, "T", {1e-3: "mT"})] | None = None
@@ -64,7 +64,7 @@ class ScannerTable(Table):
         return self
 
 
-class EddyTable(Table):
+class EddyTable(KeyTable):
     source: Annotated[Literal["x", "y", "z"], AnyCase]
     target: Annotated[Literal["x", "y", "z", "b0"], AnyCase] | None = None
     amplitude_percent: Annotated[Number, plausible(-20, 20, "%")] | None = None
@@ -84,7 +84,7 @@ class EddyTable(Table):
         return EddyCurrent(source, target, amplitude, self.time_constant_ms * MS)
 
 
-class ImperfectionsTable(Table):
+class ImperfectionsTable(KeyTable):
     gradient_gain: Annotated[
         list[Annotated[Number, plausible(0.5, 1.5, "", {0.01: "per cent"})]], repeated(3)
     ] = Field(default=[1, 1, 1])

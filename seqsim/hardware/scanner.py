@@ -35,7 +35,7 @@ PROFILES = {
 
 
 @dataclass(frozen=True, eq=False)
-class StimulationModel:
+class PNSModel:
     """The SAFE model of Hebrank and Gebhardt (ISMRM 2000): three filters on the slew of each axis."""
 
     source: str
@@ -57,8 +57,8 @@ class Scanner:
     max_grad_rms: float | None = None  # T/m, for each axis
     acoustic_bands: tuple[tuple[float, float], ...] = ()  # Hz
     forbidden_spacings: tuple[tuple[float, float], ...] = ()  # s
-    stimulation: StimulationModel | None = None
-    max_stimulation: float = 1.0
+    pns: PNSModel | None = None
+    max_pns: float = 1.0
     coils: int = 1
     noise_density: float = 0.0
     """mm³·√s: a sample's noise, in each of its two parts, times the root of its dwell."""

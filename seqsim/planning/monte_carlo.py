@@ -25,7 +25,7 @@ class Measured(NamedTuple):
     fits: int
 
 
-class _Unit(NamedTuple):
+class _Batch(NamedTuple):
     b: Floats
     tensors: Floats
     noise: float
@@ -48,7 +48,7 @@ def measured_precision(
     """As `predicted_precision`. Each image is the mean of `averages` magnitudes, and then has this `snr`."""
     draws = int(np.clip(_SAMPLES // (len(FIBRES) * len(b) * averages), _LEAST_DRAWS, _MOST_DRAWS))
     units = [
-        _Unit(b, tensors, math.sqrt(averages) / snr, averages, draws, (seed, number))
+        _Batch(b, tensors, math.sqrt(averages) / snr, averages, draws, (seed, number))
         for number, tensors in enumerate(np.array_split(fibre_tensors(FIBRES, md, fa), _UNITS))
     ]
     parts = map_units(_fitted, units, len(units), "Confirming by Monte Carlo", executor)
@@ -57,7 +57,7 @@ def measured_precision(
     return Measured(precision, float(mds.mean() - md), float(fas.mean() - fa), mds.size)
 
 
-def _fitted(unit: _Unit) -> tuple[Floats, Floats, Floats]:
+def _fitted(unit: _Batch) -> tuple[Floats, Floats, Floats]:
     """MD, FA and the first eigenvector, each (fibres, draws, ...)."""
     random = np.random.default_rng(unit.seed)
     clean = np.exp(-unit.tensors @ (unit.b * MULTIPLICITY).T)[:, None]

@@ -18,7 +18,7 @@ _WORTH_FEWER_DIRECTIONS = 0.98
 """A small set must lower the deviation to this share, since it favours some fibre orientations."""
 
 
-class Played(NamedTuple):
+class Plan(NamedTuple):
     """A protocol as the designer solves it. Times are in seconds."""
 
     solution: Solution
@@ -31,26 +31,24 @@ class Played(NamedTuple):
     def b(self) -> Floats:
         """(N, 6) true b-matrices of the volumes that are fitted. For a line scan, of the middle line."""
         total = self.solution.b_matrices.total
-        return total[: len(total) - self.solution.protocol.readout.reversed_b0, total.shape[1] // 2]
+        return total[: len(total) - self.solution.protocol.diffusion.reversed_b0, total.shape[1] // 2]
 
     def snr(self, problem: Problem) -> float:
-        te = self.solution.layout.te * TICK
+        te = self.solution.timing.te * TICK
         return problem.relaxed_snr * relaxation(self.solution, te, self.tr, problem.tissue)
 
     def precision(self, problem: Problem) -> Precision:
         return predicted_precision(self.b, self.snr(problem), problem.tissue.md, problem.tissue.fa)
 
 
-Play = Callable[[Choice], Played]
+Play = Callable[[Choice], Plan]
 """Raises InfeasibleError for a choice that the designer refuses."""
 
 
-def best_protocol(
-    problem: Problem, options: Mapping[str, Sequence[Option]], given: Played, play: Play
-) -> Played:
+def best_protocol(problem: Problem, options: Mapping[str, Sequence[Option]], given: Plan, play: Play) -> Plan:
     """The best of the even sets, of the small sets, and the given protocol if it fits."""
 
-    def deviation(played: Played | None) -> float:
+    def deviation(played: Plan | None) -> float:
         if played is None or played.duration > problem.budget:
             return math.inf
         tissue = problem.tissue
@@ -66,7 +64,7 @@ def best_protocol(
     return best
 
 
-def _first_that_fits(problem: Problem, options: Iterable[Option], play: Play) -> Played | None:
+def _first_that_fits(problem: Problem, options: Iterable[Option], play: Play) -> Plan | None:
     for option in sorted((o for o in options if math.isfinite(o.deviation)), key=lambda o: o.deviation):
         try:
             if played := _filled(problem, option, play):
@@ -76,7 +74,7 @@ def _first_that_fits(problem: Problem, options: Iterable[Option], play: Play) ->
     return None
 
 
-def _filled(problem: Problem, option: Option, play: Play) -> Played | None:
+def _filled(problem: Problem, option: Option, play: Play) -> Plan | None:
     """The real TR may differ from the estimate. The count of volumes grows once at most, so this ends."""
     may_grow = True
     while option.capacity >= option.least_volumes:
@@ -90,7 +88,7 @@ def _filled(problem: Problem, option: Option, play: Play) -> Played | None:
     return None
 
 
-def _quickest(problem: Problem, options: Sequence[Option], play: Play) -> Played:
+def _quickest(problem: Problem, options: Sequence[Option], play: Play) -> Plan:
     """The shortest scan that gives a tensor, if even that fits."""
     refusal = InfeasibleError("tr_ms is too short for any b that weights this tissue. Leave it out.")
     for option in sorted(options, key=lambda o: (o.least_time, -o.b)):

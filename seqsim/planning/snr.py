@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Floats
-from seqsim.core.units import MM, MS, TICK
-from seqsim.designer.protocol import Protocol
+from seqsim.core.units import MM, TICK
 from seqsim.designer.solve import Solution
 from seqsim.pathways.rotation import Response
+from seqsim.pathways.transfer import REFOCUS, STORE, STORE_MIRRORED
 from seqsim.reconstruction.fourier import window
 from seqsim.reconstruction.series import TAPER
 from seqsim.timeline import Waveform
@@ -18,11 +18,12 @@ _PROTON_DENSITY = 0.65
 """Of white matter, where water has 1."""
 _ACROSS = np.linspace(-2, 2, 401)
 """Positions across a slice or a line, in its widths."""
+_STORING = (STORE, STORE_MIRRORED)
 _REFOCUSING = 0.75 * math.pi
-_EVEN_COURSE = np.linspace(-1, 1, 401)
+_EVEN_TRAJECTORY = np.linspace(-1, 1, 401)
 
 
-class Tissue(NamedTuple):
+class PlannedTissue(NamedTuple):
     md: float
     fa: float
     t1: float
@@ -36,54 +37,55 @@ class _Turn(NamedTuple):
     """What it excites in phase with its centre. The phases of later pulses cancel in the echo."""
 
 
-def relaxation(solution: Solution, te: float, tr: float, tissue: Tissue) -> float:
+def relaxation(solution: Solution, te: float, tr: float, tissue: PlannedTissue) -> float:
     """The share of M0 that T1 and T2 leave in the steady state, if the shot had this TE and TR.
 
-    For a line scan it is that of the line which is read in the middle of the train.
+    Where a shot reads several echoes, it is that of the middle one. Pulses count as ideal.
     """
-    protocol, facts = solution.protocol, solution.shot.readout.facts
-    transverse, stored = te, solution.layout.mixing * TICK
-    if protocol.kind == "line-scan":
-        transverse += facts["te_ste_ms"] * MS
-        stored += protocol.geometry.matrix[1] // 2 * facts["line_spacing_ms"] * MS
-        recovered = -math.expm1(-(solution.line_recovery(te, tr) or tr - te - stored) / tissue.t1)
-    elif protocol.diffusion.preparation == "stimulated-echo":
-        recovered = -math.expm1(-(tr - te / 2 - stored) / tissue.t1)
-    else:
-        inversions = (te / 2,) if protocol.diffusion.preparation == "spin-echo" else (te / 4, 3 * te / 4)
-        recovered = 0.0
-        for sign, interval in zip((1, -1, -1), np.diff([0, *inversions, tr]).tolist(), strict=False):
-            recovered = 1 - (1 - sign * recovered) * math.exp(-interval / tissue.t1)
-    return recovered * math.exp(-transverse / tissue.t2 - stored / tissue.t1)
+    pathway, own_te = solution.middle_pathway, solution.timing.te * TICK
+    times = solution.unweighted.span_edges[1:] * TICK - pathway.excitation
+    edges, stored = list[float](), 0.0
+    for (pulse, kind), following in zip(pathway.route, [*pathway.route[1:], None], strict=True):
+        # A pulse of the preparation keeps its share of TE. Any but a refocusing pulse saturates.
+        time = times[pulse] + (te - own_te) * min((times[pulse] - stored) / own_te, 1)
+        edges = [*edges, time] if kind == REFOCUS else [time]
+        if following and kind in _STORING:
+            stored += times[following[0]] - times[pulse]
+    intervals, recovered = np.diff([*edges, tr]).tolist(), 0.0
+    for interval in [shared] if (shared := solution.shared_recovery(te, tr)) else intervals:
+        recovered = 1 - (1 + recovered) * math.exp(-interval / tissue.t1)
+    transverse = pathway.echo - pathway.excitation - pathway.stored + te - own_te
+    return recovered * math.exp(-transverse / tissue.t2 - pathway.stored / tissue.t1)
 
 
 def relaxed_snr(solution: Solution) -> float:
     """Without relaxation, after the averages and the k-space window. SENSE's g-factor counts as 1."""
-    protocol, geometry = solution.protocol, solution.protocol.geometry
-    line_scan = protocol.kind == "line-scan"
-    storages = line_scan + (protocol.diffusion.preparation == "stimulated-echo")
+    protocol, geometry, readout = solution.protocol, solution.protocol.geometry, solution.shot.readout
+    storages = sum(kind in _STORING for _, kind in solution.middle_pathway.route)
     volume = math.prod(geometry.pixel) * geometry.thickness / MM**3 * _profile(solution)
-    across = _interpolation_power(protocol.readout.interpolation) if line_scan else _noise_power(_EVEN_COURSE)
-    passed = _noise_power(_readout_course(solution)) * across
-    time = solution.shot.readout.sampling_time * protocol.readout.averages
+    time = sum(echo.sampling_time for echo in readout._echoes) * len(readout.interleaves) * protocol.averages
+    across = _noise_power(_EVEN_TRAJECTORY)
+    if protocol.readout._scans_lines:
+        time, across = time / len(readout._echoes), _interpolation_power(protocol.interpolation)
+    passed = _noise_power(_line_trajectory(solution)) * across
     return (
         _PROTON_DENSITY * volume * 0.5**storages * math.sqrt(time / passed) / protocol.scanner.noise_density
     )
 
 
-def _readout_course(solution: Solution) -> Floats:
+def _line_trajectory(solution: Solution) -> Floats:
     """k / k_max at the samples of one line."""
     readout = solution.shot.readout
-    block = next(block for block in readout.variants[readout.imaging[0]] if block.adc)
+    block = next(block for block in readout.interleaves[readout.central] if block.adc)
     assert block.adc
     times = (block.adc.delay + (np.arange(block.adc.count) + 0.5) * block.adc.dwell) * TICK
     k = Waveform.of([block], 0).moments(times).q[:, 0]
     return np.asarray(2 * (k - k.mean()) * solution.protocol.geometry.pixel[0])
 
 
-def _noise_power(course: Floats) -> float:
+def _noise_power(trajectory: Floats) -> float:
     """Over that of even samples with equal weights. The window lowers it, and sampling on ramps raises it."""
-    return float(np.mean((np.gradient(course) * len(course) / 2 * window(course, TAPER)) ** 2))
+    return float(np.mean((np.gradient(trajectory) * len(trajectory) / 2 * window(trajectory, TAPER)) ** 2))
 
 
 def _interpolation_power(factor: int) -> float:
@@ -94,20 +96,21 @@ def _interpolation_power(factor: int) -> float:
 
 def _profile(solution: Solution) -> float:
     """The volume that the pulses' real profiles select, over the nominal one."""
-    protocol, timeline = solution.protocol, solution.shot.timeline(solution.layout, np.zeros(3))
+    protocol, timeline = solution.protocol, solution.unweighted
     responses = [Response(timeline.pulses.items[number]) for number in timeline.pulses.ids]
     first, *later = (_turn(r, _ACROSS * protocol.geometry.thickness) for r in responses if r.selects[2])
     passed = first.in_phase
     for flips, _ in later:
         passed = passed * (np.sin(flips / 2) ** 2 if flips.max() > _REFOCUSING else np.sin(flips))
     line = next((response for response in responses if response.selects[1]), None)
-    return float(np.trapezoid(passed, _ACROSS)) * (_line_width(line, protocol) if line else 1)
+    return float(np.trapezoid(passed, _ACROSS)) * (_line_width(line, solution) if line else 1)
 
 
-def _line_width(line: Response, protocol: Protocol) -> float:
-    """Neighbours that are read earlier take a share. Interleaved lines have two such, or none."""
+def _line_width(line: Response, solution: Solution) -> float:
+    """In pixels. A neighbour that is read earlier has used part of it. Interleaved lines have two or none."""
+    protocol, rows = solution.protocol, [echo.row for echo in solution.shot.readout._echoes]
     before, own, after = (_turn(line, (_ACROSS + n) * protocol.geometry.pixel[1]) for n in (1, 0, -1))
-    sequential = protocol.readout.line_order == "sequential"
+    sequential = rows == sorted(rows)
     left = np.cos(before.flips) * (1 if sequential else np.cos(after.flips))
     return float(np.trapezoid((left if sequential else (1 + left) / 2) * own.in_phase, _ACROSS))
 

@@ -17,7 +17,7 @@ from seqsim.core.tensors import outer
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.solve import Solution
 from seqsim.planning.precision import Goal, first_order_precision
-from seqsim.planning.snr import Tissue, relaxation
+from seqsim.planning.snr import PlannedTissue, relaxation
 from seqsim.planning.timing import Times, overhead, solved_times, volume_time
 
 ENERGY = "energy-N"
@@ -37,7 +37,7 @@ _LONGEST_TR = 600.0
 class Problem:
     solution: Solution
     """Of the protocol whose geometry and readout stay."""
-    tissue: Tissue
+    tissue: PlannedTissue
     goal: Goal
     budget: float
     relaxed_snr: float
@@ -140,7 +140,7 @@ def _repetition_times(problem: Problem, shortest: float) -> list[float | None]:
     if fixed := problem.solution.protocol.timing.tr:
         return [fixed] * (fixed >= shortest)
     protocol, trs = problem.solution.protocol, _TR_OVER_T1 * problem.tissue.t1
-    if protocol.kind == "line-scan" and protocol.geometry.slices > 1:
+    if protocol.readout._scans_lines and protocol.geometry.slices > 1:
         trs = shortest + protocol.geometry.slices * trs  # they recover from shot to shot
     longer = _two_digits(trs).tolist()
     return [None, *(tr for tr in longer if shortest < tr <= _LONGEST_TR)]

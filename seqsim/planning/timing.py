@@ -54,11 +54,11 @@ def _solved(protocol: Protocol) -> tuple[float, float, float]:
         tr = solve_scan(solution).tr
     except InfeasibleError:
         return math.nan, math.nan, math.nan
-    return solution.layout.te * TICK, tr * TICK, shortest_tr(solution.shot, solution.layout) * TICK
+    return solution.timing.te * TICK, tr * TICK, shortest_tr(solution.shot, solution.timing) * TICK
 
 
 def volume_time(solution: Solution, tr: float) -> float:
-    return tr * len(solution.shot.readout.imaging) * solution.protocol.readout.averages
+    return tr * len(solution.shot.readout.interleaves) * solution.protocol.averages
 
 
 def overhead(solution: Solution, tr: float, busy: float) -> float:
@@ -68,5 +68,5 @@ def overhead(solution: Solution, tr: float, busy: float) -> float:
     """
     protocol = solution.protocol
     passes = dummy_scans(protocol, ticks(tr)) + len(solution.shot.readout.reference)
-    rest = (tr - busy) / protocol.geometry.slices if protocol.kind == "line-scan" else 0
-    return passes * tr + protocol.readout.reversed_b0 * volume_time(solution, tr) - rest
+    rest = (tr - busy) / protocol.geometry.slices if protocol.readout._scans_lines else 0
+    return passes * tr + protocol.diffusion.reversed_b0 * volume_time(solution, tr) - rest

@@ -1,6 +1,6 @@
 """Events and blocks, as Pulseq defines them. Times are ticks from the start of the block."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
@@ -147,6 +147,29 @@ class Block:
     def corners(self) -> tuple[Ints, Floats]:
         """Times (n,) from 0 to the duration, and the gradient (n, 3) in Hz/m. A step takes one tick."""
         return _corners(self.duration, self.gradients)
+
+    def rotated(self, rotation: Floats) -> Self:
+        """With the gradients turned by a matrix (3, 3)."""
+        gx, gy, gz = _rotated(self.duration, self.gradients, tuple(map(tuple, rotation.tolist())))
+        return replace(self, gx=gx, gy=gy, gz=gz)
+
+
+@lru_cache(maxsize=4096)
+def _rotated(
+    duration: int, gradients: tuple[Gradient | None, ...], rotation: tuple[tuple[float, ...], ...]
+) -> list[Gradient | None]:
+    """An axis keeps its shape where all that add to it share one. Otherwise it gets all their corners."""
+    axes: list[Gradient | None] = []
+    for row in rotation:
+        shares = [(share, g) for share, g in zip(row, gradients, strict=True) if share and g]
+        if len({(g.shape, g.delay) for _, g in shares}) > 1:
+            times, values = _corners(duration, gradients)
+            sampled = any(g.shape.sampled for g in gradients if g)
+            axes.append(Gradient(GradientShape(times, values @ row, sampled), 1.0))
+        else:
+            amplitude = sum(share * g.amplitude for share, g in shares)
+            axes.append(replace(shares[0][1], amplitude=amplitude) if shares else None)
+    return axes
 
 
 @lru_cache(maxsize=4096)

@@ -101,7 +101,7 @@ def test_screening_many_volumes_agrees_with_the_model_on_each(seed):
     random, model = np.random.default_rng(seed), example_model()
     base, unit = 1e-3 * random.normal(size=(2, 40, 3)).repeat(25, axis=1).cumsum(axis=1)
     rows = random.normal(size=(20, 3))
-    highest = max(stimulation.peak(base + unit * row, model, 10_000)[0] for row in rows)
+    highest = max(pns.peak(base + unit * row, model, 10_000)[0] for row in rows)
     assert stimulation.any_exceeds(base, unit, rows, model, 10_000, highest * (1 - 1e-9))
     assert not stimulation.any_exceeds(base, unit, rows, model, 10_000, highest * (1 + 1e-9))
 

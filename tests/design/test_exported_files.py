@@ -28,7 +28,7 @@ def assert_reads_back(design, path, vendor):
     found = seqsim.inspect(path, scanner=design._source.content())
     assert not [check for check in found.checks if check.status == "failed"]
     assert found.to_dict()["signature"] == "valid"
-    volumes, readout = design.to_dict()["volumes"], design._solution.protocol.readout
+    volumes, readout = design.to_dict()["volumes"], design._source.file.readout
     reference = design._solution.protocol.geometry.slices * len(design._solution.shot.readout.reference)
     played = np.array([echo["b_matrix"] for echo in found.echoes[reference:]]).reshape(len(volumes), -1, 3, 3)
     for volume, matrices in zip(volumes, played, strict=True):

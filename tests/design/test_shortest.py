@@ -10,7 +10,7 @@ from peer import GAMMA
 from samples import protocol
 
 import seqsim
-from seqsim.checks.stimulation import stimulation_peak
+from seqsim.checks.pns import pns_peak
 from seqsim.schemes import named
 
 pytestmark = pytest.mark.filterwarnings("ignore:At a TR of")
@@ -76,10 +76,10 @@ def test_no_ramp_gives_a_shorter_te_within_the_stimulation_limit(seed):
     assert design.limited_by == "nerve stimulation"
     tried = 0
     for shorter in (1, 2, 10):
-        layouts, reach = search.reach(design._solution.layout.te - shorter * 20_000)
-        for layout in map(layouts.at, np.flatnonzero(reach >= search.demand)[::3]):
-            shots = (search.shot.timeline(layout, lobes) for lobes in search.amplitudes(layout))
-            levels = (stimulation_peak(shot, machine.stimulation, 10_000, 1)[0].value for shot in shots)
+        candidates, reach = search.candidates(design._solution.timing.te - shorter * 20_000)
+        for timing in map(candidates.at, np.flatnonzero(reach >= 1)[::3]):
+            shots = (search.shot.timeline(timing, lobes) for lobes in search.amplitudes(timing))
+            levels = (pns_peak(shot, machine.pns, 10_000, 1)[0].value for shot in shots)
             assert any(level > 0.998 * scanner["max_stimulation_percent"] for level in levels)
             tried += 1
     assert tried

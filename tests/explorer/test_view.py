@@ -16,7 +16,7 @@ from seqsim.explorer import panels, plots, scan
 from seqsim.explorer.controls import Controls
 from seqsim.explorer.settings import TIMES, Settings, applied
 from seqsim.explorer.tissues import DISC
-from seqsim.explorer.view import View, solve
+from seqsim.explorer.view import PageState, solve
 from seqsim.formats.protocol_file import load_protocol
 from seqsim.pathways import history
 
@@ -147,7 +147,7 @@ def test_the_downloaded_protocol_gives_the_downloaded_sequence():
 
 def test_a_scan_that_does_not_fit_offers_no_sequence_and_says_why():
     view = moved(times=FREE | {"tr_ms": 200})
-    assert isinstance(view, View)
+    assert isinstance(view, PageState)
     text = panels.downloads(view).text
     assert "tr_ms = 200 is too short" in text
     assert "protocol.toml" in text

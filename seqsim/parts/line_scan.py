@@ -1,21 +1,26 @@
 """The line-scan readout: dephase the echo, store one slice, and recall it line by line.
 
-After Finsterbusch and Frahm 2000. The line gradient is not rephased: its moment is part of what was
-stored. That moment spoils the line pulse's own FID, and leaves the line spacing to the readout.
+This is the single-shot STEAM readout of Finsterbusch and Frahm 2000. The line gradient has no rewinder:
+the echo is dephased by the same area before it is stored, so the line gradient itself rephases it. That
+area also spoils the line pulse's own FID, and saves the rewinder's time in every line.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
 from seqsim.core.errors import InfeasibleError
+from seqsim.core.keys import AnyCase, KeyTable, Number, milliseconds
 from seqsim.core.units import MS, TICK
 from seqsim.designer import pulses
+from seqsim.designer.context import Context
 from seqsim.designer.formulas import best_line_readout
-from seqsim.designer.kit import Kit, pause
-from seqsim.designer.protocol import Protocol, played_order
-from seqsim.designer.readout import ReadoutPart, Variant, spoiler
+from seqsim.designer.gradients import GradientLimits, pause
+from seqsim.designer.protocol import Geometry, Order, played_order
+from seqsim.designer.readout import ReadoutBlocks
+from seqsim.parts.keyed import KeyedReadout
 from seqsim.timeline import ADC, Block, Gradient, Label
 
 _LINE_PULSE = 1.6 * MS
@@ -25,34 +30,65 @@ _LEAST_SPOILING = 0.6
 """Of a readout's width in k. Less than half of it would leave the FID's centre in the window."""
 
 
-def line_scan_readout(protocol: Protocol, kit: Kit, train_kit: Kit) -> ReadoutPart:
-    """`train_kit` limits the lines, and `kit` everything around them."""
+class LineScanKeys(KeyTable):
+    """Under [readout]."""
+
+    readout_ms: Annotated[Number, milliseconds(0.2, 200)] | None = None
+    line_spacing_ms: Annotated[Number, milliseconds(0.5, 2000)] | None = None
+    line_order: Annotated[Order, AnyCase] = "sequential"
+
+
+class LinePulseKeys(KeyTable):
+    """Under [pulses]."""
+
+    line_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
+
+
+@dataclass(frozen=True)
+class LineScan(KeyedReadout):
+    keys: LineScanKeys
+    pulse_keys: LinePulseKeys
+    oversampling: float
+
+    name = "line-scan"
+    table = LineScanKeys
+    usual_oversampling = 2
+    usual_fat_saturation = False
+    _spoiler_signs = (1, -1, -1)
+    _scans_lines = True
+
+    def blocks(self, context: Context) -> ReadoutBlocks:
+        return _blocks(self, context)
+
+
+def _blocks(readout: LineScan, context: Context) -> ReadoutBlocks:
+    protocol, train_limits, limits = context._protocol, context._limits, context._other_limits
     geometry, lines = protocol.geometry, protocol.geometry.matrix[1]
-    duration = protocol.pulses.line or _LINE_PULSE
+    duration = readout.pulse_keys.line_ms * MS if readout.pulse_keys.line_ms else _LINE_PULSE
     line = pulses.selection(
-        train_kit, np.pi / 2, geometry.pixel[1], duration, pulses.TIME_BANDWIDTH, "excitation"
+        train_limits, np.pi / 2, geometry.pixel[1], duration, pulses.TIME_BANDWIDTH, "excitation"
     )
     best = best_line_readout(lines, protocol.target.t1, protocol.target.t2)
-    read, gap = _fit_line(protocol, train_kit, line, best)
-    selects, stored = _line_blocks(protocol, train_kit, line, gap)
+    read, gap = _fit_line(readout, geometry, train_limits, line, best)
+    selects, stored = _line_blocks(geometry, train_limits, line, gap)
     spacing = selects[0].duration + read.duration
     assert read.gx and read.adc
     stored[0] += read.gx.area / 2
     slab = pulses.selection(
-        kit, np.pi / 2, geometry.thickness, pulses.SELECTIVE_DURATION, pulses.TIME_BANDWIDTH, "preparation"
+        limits, np.pi / 2, geometry.thickness, pulses.SELECTIVE_DURATION, pulses.TIME_BANDWIDTH, "preparation"
     )
-    flip_back = pulses.slice_pulse(kit, slab)
-    dephase = kit.block([stored[0], stored[1], stored[2] - flip_back.half_area])
+    flip_back = pulses.slice_pulse(limits, slab)
+    dephase = limits.trapezoids([stored[0], stored[1], stored[2] - flip_back.half_area])
     recall = spacing // 2
     wait = recall - dephase.duration - flip_back.centre
     blocks = [
         dephase,
         *pause(max(wait, 0)),
         flip_back.block,
-        spoiler(kit, protocol, (1, 1, 1 + protocol.pulses.selective), hurried=True),
+        context._spoiler((1, 1, 1 + protocol.selective), hurried=True),
     ]
-    for turn, number in enumerate(played_order(lines, protocol.readout.line_order)):
-        y = geometry.centre[1] + (number - lines // 2) * geometry.pixel[1]
+    for turn, number in enumerate(played_order(lines, readout.keys.line_order)):
+        y = (number - lines // 2) * geometry.pixel[1]
         blocks += [
             pulses.moved(selects[turn % 2], np.array([0, y, 0])),
             replace(read, labels=(Label("LIN", number),)),
@@ -60,10 +96,9 @@ def line_scan_readout(protocol: Protocol, kit: Kit, train_kit: Kit) -> ReadoutPa
     if geometry.slices > 1:
         # Line pulses cross all slices, so the next slice's would recall what is left of this one.
         blocks += [
-            spoiler(kit, protocol, (1, 1, 1)),
-            pulses.hard_pulse(kit, np.pi / 2, None, "saturation").block,
+            context._spoiler((1, 1, 1)),
+            pulses.hard_pulse(limits, np.pi / 2, None, "saturation").block,
         ]
-    blocks.append(spoiler(kit, protocol, (1, -1, -1)))
     sampling = read.adc.count * read.adc.dwell * TICK
     facts = {
         "readout_ms": sampling / MS,
@@ -74,27 +109,30 @@ def line_scan_readout(protocol: Protocol, kit: Kit, train_kit: Kit) -> ReadoutPa
         "dwell_us": read.adc.dwell / 1e3,
     }
     # With very short lines the dephasing has to begin before the spin echo.
-    return ReadoutPart(max(-wait, 0), {Variant(): tuple(blocks)}, (Variant(),), (), (), sampling, facts)
+    return ReadoutBlocks([blocks], max(-wait, 0) * TICK, facts=facts)
 
 
-def _fit_line(protocol: Protocol, kit: Kit, line: pulses.Selection, best: float) -> tuple[Block, int]:
+def _fit_line(
+    readout: LineScan, geometry: Geometry, limits: GradientLimits, line: pulses.Selection, best: float
+) -> tuple[Block, int]:
     """The readout block, and the gap on each side of the line pulse."""
-    readout, width = protocol.readout, 1 / protocol.geometry.pixel[0]
+    keys, width = readout.keys, 1 / geometry.pixel[0]
+    asked = keys.readout_ms and keys.readout_ms * MS
 
     def gap_for(area: float) -> int:
-        ramp, flat = kit.shortest(area)
-        dead = max(kit.profile.rf_dead_time, kit.profile.rf_ringdown)
-        return max(2 * ramp + flat, kit.ramp(line.gradient), kit.up(dead * TICK))
+        ramp, flat = limits.shortest_trapezoid(area)
+        dead = max(limits.profile.rf_dead_time, limits.profile.rf_ringdown)
+        return max(2 * ramp + flat, limits.ramp(line.gradient), limits.ceil(dead * TICK))
 
-    if readout.line_spacing is None:
-        read = _read_block(protocol, kit, readout.line_duration or best)
-        return read, gap_for(max(width, _SPOILING_CYCLES / protocol.geometry.thickness))
-    spacing = kit.nearest(readout.line_spacing, 2)
+    if keys.line_spacing_ms is None:
+        read = _read_block(readout, geometry, limits, asked or best)
+        return read, gap_for(max(width, _SPOILING_CYCLES / geometry.thickness))
+    spacing = limits.round(keys.line_spacing_ms * MS, 2)
     overhead = line.rf.shape.duration + 2 * gap_for(_LEAST_SPOILING * width)
-    read = _read_block(protocol, kit, readout.line_duration or best)
-    while readout.line_duration is None and read.duration + overhead > spacing and best > 1 * MS:
+    read = _read_block(readout, geometry, limits, asked or best)
+    while asked is None and read.duration + overhead > spacing and best > 1 * MS:
         best *= 0.98
-        read = _read_block(protocol, kit, best)
+        read = _read_block(readout, geometry, limits, best)
     if read.duration + overhead > spacing:
         raise InfeasibleError(
             f"line_spacing_ms = {spacing * TICK / MS:g} cannot hold a readout of "
@@ -105,11 +143,11 @@ def _fit_line(protocol: Protocol, kit: Kit, line: pulses.Selection, best: float)
     return read, (spacing - read.duration - line.rf.shape.duration) // 2
 
 
-def _read_block(protocol: Protocol, kit: Kit, duration: float) -> Block:
+def _read_block(readout: LineScan, geometry: Geometry, limits: GradientLimits, duration: float) -> Block:
     """The sample count and dwell whose product comes nearest to `duration`."""
-    profile, geometry = kit.profile, protocol.geometry
+    profile = limits.profile
     divisor = math.lcm(profile.sample_divisor, 2)
-    least = math.ceil(geometry.matrix[0] * protocol.readout.oversampling / divisor)
+    least = math.ceil(geometry.matrix[0] * readout.oversampling / divisor)
     counts = divisor * np.arange(least, least + least // 4 + 8)
     dwells = (
         np.rint(duration / TICK / counts / profile.dwell_raster).clip(1).astype(int) * profile.dwell_raster
@@ -119,38 +157,38 @@ def _read_block(protocol: Protocol, kit: Kit, duration: float) -> Block:
     )
     count, dwell = int(counts[error.argmin()]), int(dwells[error.argmin()])
     amplitude = 1 / (geometry.pixel[0] * count * dwell * TICK)
-    if amplitude > kit.grad:
-        shortest = 1.01 / (geometry.pixel[0] * kit.grad)
+    if amplitude > limits.grad:
+        shortest = 1.01 / (geometry.pixel[0] * limits.grad)
         raise InfeasibleError(
             f"A readout of {duration / MS:g} ms needs more than the gradient limit. "
             f"The shortest that works is readout_ms = {math.ceil(shortest / MS * 100) / 100:g}."
         )
     ramp, flat = (
-        max(kit.ramp(amplitude), kit.up(profile.adc_dead_time * TICK)),
-        kit.up(count * dwell * TICK, 2),
+        max(limits.ramp(amplitude), limits.ceil(profile.adc_dead_time * TICK)),
+        limits.ceil(count * dwell * TICK, 2),
     )
     adc = ADC(count, dwell, ramp + (flat - count * dwell) // 2 // profile.rf_raster * profile.rf_raster)
     return Block(2 * ramp + flat, gx=Gradient.trapezoid(amplitude, ramp, flat, ramp), adc=adc)
 
 
 def _line_blocks(
-    protocol: Protocol, kit: Kit, line: pulses.Selection, gap: int
+    geometry: Geometry, limits: GradientLimits, line: pulses.Selection, gap: int
 ) -> tuple[list[Block], list[float]]:
     """The line pulse between its spoilers, and the areas that follow its centre.
 
     Along z the two spoilers have opposite signs, so that a pulse cannot refocus its neighbour's echo. Along x
     the first one alternates between the two blocks, so that no later pulse can either.
     """
-    geometry, pulse = protocol.geometry, line.rf.shape.duration
-    ramp, flat, most = kit.largest(gap)
+    pulse = line.rf.shape.duration
+    ramp, flat, most = limits.largest_trapezoid(gap)
     x, z = min(most, 1 / geometry.pixel[0]), min(most, _SPOILING_CYCLES / geometry.thickness)
     corners = (0, ramp, ramp + flat, gap) if flat else (0, ramp, gap)
     lobe = (0, 1, 1, 0) if flat else (0, 1, 0)
     times = (*corners, *(gap + pulse + time for time in corners))
     alike, opposed = lobe * 2, (*(-value for value in lobe), *lobe)
     gz = Gradient.through(times, opposed, z / ((ramp + flat) * TICK))
-    rise = kit.ramp(line.gradient)
-    hold = min(gap - rise, pulse // (2 * kit.raster) * kit.raster)
+    rise = limits.ramp(line.gradient)
+    hold = min(gap - rise, pulse // (2 * limits.raster) * limits.raster)
     gy = Gradient.trapezoid(line.gradient, rise, pulse + hold, rise, gap - rise)
     y = line.gradient * (pulse / 2 + hold + rise / 2) * TICK
     spoilers = (Gradient.through(times, shape, x / ((ramp + flat) * TICK)) for shape in (alike, opposed))

@@ -10,14 +10,14 @@ from seqsim.checks.stretches import stretches
 from seqsim.core.arrays import Floats, compiled
 from seqsim.core.limits import MAX_SHAPE_SAMPLES, require_within
 from seqsim.core.units import GAMMA_BAR, TICK
-from seqsim.hardware.scanner import StimulationModel
+from seqsim.hardware.scanner import PNSModel
 from seqsim.timeline import Block, Timeline, Waveform
 
 _FORGOTTEN = 20
 """Time constants after which a pause has wiped the filters."""
 
 
-def sampled(blocks: Sequence[Block], model: StimulationModel, raster: int) -> tuple[Floats, Floats]:
+def sampled(blocks: Sequence[Block], model: PNSModel, raster: int) -> tuple[Floats, Floats]:
     """The gradient (n, 3) in T/m at raster centres with long pauses cut, and each block's end in samples."""
     longest = round(_FORGOTTEN * model.time_constants.max() / TICK / raster) * raster
     blocks = [
@@ -28,16 +28,14 @@ def sampled(blocks: Sequence[Block], model: StimulationModel, raster: int) -> tu
     return Waveform.of(blocks).at((np.arange(round(ends[-1])) + 0.5) * raster * TICK) / GAMMA_BAR, ends
 
 
-def peak(
-    gradient: Floats, model: StimulationModel, raster: int, state: Floats | None = None
-) -> tuple[float, int]:
+def peak(gradient: Floats, model: PNSModel, raster: int, state: Floats | None = None) -> tuple[float, int]:
     """The highest stimulation, 1 at the limit, and its sample. `state` (3, 4) is carried on in place."""
     state = np.zeros((3, 4)) if state is None else state
     return _peak(gradient, raster * TICK, model.time_constants, model.weights, state, np.zeros((0, 3, 3)))
 
 
 def any_exceeds(
-    base: Floats, unit: Floats, amplitudes: Floats, model: StimulationModel, raster: int, limit: float
+    base: Floats, unit: Floats, amplitudes: Floats, model: PNSModel, raster: int, limit: float
 ) -> bool:
     """Whether the gradient `base + unit * row` passes `limit` for any row of `amplitudes` (n, 3).
 
@@ -51,7 +49,7 @@ def any_exceeds(
     return any(peak(base + unit * amplitudes[row], model, raster)[0] > limit for row in suspects)
 
 
-def stimulation_peak(timeline: Timeline, model: StimulationModel, raster: int, limit: float) -> list[Fault]:
+def pns_peak(timeline: Timeline, model: PNSModel, raster: int, limit: float) -> list[Fault]:
     """A stretch that starts from the same filter state as an earlier one is not computed again."""
     known: dict[tuple[bytes, bytes], Floats] = {}
     state: Floats = np.zeros((3, 4))

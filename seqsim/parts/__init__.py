@@ -1,0 +1,17 @@
+"""The built-in parts, under the names by which a protocol chooses them."""
+
+from seqsim.parts.epi import EPI
+from seqsim.parts.keyed import KeyedExcitation, KeyedReadout
+from seqsim.parts.line_scan import LineScan
+from seqsim.parts.spin_echo import SpinEcho
+from seqsim.parts.stimulated_echo import StimulatedEcho
+from seqsim.parts.twice_refocused import TwiceRefocused
+
+EXCITATIONS: dict[str, type[KeyedExcitation]] = {
+    "spin-echo": SpinEcho,
+    "stimulated-echo": StimulatedEcho,
+    "twice-refocused": TwiceRefocused,
+}
+"""By `diffusion.preparation`."""
+READOUTS: dict[str, type[KeyedReadout]] = {"se-epi": EPI, "line-scan": LineScan}
+"""By `kind`."""
