@@ -9,7 +9,7 @@ _MOST_FAULTS = 20
 
 
 def check_dicts(checks: Sequence[Check]) -> list[dict[str, Any]]:
-    """Each check lists its first faults, and counts them all."""
+    """Return the checks as JSON values. Each counts all its faults and lists the first 20."""
     return [
         {
             "name": check.name,
@@ -23,4 +23,5 @@ def check_dicts(checks: Sequence[Check]) -> list[dict[str, Any]]:
 
 
 def failures(checks: Sequence[Check]) -> list[str]:
+    """Return a line of text for each of the first three faults of every check."""
     return [f"{check.name}: {fault}" for check in checks for fault in check.faults[:3]]

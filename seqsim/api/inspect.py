@@ -1,6 +1,7 @@
 """`seqsim.inspect`: what any Pulseq file really plays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from seqsim.api.findings import check_dicts
 from seqsim.api.sequences import SequenceSource, load_sequence
+from seqsim.api.waveforms import Waveforms, echo_waveforms
 from seqsim.checks import Check, check_sequence
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.tensors import to_matrix, trace
@@ -16,11 +18,15 @@ from seqsim.core.units import MM, MS, S_MM2, TICK
 from seqsim.formats.folder import output_files
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.formats.pulseq.read import SeqFile
+from seqsim.formats.pulseq.uses import with_rf_uses
+from seqsim.hardware.scanner import Scanner
 from seqsim.pathways import Echo, Pathway, find_echoes
 from seqsim.pathways.echoes import UNWANTED
 from seqsim.pathways.survey import OUTSIDE
+from seqsim.timeline import Timeline
 
 if TYPE_CHECKING:
+    import pypulseq
     from matplotlib.figure import Figure
 
 _FIGURES = ("diagram", "pathways", "animation")
@@ -29,17 +35,99 @@ _MOST_DRAWN = 50_000  # blocks
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Inspection:
+    """What a sequence plays: its echoes, their pathways and true b-matrices, and the result of its checks.
+
+    `seqsim.inspect` makes it. It can be pickled.
+
+    Attributes
+    ----------
+    checks
+        One for each limit or rule, with its `name`, its `status` ("passed", "failed" or "not checked"), a
+        `detail` in words, and its `faults`.
+    """
+
     checks: tuple[Check, ...]
     _file: SeqFile
     _found: list[Echo]
+    _scanner: Scanner | None = None
 
     @property
     def echoes(self) -> list[dict[str, Any]]:
-        """One for each imaging echo, with the keys of `inspect --json`."""
+        """The imaging echoes in the order played, without navigators, as `inspect --json` lists them.
+
+        Returns
+        -------
+        list of dict
+            Of each echo's main pathway: `excitation_s` and `echo_s` from the start of the sequence, `te_ms`
+            between them, `stored_ms` spent along z, and `b_true` and the (3, 3) `b_matrix` in s/mm². Also
+            the `block` of its first ADC event (counted from 1), the number of `adc_events`, and its
+            `pathways`, strongest first.
+        """
         return [self._echo(echo) for echo in self._imaging]
 
+    @cached_property
+    def seq(self) -> bytes:
+        """The sequence as seqsim writes it again: a signed Pulseq file with the same waveforms and labels.
+
+        No event is moved, and the file keeps its rasters. Rotations are applied to the gradients, and
+        untagged RF pulses are tagged as excitation or refocusing where the echoes show which they are.
+        Triggers, soft delays and unknown extensions are left out, and offsets in ppm become Hz, with a
+        warning.
+
+        Returns
+        -------
+        bytes
+            The file, in format 1.4.1 if it was read in that, and else in 1.5.0.
+        """
+        from seqsim.formats.pulseq.write import seq_bytes
+
+        return seq_bytes(self._exported(), self._scanner)
+
+    def to_pypulseq(self) -> "pypulseq.Sequence":
+        """Convert the sequence to a PyPulseq object that can be plotted, edited, extended and written.
+
+        It holds what `seq` holds, also for files that PyPulseq cannot read, with two exceptions. Oversampled
+        gradients become extended trapezoids with a corner at every half raster step, so use `seq` for a
+        file that keeps them oversampled. Labels that PyPulseq does not know are left out, with a warning.
+
+        Returns
+        -------
+        pypulseq.Sequence
+            A new object. Its `system` is the scanner. If there is none, it has the file's rasters and field
+            strength, no dead times, and PyPulseq's default gradient limits.
+        """
+        from seqsim.formats.pulseq.write import to_pypulseq
+
+        return to_pypulseq(self._exported(), self._scanner)
+
+    def waveforms(self, echo: int | None = None) -> Waveforms:
+        """Sample the gradients, RF, k(t) and b(t) of the shot that forms one echo.
+
+        Parameters
+        ----------
+        echo
+            An index into `echoes`. By default the first with the highest b, among those with an unwanted
+            pathway if there are any.
+
+        Returns
+        -------
+        Waveforms
+            From the block of the excitation to the end of the echo's readout, with time 0 at the centre of
+            the excitation. k and b follow the echo's main pathway. `adc` marks the samples of this echo and
+            of the shot's navigators, and not those of earlier echoes in a train.
+        """
+        navigators = [found for found in self._found if found.navigator]
+        return echo_waveforms(self._file.timeline, self._chosen(echo), navigators)
+
     def to_dict(self) -> dict[str, Any]:
-        """What `inspect --json` prints."""
+        """Return everything that was found, as `inspect --json` prints it.
+
+        Returns
+        -------
+        dict
+            The file's `version`, `signature`, `duration_s` and `definitions`; the numbers of `blocks`,
+            `pulses` and ADC `samples`; and `warnings`, `checks`, `echoes` and `navigators`.
+        """
         timeline = self._file.timeline
         return {
             "version": timeline.version,
@@ -56,7 +144,21 @@ class Inspection:
         }
 
     def figure(self, window_ms: tuple[float, float] | None = None, *, echo: int | None = None) -> "Figure":
-        """The timing diagram within a window, or of one echo: by default the first with the highest b."""
+        """Draw the timing diagram of one echo, or of a window of time.
+
+        Parameters
+        ----------
+        window_ms
+            Start and end, in ms from the start of the sequence. It takes the place of `echo`.
+        echo
+            An index into `echoes`. By default the first with the highest b, among those with an unwanted
+            pathway if there are any.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            RF, gradients and ADC against time.
+        """
         from seqsim.figures.diagram import Mark, diagram_figure
 
         timeline, title = self._file.timeline, Path(self._file.name).name
@@ -68,7 +170,19 @@ class Inspection:
         return diagram_figure(timeline, self._around(self._chosen(echo), 1), [mark], main.excitation, title)
 
     def pathway_figure(self, echo: int | None = None) -> "Figure":
-        """The pathways of one echo, counted from 0."""
+        """Draw the coherence pathways that reach the readout of one echo.
+
+        Parameters
+        ----------
+        echo
+            An index into `echoes`. By default the first with the highest b, among those with an unwanted
+            pathway if there are any.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The pathways against time, from their excitation to the readout.
+        """
         from seqsim.figures.pathways import pathway_figure
 
         chosen = self._chosen(echo)
@@ -84,7 +198,21 @@ class Inspection:
         window_ms: tuple[float, float] | None = None,
         echo: int | None = None,
     ) -> None:
-        """Write the "diagram" or the "pathways" as PNG, SVG or PDF, or the spins' "animation" as a GIF."""
+        """Write a figure to a file.
+
+        Parameters
+        ----------
+        path
+            Its suffix sets the format: PNG, SVG or PDF, or GIF for an animation.
+        kind
+            "diagram" for `figure`, "pathways" for `pathway_figure`, or "animation" for moving spins.
+        window_ms
+            Start and end, in ms from the start of the sequence. It takes the place of `echo`,
+            but not for "pathways".
+        echo
+            An index into `echoes`. By default the first with the highest b, among those with an unwanted
+            pathway if there are any.
+        """
         from seqsim.figures.style import save_figure
 
         if kind not in _FIGURES:
@@ -100,6 +228,13 @@ class Inspection:
                     self.figure(window_ms, echo=echo) if kind == "diagram" else self.pathway_figure(echo),
                     staged,
                 )
+
+    def _exported(self) -> Timeline:
+        """The timeline to write, after a warning of what it lacks."""
+        file = self._file
+        if file.omitted:
+            warn(f"{file.name} is written without {'; '.join(file.omitted)}.")
+        return with_rf_uses(file.timeline, (echo.main for echo in self._found))
 
     @property
     def _imaging(self) -> list[Echo]:
@@ -119,7 +254,7 @@ class Inspection:
         return echoes[number]
 
     def _around(self, echo: Echo, pathways: int | None) -> tuple[float, float]:
-        """From the block of the earliest excitation to the end of the readout."""
+        """A window in s, from the earliest excitation of the strongest `pathways` to the readout's end."""
         timeline = self._file.timeline
         first = min(pathway.route[0][0] for pathway in echo.pathways[:pathways])
         start, stop = timeline.starts[
@@ -211,13 +346,21 @@ def inspect(sequence: SequenceSource, *, scanner: ProtocolSource | None = None) 
     Parameters
     ----------
     sequence
-        A `.seq` file of format 1.2 to 1.5.1, or a `Design`.
+        The path or the bytes of a `.seq` file of format 1.2 to 1.5.1, a `pypulseq.Sequence` (which is not
+        changed), or a `Design`.
     scanner
         The limits to check against: a preset, a protocol, or a file or mapping with a [scanner] table.
+        It also sets the field strength. Without it, that is the sequence's definition B0, else that of a
+        PyPulseq sequence's `system`, else 3 T.
+
+    Returns
+    -------
+    Inspection
+        The echoes and checks, with figures, waveforms and export.
     """
     file, machine = load_sequence(sequence, scanner)
     result = Inspection(
-        check_sequence(file.timeline, machine), file, find_echoes(file.timeline, all_pathways=True)
+        check_sequence(file.timeline, machine), file, find_echoes(file.timeline, all_pathways=True), machine
     )
     for message in result._warnings():
         warn(f"{file.name}: {message}")

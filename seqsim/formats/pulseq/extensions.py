@@ -1,4 +1,4 @@
-"""The [EXTENSIONS] section: labels and rotations are kept, and what changes no waveform is passed over."""
+"""The [EXTENSIONS] section. Labels and rotations are kept; triggers and soft delays are not."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -14,29 +14,48 @@ KNOWN = ("LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS")
 """Triggers take no simulated time, and a soft delay plays its block's own duration."""
 
 _LONGEST_LIST = 256
+_OMITTED = {"TRIGGERS": "its triggers", "DELAYS": "its soft delays (each keeps its default duration)"}
 
 
 class Extras(NamedTuple):
+    """What a block's extensions add to it: labels, and a (3, 3) matrix that rotates its gradients."""
+
     labels: tuple[Label, ...] = ()
     rotation: Floats | None = None
 
 
 @dataclass
 class Extensions:
+    """The extension lists of a file, and the tables to which they refer.
+
+    Attributes
+    ----------
+    links
+        The rows of the linked lists, by id: the extension's number, an entry of its table, and the next link.
+    tables
+        By the extension's number: its name, and its rows by id.
+    omitted
+        In words, the extensions that the blocks read so far use and that a Timeline does not hold.
+    """
+
     links: dict[int, Row] = field(default_factory=dict)
     tables: dict[int, tuple[str, dict[int, Row]]] = field(default_factory=dict)
+    omitted: set[str] = field(default_factory=set)
     _resolved: dict[int, Extras] = field(default_factory=dict)
 
     @property
     def unknown(self) -> list[str]:
+        """The names of the extensions that seqsim does not know."""
         return [name for name, _ in self.tables.values() if name.upper() not in KNOWN]
 
     def extras(self, first: int, user: Row) -> Extras:
+        """Follow the list that starts at the link `first`. `user` is the block's row, for messages."""
         if first not in self._resolved:
             self._resolved[first] = self._follow(first, user)
         return self._resolved[first]
 
     def warn_of_unknown(self, name: str) -> None:
+        """Warn of each unknown extension in the file called `name`."""
         for extension in self.unknown:
             warn(f"{name}: the extension '{extension}' is unknown, and whatever it does is left out.")
 
@@ -60,10 +79,13 @@ class Extensions:
                 labels.append(Label(row.fields[2].upper(), int(row.number(1)), name.upper() == "LABELINC"))
             elif name.upper() == "ROTATIONS":
                 rotation = _rotation(row)
+            else:
+                self.omitted.add(_OMITTED.get(name.upper(), f"the unknown extension '{name}'"))
         raise user.error(f"the extension list loops, or is longer than {_LONGEST_LIST}.")
 
 
 def read_extensions(section: Section) -> Extensions:
+    """Sort the rows of [EXTENSIONS] into the linked lists and the table of each extension."""
     extensions = Extensions()
     rows = extensions.links
     for row in section.rows():

@@ -9,38 +9,74 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.limits import MAX_BLOCKS, require_within
-from seqsim.core.units import GAMMA_BAR, TICK, US, ticks
+from seqsim.core.units import GAMMA_BAR, TICK, ticks
 from seqsim.formats.pulseq.events import EventReader, Record, record
 from seqsim.formats.pulseq.extensions import KNOWN, Extensions, read_extensions
+from seqsim.formats.pulseq.rasters import DEFAULT_RASTERS, RASTER_KEYS
 from seqsim.formats.pulseq.sections import Row, Sections, check_signature, split_sections
 from seqsim.formats.pulseq.shapes import read_shapes
 from seqsim.formats.text import decode, read_bytes
 from seqsim.timeline import ADC, RF, Block, Gradient, GradientShape, Timeline
 
 _DEFAULT_FIELD = 3.0  # T
-_RASTERS = {"RadiofrequencyRasterTime": 1 * US, "GradientRasterTime": 10 * US, "BlockDurationRaster": 10 * US}
 _LONGEST_SEQUENCE = 1e7  # s
 
 
 class SeqFile(NamedTuple):
+    """A Pulseq file that has been read.
+
+    Attributes
+    ----------
+    name
+        What messages call it: usually its path.
+    data
+        Its bytes, unchanged.
+    timeline
+        What it plays.
+    signature
+        "valid", "broken" or "absent".
+    omitted
+        In words, what the file holds and `timeline` does not, such as triggers.
+    """
+
     name: str
     data: bytes
     timeline: Timeline
     signature: str
+    omitted: tuple[str, ...] = ()
 
 
 def read_seq(path: Path, field_strength: float | None = None) -> SeqFile:
+    """Read the Pulseq file at `path`. `field_strength` is as for `parse_seq`."""
     if path.suffix.lower() == ".toml":
         raise InputError(f"{path} is not a Pulseq file. `seqsim design` makes one from a protocol.")
     return parse_seq(read_bytes(path), str(path), field_strength)
 
 
 def parse_seq(data: bytes, name: str, field_strength: float | None = None) -> SeqFile:
-    """Offsets in ppm use `field_strength`, else the file's `B0` definition, else 3 T."""
+    """Read a Pulseq file from its bytes.
+
+    Parameters
+    ----------
+    data
+        The file, in any everyday encoding.
+    name
+        What messages call it.
+    field_strength
+        In T. It converts offsets in ppm to Hz. By default the file's definition B0, else 3.
+
+    Returns
+    -------
+    SeqFile
+        The file with its Timeline, in which rotations have been applied to the gradients.
+    """
     sections = split_sections(decode(data, name), name)
     minor, version = _version(sections)
     definitions = {row.fields[0].lower(): row for row in sections["DEFINITIONS"].rows()}
-    rf_raster, gradient_raster, block_raster = (_raster(definitions, key) for key in _RASTERS)
+    rf_raster, gradient_raster, block_raster = (
+        _raster(definitions, key, default)
+        for key, default in zip(RASTER_KEYS[:3], DEFAULT_RASTERS, strict=False)
+    )
     if field_strength is None:
         field_strength = _field_strength(definitions)
     extensions = read_extensions(sections["EXTENSIONS"])
@@ -65,7 +101,10 @@ def parse_seq(data: bytes, name: str, field_strength: float | None = None) -> Se
     require_within(seconds, int(_LONGEST_SEQUENCE), f"{name}: seconds of sequence")
     _compare_duration(timeline, name)
     extensions.warn_of_unknown(name)
-    return SeqFile(name, data, timeline, check_signature(data, sections))
+    omitted = sorted(extensions.omitted)
+    if events.used_ppm:
+        omitted.append(f"its offsets in ppm (they are fixed at their values for {field_strength:g} T)")
+    return SeqFile(name, data, timeline, check_signature(data, sections), tuple(omitted))
 
 
 def _version(sections: Sections) -> tuple[int, str]:
@@ -79,9 +118,9 @@ def _version(sections: Sections) -> tuple[int, str]:
     return minor, version
 
 
-def _raster(definitions: dict[str, Row], key: str) -> int:
+def _raster(definitions: dict[str, Row], key: str, default: int) -> int:
     if (row := definitions.get(key.lower())) is None:
-        return ticks(_RASTERS[key])
+        return default
     if not 0.999 * TICK <= (seconds := row.number(1, key)) <= 1e-2:
         raise row.error(f"{key} is in seconds and must lie from 1e-9 to 1e-2, not {seconds:g}.")
     return ticks(seconds)
@@ -117,6 +156,8 @@ def _compare_duration(timeline: Timeline, name: str) -> None:
 
 @dataclass
 class _Tables:
+    """The events of a file by id, from which its blocks are put together."""
+
     reader: EventReader
     rf: dict[int, RF]
     gradients: dict[int, Gradient]
@@ -126,6 +167,7 @@ class _Tables:
     block_raster: int
 
     def block(self, entry: Record) -> Block:
+        """Read a row of [BLOCKS]."""
         rf = entry.find("rf", self.rf, "[RF]") if entry.whole("rf") else None
         adc = entry.find("adc", self.adc, "[ADC]") if entry.whole("adc") else None
         gx, gy, gz = (
@@ -163,7 +205,7 @@ class _Tables:
 
 
 def _blocks(sections: Sections, tables: _Tables) -> tuple[list[Block], list[int]]:
-    """Rows that differ only in their id are parsed once."""
+    """The distinct blocks and their order. Rows that differ only in their id are parsed once."""
     section = sections["BLOCKS"]
     require_within(section.text.count("\n"), MAX_BLOCKS, f"{sections.name}: lines in [BLOCKS]")
     blocks: list[Block] = []

@@ -19,14 +19,18 @@ _LARGEST = 1e12
 
 
 class Row(NamedTuple):
+    """One line of a file, split into fields."""
+
     place: str
     """The file and line, for messages."""
     fields: list[str]
 
     def error(self, cause: str) -> InputError:
+        """Return an error that gives this row's place and the `cause`."""
         return InputError(f"{self.place}: {cause}")
 
     def number(self, column: int, what: str = "") -> float:
+        """Return a column, counted from 0, as a finite number. Messages call it `what`."""
         what = what or f"column {column + 1}"
         if column >= len(self.fields):
             raise self.error(f"{what} is missing. Is the file cut short?")
@@ -39,6 +43,7 @@ class Row(NamedTuple):
         return value
 
     def whole(self, column: int, what: str = "", least: int = 0) -> int:
+        """Return a column as a whole number, which must be `least` or more."""
         value = self.number(column, what)
         if value != int(value) or value < least:
             raise self.error(
@@ -49,8 +54,10 @@ class Row(NamedTuple):
 
 @dataclass
 class Section:
+    """The text below one [HEADER], which stands on the line `first_line`."""
+
     name: str
-    """Of the file."""
+    """The name of the file, for messages."""
     first_line: int = 0
     text: str = ""
 
@@ -61,14 +68,18 @@ class Section:
                 yield number, line
 
     def row(self, number: int, line: str) -> Row:
+        """Split the line with this number into fields."""
         return Row(f"{self.name}, line {number}", split_fields(line))
 
     def rows(self) -> Iterator[Row]:
+        """Yield every row that has fields."""
         return (row for number, line in self.lines() if (row := self.row(number, line)).fields)
 
 
 @dataclass
 class Sections:
+    """The sections of the file called `name`, by title. One that is absent reads as empty."""
+
     name: str
     found: dict[str, Section] = field(default_factory=dict)
 
@@ -77,7 +88,7 @@ class Sections:
 
 
 def split_sections(text: str, name: str) -> Sections:
-    """Whatever stands above the first section, such as a title, is skipped."""
+    """Split the text of the file called `name` at its headers. What stands above the first is skipped."""
     sections = Sections(name)
     headers = list(_HEADER.finditer(text))
     line, position = 1, 0
@@ -100,7 +111,7 @@ def split_sections(text: str, name: str) -> Sections:
 
 
 def check_signature(data: bytes, sections: Sections) -> str:
-    """Returns "valid", "broken" or "absent". A broken signature is a warning and stops nothing."""
+    """Check a file's hash, and return "valid", "broken" or "absent". A broken one only gets a warning."""
     entries = {row.fields[0].lower(): row.fields[-1].lower() for row in sections["SIGNATURE"].rows()}
     if "SIGNATURE" not in sections.found:
         return "absent"

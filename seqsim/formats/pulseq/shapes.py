@@ -8,7 +8,20 @@ from seqsim.formats.pulseq.sections import Row, Section
 
 
 def read_shapes(section: Section, always_packed: bool) -> dict[int, Floats]:
-    """From format 1.4 on, a shape with as many values as samples is plain. Before, none is."""
+    """Read and decompress the shapes of a file.
+
+    Parameters
+    ----------
+    section
+        Its [SHAPES].
+    always_packed
+        True before format 1.4. From then on, a shape with as many values as samples is not compressed.
+
+    Returns
+    -------
+    dict
+        The samples (n,) of each shape, by id.
+    """
     found: dict[int, tuple[Row, int, list[float]]] = {}
     rows, total = section.rows(), 0
     values: list[float] | None = None
@@ -38,7 +51,7 @@ def read_shapes(section: Section, always_packed: bool) -> dict[int, Floats]:
 
 
 def _unpack(packed: list[float], count: int, row: Row) -> Floats:
-    """A value that stands twice is followed by the number of its further repeats."""
+    """Sum the stored differences. One that stands twice is followed by its number of further repeats."""
     steps, repeats, position = [], [], 0
     while position < len(packed):
         steps.append(packed[position])

@@ -1,120 +1,157 @@
-"""A Timeline as a signed `.seq` file. PyPulseq makes the events and writes the text."""
+"""A Timeline as a signed `.seq` file, or as a `pypulseq.Sequence`. PyPulseq writes the text."""
 
-import tempfile
-from pathlib import Path
+import hashlib
+import re
+from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pypulseq as pp
 
+from seqsim.core.errors import InputError, warn
 from seqsim.core.units import GAMMA_BAR, TICK
+from seqsim.formats.pulseq.format_141 import require_format_141
+from seqsim.formats.pulseq.libraries import PYPULSEQ_LABELS, EventLibraries
+from seqsim.formats.pulseq.objects import written_bytes
+from seqsim.formats.pulseq.rasters import RASTER_KEYS, Rasters, choose_rasters, scanner_rasters
 from seqsim.hardware.scanner import Scanner
-from seqsim.timeline import ADC, RF, Block, Gradient, Label, Timeline
+from seqsim.timeline import Label, Timeline
+
+_RECOMPUTED = {key.lower() for key in (*RASTER_KEYS, "TotalDuration", "RequiredExtensions")}
+"""Definitions that are not copied. No extension stays required, as rotations are part of the gradients."""
 
 
 def pulseq_system(scanner: Scanner) -> Any:
+    """Return a scanner's field strength, limits, rasters and dead times as a `pypulseq.Opts`."""
     profile = scanner.profile
     return pp.Opts(
         gamma=GAMMA_BAR,
         B0=scanner.field_strength,
         max_grad=scanner.max_grad * GAMMA_BAR,
         max_slew=scanner.max_slew * GAMMA_BAR,
-        grad_raster_time=profile.raster / 1e9,
-        block_duration_raster=profile.raster / 1e9,
-        rf_raster_time=profile.rf_raster / 1e9,
-        adc_raster_time=profile.dwell_raster / 1e9,
         rf_dead_time=profile.rf_dead_time / 1e9,
         rf_ringdown_time=profile.rf_ringdown / 1e9,
         adc_dead_time=profile.adc_dead_time / 1e9,
+        **_raster_options(scanner_rasters(scanner)),
     )
 
 
-def seq_bytes(timeline: Timeline, scanner: Scanner) -> bytes:
-    """The file, in the format of `timeline.version`. Each distinct block goes through PyPulseq once."""
-    sequence = pp.Sequence(pulseq_system(scanner), use_block_cache=False)
-    events = _Events(sequence)
-    rows, durations = [], []
-    for block in timeline.blocks:
-        rows.append(events.row(block))
-        durations.append(block.duration * TICK)
-    order = timeline.order.tolist()
+def seq_bytes(timeline: Timeline, scanner: Scanner | None = None) -> bytes:
+    """Write a sequence as a signed Pulseq file.
+
+    No event is moved or refused for the sake of a scanner's limits or dead times. Amplitudes, frequencies
+    and phases keep six digits.
+
+    Parameters
+    ----------
+    timeline
+        The sequence. It is written in format 1.4.1 if that is its `version`, and else in 1.5.0.
+    scanner
+        Gives the rasters that the timeline's definitions do not.
+
+    Returns
+    -------
+    bytes
+        The file.
+
+    Raises
+    ------
+    InputError
+        If the format cannot hold a block.
+    """
+    sequence, foreign_labels = _build(timeline, scanner, for_file=True)
+    data = written_bytes(sequence, format_141=timeline.version == "1.4.1")
+    return _with_label_names(data, foreign_labels) if foreign_labels else data
+
+
+def to_pypulseq(timeline: Timeline, scanner: Scanner | None = None) -> Any:
+    """Convert a sequence to a PyPulseq object that can be plotted, edited, extended and written.
+
+    PyPulseq 1.5.0 cannot work with oversampled gradients, so these become extended trapezoids with a
+    corner at every sample. Labels that it does not know are left out, with a warning.
+
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    scanner
+        Becomes the `system`. Without it, the system has the sequence's own rasters and field strength, no
+        dead times, and PyPulseq's default gradient limits.
+
+    Returns
+    -------
+    pypulseq.Sequence
+        A new object. Its block cache is off, because PyPulseq's `set_block` leaves old blocks in it.
+    """
+    sequence, foreign_labels = _build(timeline, scanner, for_file=False)
+    if foreign_labels:
+        names = ", ".join(sorted({label.name for label in foreign_labels}))
+        warn(f"PyPulseq does not know these labels, so they are left out: {names}.")
+    # PyPulseq changes rows in place, so each block needs its own.
+    rows = np.array(list(sequence.block_events.values()), dtype=np.int32)
+    sequence.block_events = OrderedDict(enumerate(rows, start=1))
+    sequence.next_free_block_ID = len(rows) + 1
+    for key, value in sequence.definitions.items():
+        if isinstance(value, str) and (numbers := timeline.numbers(key)) is not None and key != "Name":
+            sequence.definitions[key] = numbers if len(numbers) > 1 else float(numbers[0])
+    sequence.definitions["TotalDuration"] = timeline.duration
+    return sequence
+
+
+def _raster_options(rasters: Rasters) -> dict[str, float]:
+    """The rasters in seconds, under the names that both `Opts` and `Sequence` have for them."""
+    names = ("rf_raster_time", "grad_raster_time", "block_duration_raster", "adc_raster_time")
+    return {name: raster / 1e9 for name, raster in zip(names, rasters, strict=True)}
+
+
+def _empty_sequence(timeline: Timeline, scanner: Scanner | None, rasters: Rasters) -> Any:
+    """As after `Sequence.read`, the sequence has the file's rasters even if its system has others."""
+    options = _raster_options(rasters)
+    no_dead_times = {"rf_dead_time": 0, "rf_ringdown_time": 0, "adc_dead_time": 0}
+    system = (
+        pulseq_system(scanner)
+        if scanner
+        else pp.Opts(gamma=GAMMA_BAR, B0=timeline.field_strength, **no_dead_times, **options)
+    )
+    sequence = pp.Sequence(system, use_block_cache=False)
+    vars(sequence).update(options)
+    sequence.definitions = dict(zip(RASTER_KEYS, options.values(), strict=True)) | {
+        key: text for key, text in timeline.definitions.items() if key.lower() not in _RECOMPUTED
+    }
+    return sequence
+
+
+def _build(timeline: Timeline, scanner: Scanner | None, for_file: bool) -> tuple[Any, dict[Label, int]]:
+    """The PyPulseq sequence, in which equal blocks share one row, and `EventLibraries.foreign_labels`."""
+    rasters = choose_rasters(timeline, scanner)
+    sequence = _empty_sequence(timeline, scanner, rasters)
+    libraries = EventLibraries(sequence, rasters, for_file)
+    # PyPulseq renumbers shapes when it merges duplicates, but forgets the ADCs. The first ids never change.
+    for adc in dict.fromkeys(block.adc for block in timeline.blocks if block.adc and block.adc.modulation):
+        libraries.modulation(adc)
+    order, rows = timeline.order.tolist(), {}
+    for index in sorted(set(order)):
+        try:
+            if for_file and timeline.version == "1.4.1":
+                require_format_141(timeline.blocks[index], rasters.gradient)
+            rows[index] = libraries.row(timeline.blocks[index])
+        except InputError as error:
+            raise InputError(f"Block {order.index(index) + 1} cannot be written: {error}.") from None
+    durations = [block.duration * TICK for block in timeline.blocks]
     sequence.block_events = {number: rows[index] for number, index in enumerate(order, start=1)}
     sequence.block_durations = {number: durations[index] for number, index in enumerate(order, start=1)}
-    sequence.definitions.update(timeline.definitions)
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "sequence.seq")
-        old = timeline.version == "1.4.1"
-        sequence.write(str(path), remove_duplicates=False, check_timing=False, v141_compat=old)
-        return path.read_bytes().replace(b"\r\n", b"\n")
+    return sequence, libraries.foreign_labels
 
 
-class _Events:
-    """Registers each distinct event once, and gives the row of event ids of a block."""
-
-    def __init__(self, sequence: Any) -> None:
-        self._sequence, self._system = sequence, sequence.system
-        self._ids: dict[object, int] = {None: 0, (): 0}
-        self._rf_shapes: dict[object, list[int]] = {}
-
-    def row(self, block: Block) -> list[int]:
-        makers = (self._rf, *[self._gradient] * 3, self._adc, self._labels)
-        row = [0]
-        for event, make in zip((block.rf, *block.gradients, block.adc, block.labels), makers, strict=True):
-            if event not in self._ids:
-                self._ids[event] = make(event)  # type: ignore[operator]
-            row.append(self._ids[event])
-        return row
-
-    def _rf(self, rf: RF) -> int:
-        event = pp.make_arbitrary_rf(
-            rf.amplitude * rf.shape.samples,
-            flip_angle=0,
-            no_signal_scaling=True,
-            dwell=rf.shape.dwell * TICK,
-            delay=max(rf.delay * TICK, self._system.rf_dead_time),
-            center=rf.shape.centre * TICK,
-            freq_offset=rf.frequency,
-            phase_offset=rf.phase,
-            use=rf.use,
-            system=self._system,
+def _with_label_names(data: bytes, foreign_labels: Mapping[Label, int]) -> bytes:
+    """Put the real names of the labels that PyPulseq does not know into its file, and sign that again."""
+    body, mark, signature = data.rpartition(b"\n[SIGNATURE]")
+    for label, number in foreign_labels.items():
+        table = body.rindex(b"\nextension LABELINC " if label.increment else b"\nextension LABELSET ")
+        stand_in, real = (
+            f"\n{number} {label.value:d} {name}\n".encode() for name in (PYPULSEQ_LABELS[0], label.name)
         )
-        if rf.shape in self._rf_shapes:
-            event.shape_IDs = self._rf_shapes[rf.shape]
-        number, self._rf_shapes[rf.shape] = self._sequence.register_rf_event(event)
-        return int(number)
-
-    def _gradient(self, gradient: Gradient) -> int:
-        """Events have no axis. Limits are left to our checks, so that a failing file can be forced out."""
-        times, values = gradient.shape.times * TICK, gradient.shape.values
-        unlimited = {"max_grad": np.inf, "max_slew": np.inf, "system": self._system}
-        if values.tolist() == [0, 1, 1, 0]:
-            rise, flat, fall = np.diff(times)
-            event = pp.make_trapezoid(
-                "x", amplitude=1.0, rise_time=rise, flat_time=1.0, fall_time=fall, **unlimited
-            )
-            event.amplitude, event.flat_time, event.delay = gradient.amplitude, flat, gradient.delay * TICK
-            return int(self._sequence.register_grad_event(event))
-        event = pp.make_extended_trapezoid(
-            "x", amplitudes=values * gradient.amplitude, times=times, **unlimited
-        )
-        event.delay = gradient.delay * TICK
-        return int(self._sequence.register_grad_event(event)[0])
-
-    def _adc(self, adc: ADC) -> int:
-        event = pp.make_adc(
-            adc.count,
-            dwell=adc.dwell * TICK,
-            delay=max(adc.delay * TICK, self._system.adc_dead_time),
-            freq_offset=adc.frequency,
-            phase_offset=adc.phase,
-            system=self._system,
-        )
-        return int(self._sequence.register_adc_event(event)[0])
-
-    def _labels(self, labels: tuple[Label, ...]) -> int:
-        """PyPulseq links labels into a list only when a block is set, so set one and take its link."""
-        events = [
-            pp.make_label(name, "INC" if increment else "SET", value) for name, value, increment in labels
-        ]
-        self._sequence.set_block(1, *events)
-        return int(self._sequence.block_events[1][6])
+        body = body[:table] + body[table:].replace(stand_in, real, 1)
+    digest = hashlib.md5(body, usedforsecurity=False).hexdigest()
+    return body + mark + re.sub(rb"Hash \w+", f"Hash {digest}".encode(), signature)
