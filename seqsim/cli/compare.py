@@ -3,18 +3,25 @@
 from pathlib import Path
 
 from seqsim.cli.console import say
-from seqsim.cli.options import Engine, Output, Scheduler, Seed, Spins, executor_at
+from seqsim.cli.options import (
+    EngineOption,
+    OutputOption,
+    SchedulerOption,
+    SeedOption,
+    SpinsOption,
+    executor_at,
+)
 
 
 def compare(
     *protocols: str,
     phantom: str = "small-tubes-100hz",
-    engine: Engine = "analytic",
+    engine: EngineOption = "analytic",
     snr: float | None = None,
-    seed: Seed = 0,
-    spins: Spins = None,
-    scheduler: Scheduler = None,
-    output: Output = Path("seqsim-compare"),
+    seed: SeedOption = 0,
+    spins: SpinsOption = None,
+    scheduler: SchedulerOption = None,
+    output: OutputOption = Path("seqsim-compare"),
 ) -> None:
     """Run protocols on one phantom, and set them side by side.
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from seqsim.cli.console import say
-from seqsim.cli.options import Output, Scheduler, Seed, executor_at
+from seqsim.cli.options import OutputOption, SchedulerOption, SeedOption, executor_at
 
 
 def optimize(
@@ -21,9 +21,9 @@ def optimize(
     t1_ms: Annotated[float | None, Parameter(name="--t1-ms", alias="--t1")] = None,
     t2_ms: Annotated[float | None, Parameter(name="--t2-ms", alias="--t2")] = None,
     snr: float | None = None,
-    seed: Seed = 0,
-    scheduler: Scheduler = None,
-    output: Output = Path("seqsim-optimize"),
+    seed: SeedOption = 0,
+    scheduler: SchedulerOption = None,
+    output: OutputOption = Path("seqsim-optimize"),
 ) -> None:
     """Choose b, directions and unweighted volumes for the best precision in a set time.
 

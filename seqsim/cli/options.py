@@ -10,13 +10,15 @@ from cyclopts import Parameter
 
 from seqsim.core.errors import InputError
 
-Output = Annotated[Path, Parameter(alias="-o", help="The output folder.")]
-Engine = Annotated[
+OutputOption = Annotated[Path, Parameter(alias="-o", help="The output folder.")]
+EngineOption = Annotated[
     Literal["analytic", "bloch"], Parameter(help="The phase graph, or spins under the Bloch equations.")
 ]
-Seed = Annotated[int, Parameter(help="Seed of everything that is random.")]
-Spins = Annotated[int | None, Parameter(help="Spins in all, for the Bloch engine. By default it chooses.")]
-Scheduler = Annotated[str | None, Parameter(help="The address of a Dask scheduler that does the work.")]
+SeedOption = Annotated[int, Parameter(help="Seed of everything that is random.")]
+SpinsOption = Annotated[
+    int | None, Parameter(help="Spins in all, for the Bloch engine. By default it chooses.")
+]
+SchedulerOption = Annotated[str | None, Parameter(help="The address of a Dask scheduler that does the work.")]
 
 _CONNECT_SECONDS = 10
 

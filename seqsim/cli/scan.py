@@ -5,7 +5,14 @@ from typing import Literal
 
 from seqsim.cli import summary
 from seqsim.cli.console import say
-from seqsim.cli.options import Engine, Output, Scheduler, Seed, Spins, executor_at
+from seqsim.cli.options import (
+    EngineOption,
+    OutputOption,
+    SchedulerOption,
+    SeedOption,
+    SpinsOption,
+    executor_at,
+)
 
 
 def run(
@@ -13,14 +20,14 @@ def run(
     /,
     *,
     phantom: str | None = None,
-    engine: Engine = "analytic",
+    engine: EngineOption = "analytic",
     snr: float | None = None,
-    seed: Seed = 0,
-    spins: Spins = None,
+    seed: SeedOption = 0,
+    spins: SpinsOption = None,
     method: Literal["wls", "ols", "nlls", "seven", "pairs"] = "wls",
     bids: bool = False,
-    scheduler: Scheduler = None,
-    output: Output = Path("seqsim-run"),
+    scheduler: SchedulerOption = None,
+    output: OutputOption = Path("seqsim-run"),
 ) -> None:
     """Design, export, simulate, reconstruct, fit and report.
 
@@ -66,13 +73,13 @@ def simulate(
     /,
     *,
     phantom: str,
-    engine: Engine = "analytic",
+    engine: EngineOption = "analytic",
     snr: float | None = None,
-    seed: Seed = 0,
-    spins: Spins = None,
+    seed: SeedOption = 0,
+    spins: SpinsOption = None,
     scanner: str | None = None,
-    scheduler: Scheduler = None,
-    output: Output = Path("seqsim-simulate"),
+    scheduler: SchedulerOption = None,
+    output: OutputOption = Path("seqsim-simulate"),
 ) -> None:
     """Simulate the raw signal of any Pulseq file.
 
@@ -107,7 +114,7 @@ def simulate(
 
 
 def recon(
-    raw: Path, /, *, seq: Path | None = None, taper: float = 0.5, output: Output = Path("seqsim-recon")
+    raw: Path, /, *, seq: Path | None = None, taper: float = 0.5, output: OutputOption = Path("seqsim-recon")
 ) -> None:
     """Reconstruct diffusion images from ISMRMRD raw data.
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from seqsim.cli import summary
 from seqsim.cli.console import say
-from seqsim.cli.options import Output
+from seqsim.cli.options import OutputOption
 from seqsim.core.errors import InputError
 
 
-def design(protocol: str, /, *, force: bool = False, output: Output = Path("seqsim-design")) -> int:
+def design(protocol: str, /, *, force: bool = False, output: OutputOption = Path("seqsim-design")) -> int:
     """Solve a protocol's timing, check it, and write the Pulseq file.
 
     Parameters

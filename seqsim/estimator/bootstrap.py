@@ -12,7 +12,7 @@ from seqsim.estimator.indices import ratio
 from seqsim.estimator.linear import signal_weights
 from seqsim.estimator.maps import TensorMaps
 from seqsim.estimator.uncertainty import inverse_normal, pooled_variance, require_spare_volumes
-from seqsim.estimator.voxels import Block, over_voxels, repeats
+from seqsim.estimator.voxels import VoxelBlock, over_voxels, repeats
 
 BOOTSTRAPS = ("wild", "repetition")
 SPREAD_OF = ("md", "ad", "rd", "fa")
@@ -31,7 +31,7 @@ def bootstrap_errors(
     require_bootstrap(b, kind, samples, seed)
     solver, groups = solver_for(method, b), repeats(b)
 
-    def work(block: Block) -> tuple[Array, ...]:
+    def work(block: VoxelBlock) -> tuple[Array, ...]:
         parameters = fit.parameters(block)
         random = np.random.default_rng([seed, *(int(index[:1].sum()) for index in block.where)])
         if kind == "wild":
@@ -58,7 +58,7 @@ def require_bootstrap(b: Floats, kind: str, samples: int, seed: int) -> None:
         raise InputError(f"Volume {single[0] + 1} is not repeated. Use the wild bootstrap.")
 
 
-def _wild(block: Block, parameters: Floats, random: np.random.Generator) -> Iterator[Floats]:
+def _wild(block: VoxelBlock, parameters: Floats, random: np.random.Generator) -> Iterator[Floats]:
     """The fit plus its residuals, enlarged by what their leverage hid, with random signs.
 
     A sample that the fit follows almost exactly, such as a lone reference image, has no residual to speak
@@ -74,7 +74,7 @@ def _wild(block: Block, parameters: Floats, random: np.random.Generator) -> Iter
 
 
 def _repeated(
-    block: Block, fitted: Floats, groups: list[Ints], random: np.random.Generator
+    block: VoxelBlock, fitted: Floats, groups: list[Ints], random: np.random.Generator
 ) -> Iterator[Floats]:
     """Each sample drawn from its usable repetitions. Their variance is short by (n − 1) / n, and is widened.
 
@@ -103,7 +103,9 @@ def _repeated(
         )
 
 
-def _spread(refit: Callable[[], Floats], parameters: Floats, block: Block, samples: int) -> tuple[Array, ...]:
+def _spread(
+    refit: Callable[[], Floats], parameters: Floats, block: VoxelBlock, samples: int
+) -> tuple[Array, ...]:
     fitted = TensorMaps(parameters[:, :6] / block.scale)
     centre, direction = np.array([fitted[name] for name in SPREAD_OF]), fitted["v1"]
     total, squares = np.zeros((2, *centre.shape))

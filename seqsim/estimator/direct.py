@@ -6,7 +6,7 @@ from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError
 from seqsim.core.tensors import MULTIPLICITY, to_six, trace
 from seqsim.estimator.indices import fractional_from_scaled, ratio
-from seqsim.estimator.voxels import Block, mean_b, over_voxels, require_matching
+from seqsim.estimator.voxels import VoxelBlock, mean_b, over_voxels, require_matching
 
 _IDENTITY = to_six(np.eye(3))
 _ISOTROPIC_MOMENTS = (np.outer(_IDENTITY, _IDENTITY) + np.diag(2 / MULTIPLICITY)) / 15
@@ -24,7 +24,7 @@ def direct_maps(signal: Array, b: Floats, mask: Array | None = None) -> dict[str
     reference = strength <= strength.min() + 0.02 * np.ptp(strength)
     _require_icosahedral(average[~reference] - average[reference].mean(axis=0))
 
-    def work(block: Block) -> tuple[Array, ...]:
+    def work(block: VoxelBlock) -> tuple[Array, ...]:
         local = -trace(block.design) * block.scale
         decay = block.log[:, reference].mean(axis=1, keepdims=True) - block.log[:, ~reference]
         adc = decay / (local[..., ~reference] - local[..., reference].mean(axis=-1, keepdims=True))

@@ -15,7 +15,7 @@ from seqsim.estimator.maps import TensorMaps
 from seqsim.estimator.nonlinear import nonlinear
 from seqsim.estimator.voxels import (
     UNKNOWNS,
-    Block,
+    VoxelBlock,
     design_matrix,
     mean_b,
     over_voxels,
@@ -66,7 +66,7 @@ class TensorFit:
     def v1(self) -> Floats:
         return self.maps["v1"]
 
-    def parameters(self, block: Block) -> Floats:
+    def parameters(self, block: VoxelBlock) -> Floats:
         """(V, 7) for a block of fitted voxels."""
         return np.column_stack(
             [self.tensor[None][block.where] * block.scale, np.log(self.s0[None][block.where])]
@@ -90,7 +90,7 @@ def fit_tensor(
     return TensorFit(tensor, s0, flags)
 
 
-def solver_for(method: str, b: Floats) -> Callable[[Block], Floats]:
+def solver_for(method: str, b: Floats) -> Callable[[VoxelBlock], Floats]:
     if method not in METHODS:
         raise InputError(f"There is no method '{method}'. {suggest(method, METHODS)}")
     if method == "seven" and b.shape[-2] != UNKNOWNS:
@@ -127,7 +127,7 @@ def _require_determined(b: Floats) -> None:
         )
 
 
-def _fit_block(block: Block, solver: Callable[[Block], Floats]) -> tuple[Array, ...]:
+def _fit_block(block: VoxelBlock, solver: Callable[[VoxelBlock], Floats]) -> tuple[Array, ...]:
     parameters = solver(block)
     failed = ~(np.isfinite(parameters).all(axis=1) & (np.abs(parameters[:, 6]) < _MAX_LOG_S0))
     parameters[failed] = 0

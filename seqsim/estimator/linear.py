@@ -3,7 +3,7 @@
 import numpy as np
 
 from seqsim.core.arrays import Floats, Ints
-from seqsim.estimator.voxels import UNKNOWNS, Block
+from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock
 
 _LEAST_PIVOT = 1e-13
 """Relative to its diagonal element, a smaller pivot is rounding error."""
@@ -12,7 +12,7 @@ _LEAST_S0_INFORMATION = 0.004
 _LEAST_LOG_WEIGHT = -25.0
 
 
-def ordinary(block: Block) -> Floats:
+def ordinary(block: VoxelBlock) -> Floats:
     """Equal weights. For seven images it is the exact inverse (Basser and Pierpaoli 1998, Eq. 6)."""
     if block.design.ndim == 3:
         return _unweighted(block)
@@ -22,13 +22,13 @@ def ordinary(block: Block) -> Floats:
     return np.asarray(parameters)
 
 
-def weighted(block: Block) -> Floats:
+def weighted(block: VoxelBlock) -> Floats:
     """Weights S², the inverse variance of ln S, with S from the ordinary fit so that noise sets no weight."""
     weights = signal_weights(block, ordinary(block))
     return solve(block.normal(weights), block.project(weights * block.log))
 
 
-def paired(block: Block, groups: list[Ints]) -> Floats:
+def paired(block: VoxelBlock, groups: list[Ints]) -> Floats:
     """The weighted fit of geometric means, in which the cross terms of opposite directions cancel.
 
     Kingsley 2006, Eq. 141. A group with an unusable sample is left out whole.
@@ -38,10 +38,10 @@ def paired(block: Block, groups: list[Ints]) -> Floats:
         log[:, group] = log[:, group].mean(axis=1, keepdims=True)
         valid[:, group] = valid[:, group].all(axis=1, keepdims=True)
         design[..., group, :] = design[..., group, :].mean(axis=-2, keepdims=True)
-    return weighted(Block(log * valid, valid, design, block.scale))
+    return weighted(VoxelBlock(log * valid, valid, design, block.scale))
 
 
-def signal_weights(block: Block, parameters: Floats) -> Floats:
+def signal_weights(block: VoxelBlock, parameters: Floats) -> Floats:
     """(V, N) squared model signal, relative to the voxel's largest, and 0 for unusable samples."""
     log = block.predict(2 * parameters)
     log -= log.max(axis=1, keepdims=True)
@@ -55,7 +55,7 @@ def determines_s0(design: Floats) -> bool:
     return bool(np.linalg.qr(design).R[-1, -1] ** 2 > _LEAST_S0_INFORMATION)
 
 
-def _unweighted(block: Block) -> Floats:
+def _unweighted(block: VoxelBlock) -> Floats:
     return solve(block.normal(block.valid.astype(float)), block.project(block.log), _LEAST_S0_INFORMATION)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import COLUMNS, ROWS, to_matrix, to_six
 from seqsim.estimator.linear import solve, weighted
-from seqsim.estimator.voxels import UNKNOWNS, Block
+from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock
 
 _FLOOR = 1e-5
 """The least eigenvalue times the largest b. It keeps a tensor definite in single precision too."""
@@ -13,7 +13,7 @@ _MAX_STEPS = 200
 _TOLERANCE = 1e-9
 
 
-def nonlinear(block: Block) -> Floats:
+def nonlinear(block: VoxelBlock) -> Floats:
     """Levenberg–Marquardt from the weighted fit, on all voxels of a block until each has settled."""
     parameters = weighted(block)
     known = np.flatnonzero(np.isfinite(parameters).all(axis=1))
@@ -51,7 +51,7 @@ def _parameters(factors: Floats) -> Floats:
     return np.column_stack([to_six(lower @ lower.mT + _FLOOR * np.eye(3)), factors[:, 6]])
 
 
-def _model(block: Block, factors: Floats) -> Floats:
+def _model(block: VoxelBlock, factors: Floats) -> Floats:
     return np.asarray(np.exp(np.minimum(block.predict(_parameters(factors)), 50)) * block.valid)
 
 
@@ -66,7 +66,7 @@ def _chain(factors: Floats) -> Floats:
     return chain
 
 
-def _step(block: Block, signal: Floats, factors: Floats, damping: Floats) -> tuple[Floats, Floats]:
+def _step(block: VoxelBlock, signal: Floats, factors: Floats, damping: Floats) -> tuple[Floats, Floats]:
     """One damped Gauss–Newton step, and the fraction of the squared error that it removes."""
     model, chain = _model(block, factors), _chain(factors)
     normal = chain.mT @ np.ascontiguousarray(block.normal(model**2)) @ chain

@@ -8,7 +8,7 @@ from seqsim.core.tensors import trace
 from seqsim.estimator.fit import TensorFit
 from seqsim.estimator.indices import ratio
 from seqsim.estimator.linear import signal_weights, weighted
-from seqsim.estimator.voxels import UNKNOWNS, Block, design_matrix, over_voxels
+from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock, design_matrix, over_voxels
 
 
 def predicted_covariance(b: Floats, tensor: Floats, s0: float | Floats, noise: float | Floats) -> Floats:
@@ -27,7 +27,7 @@ def predicted_covariance(b: Floats, tensor: Floats, s0: float | Floats, noise: f
 def residuals(signal: Array, b: Floats, fit: TensorFit) -> tuple[Floats, Floats]:
     """(..., N) measured less fitted signal, and the (...) noise that it implies: 0 with nothing to spare."""
 
-    def work(block: Block) -> tuple[Array, ...]:
+    def work(block: VoxelBlock) -> tuple[Array, ...]:
         difference = np.exp(block.log) - np.exp(np.minimum(block.predict(fit.parameters(block)), 80))
         difference *= block.valid
         return difference.astype(np.float32), np.sqrt(pooled_variance(block, difference**2))
@@ -43,7 +43,7 @@ def estimated_covariance(signal: Array, b: Floats, fit: TensorFit, equal_weights
     """
     require_spare_volumes(b, "A covariance")
 
-    def work(block: Block) -> tuple[Array, ...]:
+    def work(block: VoxelBlock) -> tuple[Array, ...]:
         parameters = np.nan_to_num(weighted(block))
         weights = signal_weights(block, parameters)
         variance = pooled_variance(block, weights * (block.log - block.predict(parameters)) ** 2)
@@ -60,12 +60,12 @@ def require_spare_volumes(b: Floats, what: str) -> None:
         raise InputError(f"{what} needs more than seven volumes: seven are fitted exactly.")
 
 
-def pooled_variance(block: Block, squares: Floats) -> Floats:
+def pooled_variance(block: VoxelBlock, squares: Floats) -> Floats:
     """(V,) sum of squares for each degree of freedom."""
     return ratio(squares.sum(axis=1), block.valid.sum(axis=1) - UNKNOWNS)
 
 
-def inverse_normal(block: Block, weights: Floats) -> Floats:
+def inverse_normal(block: VoxelBlock, weights: Floats) -> Floats:
     normal = block.normal(weights)
     # The ridge is far below any noise, and keeps one singular voxel from stopping the block.
     return np.linalg.inv(normal * (1 + 1e-13 * np.eye(UNKNOWNS)))

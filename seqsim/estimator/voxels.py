@@ -16,7 +16,7 @@ _MAX_VOXELS_IN_A_BLOCK = 2**13
 
 
 @dataclass(frozen=True)
-class Block:
+class VoxelBlock:
     """V voxels of N samples. Their parameters are (V, 7): the tensor times `scale`, then ln S0."""
 
     log: Floats
@@ -47,9 +47,9 @@ class Block:
         products = (self.design[:, :, None] * self.design[:, None]).reshape(len(self.design), -1)
         return (products.T @ weights.T).reshape(UNKNOWNS, UNKNOWNS, -1).transpose(2, 0, 1)
 
-    def take(self, voxels: Ints) -> "Block":
+    def take(self, voxels: Ints) -> "VoxelBlock":
         design = self.design if self.design.ndim == 2 else self.design[voxels]
-        return Block(self.log[voxels], self.valid[voxels], design, self.scale)
+        return VoxelBlock(self.log[voxels], self.valid[voxels], design, self.scale)
 
 
 def design_matrix(b: Floats, scale: float) -> Floats:
@@ -88,7 +88,7 @@ def require_matching(signal: Array, b: Floats, mask: Array | None) -> None:
 
 
 def over_voxels(
-    work: Callable[[Block], tuple[Array, ...]], signal: Array, b: Floats, mask: Array | None, name: str
+    work: Callable[[VoxelBlock], tuple[Array, ...]], signal: Array, b: Floats, mask: Array | None, name: str
 ) -> list[Array]:
     """Run `work` on the voxels in `mask`. Its (V, ...) results become images that are zero elsewhere."""
     shape, count = signal.shape[:-1], signal.shape[-1]
@@ -106,7 +106,7 @@ def over_voxels(
         values[~valid] = 1
         local = np.broadcast_to(b, (*grid, count, 6))
         design = design_matrix(local[where], scale) if shared is None else shared
-        return work(Block(np.log(values, out=values), valid, design, scale, where))
+        return work(VoxelBlock(np.log(values, out=values), valid, design, scale, where))
 
     images: list[Array] = []
     for results, part in zip(map_units(run, parts, len(parts), name, None), parts, strict=True):

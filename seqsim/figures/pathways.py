@@ -20,20 +20,22 @@ def pathway_figure(timeline: Timeline, echo: Echo, window: tuple[float, float], 
     *_, dephasing, wavenumber = draw_diagram(figure, timeline, window, (), origin, below=(2.2, 2.2))
     shown = list(zip(echo.pathways, SERIES, strict=False))
     for number, (pathway, colour) in reversed(list(enumerate(shown))):
-        course = history(timeline, pathway, until=min(window[1], timeline.span_edges[echo.span + 1] * 1e-9))
-        times, size = (course.times - origin) / MS, np.linalg.norm(course.k, axis=1) * MM
+        trajectory = history(
+            timeline, pathway, until=min(window[1], timeline.span_edges[echo.span + 1] * 1e-9)
+        )
+        times, size = (trajectory.times - origin) / MS, np.linalg.norm(trajectory.k, axis=1) * MM
         label = (
             f"{number + 1}: {pathway.kind}, {pathway.amplitude:.3g} M₀, "
             f"true b {trace(pathway.b) / S_MM2:.4g} s/mm²"
         )
         label += ", unwanted" * pathway.unwanted
         style: dict[str, Any] = {"color": colour, "linewidth": 2.2 if number == 0 else 1.1}
-        for axes, values in ((dephasing, course.tau / MS), (wavenumber, size)):
-            axes.plot(times, np.where(course.stored, np.nan, values), label=label, **style)
-            axes.plot(times, np.where(course.stored, values, np.nan), linestyle="--", **style)
+        for axes, values in ((dephasing, trajectory.tau / MS), (wavenumber, size)):
+            axes.plot(times, np.where(trajectory.stored, np.nan, values), label=label, **style)
+            axes.plot(times, np.where(trajectory.stored, values, np.nan), linestyle="--", **style)
         dephasing.plot(
             (pathway.echo - origin) / MS,
-            np.interp(pathway.echo, course.times, course.tau) / MS,
+            np.interp(pathway.echo, trajectory.times, trajectory.tau) / MS,
             "o",
             color=colour,
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled
 from seqsim.core.tensors import MULTIPLICITY
-from seqsim.pathways.graph import Graph, Spins
+from seqsim.pathways.graph import PhaseGraph, SpinClasses
 from seqsim.pathways.steps import PHASE, TAU, K, Steps, b_gain
 from seqsim.pathways.transfer import REFOCUS, STORE_MIRRORED, TIP_MIRRORED, phase_factor, transfer
 
@@ -13,7 +13,7 @@ _IN_CACHE = 2048
 """Spins that go through the whole sequence together."""
 
 
-def important_edges(graph: Graph, nodes: Ints, weights: Floats, tolerance: float) -> Ints:
+def important_edges(graph: PhaseGraph, nodes: Ints, weights: Floats, tolerance: float) -> Ints:
     """The edges that can change a sum of `nodes` with `weights` by `tolerance`, and the unmodulated Z."""
     importance = np.zeros(len(graph.strength))
     importance[nodes] = weights
@@ -36,7 +36,7 @@ def _important(edges: Ints, flow: Floats, strength: Floats, importance: Floats, 
 
 
 def evaluate(
-    graph: Graph, steps: Steps, spins: Spins, edges: Ints, nodes: Ints, weights: Complexes
+    graph: PhaseGraph, steps: Steps, spins: SpinClasses, edges: Ints, nodes: Ints, weights: Complexes
 ) -> Complexes:
     """(rows, classes): for each of `nodes`, which rise, its amplitudes summed over points with `weights`.
 
@@ -61,7 +61,7 @@ def evaluate(
         own = np.ascontiguousarray(rates[:, start : start + width])
         parts.append(
             _follow(
-                steps.evolution, steps.turn, exposures, own, gains, links, outputs, weights, slot.max() + 1
+                steps.evolution, steps.phasor, exposures, own, gains, links, outputs, weights, slot.max() + 1
             )
         )
     return np.hstack(parts)
@@ -126,7 +126,7 @@ def _sum_points(values: Floats, weights: Complexes, total: Floats) -> None:
 @compiled(fastmath=True)
 def _follow(
     evolution: Floats,
-    turn: Complexes,
+    phasor: Complexes,
     exposures: Floats,
     rates: Floats,
     gains: Floats,
@@ -152,7 +152,7 @@ def _follow(
                 continue
             if node != previous:
                 _attenuate(old[source], exposures[node], rates, source == 0, left)
-            factor = phase_factor(kind, turn[step], evolution[step, PHASE])
+            factor = phase_factor(kind, phasor[step], evolution[step, PHASE])
             _add(kind, factor, gains[action], old[source], new[target], not filled[target])
             filled[target], previous = True, node
         while row < len(outputs) and outputs[row, 0] == step:

@@ -89,7 +89,7 @@ def find_echoes(timeline: Timeline, all_pathways: bool = False) -> list[Echo]:
     labelled = timeline.label("NAV") != 0
 
     def echoes_of(part: Survey) -> list[Echo]:
-        finder, echoes = _Finder(part), []
+        finder, echoes = _EchoFinder(part), []
         for span in part.read_spans:
             paths = finder.strongest(span, _MOST_LISTED if all_pathways else 1)
             adcs = np.arange(timeline.span_adcs[span], timeline.span_adcs[span + 1])
@@ -114,7 +114,7 @@ def _with_untagged_navigators(echoes: list[Echo]) -> list[Echo]:
     ]
 
 
-class _Finder:
+class _EchoFinder:
     """Follows the graph backwards from a readout, strongest first, to where each pathway left equilibrium."""
 
     def __init__(self, found: Survey) -> None:

@@ -21,7 +21,7 @@ _COARSEST = 3e-3
 _BYTES_PER_NODE = 130
 
 
-class Spins(NamedTuple):
+class SpinClasses(NamedTuple):
     """Classes of spins with the same tissue, each sampled at the same number of points."""
 
     rotations: Complexes
@@ -31,7 +31,7 @@ class Spins(NamedTuple):
     tensor: Floats  # (classes, 6)
 
 
-class Graph(NamedTuple):
+class PhaseGraph(NamedTuple):
     """Nodes are states right after a pulse. Each step's first is the unmodulated Z. Node 0 is the start."""
 
     first_node: Ints
@@ -53,7 +53,7 @@ class Graph(NamedTuple):
         return np.asarray(np.searchsorted(self.first_node, nodes, side="right") - 2)
 
 
-def trace(steps: Steps, probes: Spins, scale: float, tolerance: float) -> Graph:
+def build_graph(steps: Steps, probes: SpinClasses, scale: float, tolerance: float) -> PhaseGraph:
     """Keep the states whose strength reaches `tolerance`, or a coarser one if they are too many.
 
     Strength is `scale` times the sum of the amplitudes over the probes, or for `probes.LARGEST` the largest.
@@ -71,11 +71,11 @@ def trace(steps: Steps, probes: Spins, scale: float, tolerance: float) -> Graph:
         strength = np.empty(capacity, np.float32)
         coordinates[0], transverse[0], strength[0] = 0, False, 1
         edges, flow = np.empty((3 * capacity, 3), np.int32), np.empty(3 * capacity, np.float32)
-        room = Graph(first, coordinates, transverse, strength, edges, flow, tolerance)
-        stopped, links = _trace(*steps, rotations, rates, scale, room, MAX_STATES)
+        room = PhaseGraph(first, coordinates, transverse, strength, edges, flow, tolerance)
+        stopped, links = _fill_graph(*steps, rotations, rates, scale, room, MAX_STATES)
         if stopped == count:
             nodes = coordinates[: first[-1]], transverse[: first[-1]], strength[: first[-1]]
-            return Graph(first, *nodes, edges[:links], flow[:links], tolerance)
+            return PhaseGraph(first, *nodes, edges[:links], flow[:links], tolerance)
         crowded = first[stopped + 1] - first[stopped] > MAX_STATES
         expected = capacity * count // (stopped + 1)
         if not crowded and capacity < MAX_GRAPH_NODES and expected < 1.5 * MAX_GRAPH_NODES:
@@ -123,14 +123,14 @@ def _child(kind: int, moved: Floats, place: Floats, key: Ints) -> int:
 
 
 @compiled(error_model="numpy")
-def _trace(
+def _fill_graph(
     evolution: Floats,
     pulse: Ints,
-    turn: Complexes,
+    phasor: Complexes,
     rotations: Complexes,
     rates: Floats,
     scale: float,
-    graph: Graph,
+    graph: PhaseGraph,
     most: int,
 ) -> tuple[int, int]:
     """Fill `graph` while there is room. Returns the number of steps done and of edges made."""
@@ -173,7 +173,7 @@ def _trace(
                 kind = _child(
                     way + STAY * (not transverse[source]), moved, coordinates[nodes + count], keys[count]
                 )
-                carry(kind, phase_factor(kind, turn[step], row[PHASE]), alpha, beta, values, carried)
+                carry(kind, phase_factor(kind, phasor[step], row[PHASE]), alpha, beta, values, carried)
                 flow[links] = np.inf if state == 0 and kind == STAY else size(carried, scale)
                 # An excitation leaves its FID in the graph even at an inversion's null.
                 excited = state == 0 and kind >= TIP and size(beta, scale) > 20 * tolerance
@@ -191,7 +191,7 @@ def _trace(
 
 @compiled(error_model="numpy")
 def _prune(
-    graph: Graph,
+    graph: PhaseGraph,
     step: int,
     children: Complexes,
     reaches: Ints,

@@ -23,7 +23,7 @@ _B1_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class _Spectrum:
+class _SmallTipResponse:
     """The small-flip response, in Hz from the carrier."""
 
     band: Floats
@@ -37,7 +37,7 @@ class _Spectrum:
 
 
 @lru_cache(maxsize=256)
-def _spectrum(shape: RFShape, amplitude: float) -> _Spectrum:
+def _spectrum(shape: RFShape, amplitude: float) -> _SmallTipResponse:
     count, dwell = len(shape.samples), shape.dwell * TICK
     frequency = fft.fftshift(
         fft.fftfreq(fft.next_fast_len(max(count * (32 if count < 50_000 else 2), 512)), dwell)
@@ -52,7 +52,7 @@ def _spectrum(shape: RFShape, amplitude: float) -> _Spectrum:
     starts = np.linspace(0, count, steps + 1).round().astype(int)
     samples = np.asarray(np.add.reduceat(shape.samples, starts[:-1]) / np.diff(starts), dtype=complex)
     lobes = frequency[turns - [0, 1]] + np.array([-0.5, 0.5]) * (frequency[1] - frequency[0])
-    return _Spectrum(band, lobes[:16], samples, starts * dwell - shape.centre * TICK)
+    return _SmallTipResponse(band, lobes[:16], samples, starts * dwell - shape.centre * TICK)
 
 
 @lru_cache(maxsize=4096)

@@ -20,7 +20,7 @@ class Steps(NamedTuple):
     evolution: Floats
     """(steps, COLUMNS): what comes before each pulse."""
     pulse: Ints
-    turn: Complexes
+    phasor: Complexes
     """exp(i · the pulse's phase at its centre)."""
 
 
@@ -50,17 +50,17 @@ def nominal_evolutions(timeline: Timeline) -> Floats:
     )
 
 
-def pulse_turns(timeline: Timeline) -> Complexes:
+def rf_phasors(timeline: Timeline) -> Complexes:
     phases = [rf.phase + 2 * np.pi * rf.frequency * rf.shape.centre * TICK for rf in timeline.rf_events]
     return np.asarray(np.exp(1j * np.array(phases)))
 
 
 def steps_through(
-    evolutions: Floats, span_ids: Ints, pulse_ids: Ints, turns: Complexes, kept: Sequence[int] | Ints
+    evolutions: Floats, span_ids: Ints, pulse_ids: Ints, phasors: Complexes, kept: Sequence[int] | Ints
 ) -> Steps:
     """The steps that end at the pulses `kept`. Pulses between them are absent, and their spans are joined."""
     kept = np.asarray(kept, dtype=np.int64)
-    return Steps(_joined(evolutions, span_ids, kept), pulse_ids[kept].astype(np.int64), turns[kept])
+    return Steps(_joined(evolutions, span_ids, kept), pulse_ids[kept].astype(np.int64), phasors[kept])
 
 
 @compiled()

@@ -14,10 +14,10 @@ from seqsim.core.limits import MAX_STATES, require_within
 from seqsim.core.parallel import map_units
 from seqsim.core.units import TICK
 from seqsim.pathways.amplitudes import evaluate, important_edges
-from seqsim.pathways.graph import Graph, Spins, trace
+from seqsim.pathways.graph import PhaseGraph, SpinClasses, build_graph
 from seqsim.pathways.probes import LARGEST
 from seqsim.pathways.rotation import Response
-from seqsim.pathways.steps import K, Steps, nominal_evolutions, pulse_turns, steps_through
+from seqsim.pathways.steps import K, Steps, nominal_evolutions, rf_phasors, steps_through
 from seqsim.timeline import Span, Timeline
 
 REFERENCE_T1, REFERENCE_T2 = 1.0, 0.1
@@ -47,9 +47,9 @@ class Survey:
     responses: list[Response]
     positions: Floats
     """(probes, 3)."""
-    spins: Spins
+    spins: SpinClasses
     steps: Steps
-    graph: Graph
+    graph: PhaseGraph
     start: int
     read_spans: list[int]
     """The spans that follow a pulse and hold an ADC."""
@@ -64,7 +64,7 @@ class Survey:
         """
         spans, ids = self.timeline.spans
         slice_window = np.max([np.zeros(3), *map(_slice_window, self.responses)], axis=0)
-        windows = {id_: _windows(spans[id_], slice_window) for id_ in set(ids[self.read_spans].tolist())}
+        windows = {id_: _k_acceptance(spans[id_], slice_window) for id_ in set(ids[self.read_spans].tolist())}
         found = {}
         for span in self.read_spans:
             nodes = self.graph.made_by(span - 1 - self.start)
@@ -103,18 +103,18 @@ def survey(
     positions = _positions(responses, edges)
     zeros = np.zeros(len(positions))
     rotations = np.array([r.at(positions, zeros, zeros + b1) for r in responses], np.complex64)
-    evolutions, turns = nominal_evolutions(timeline), pulse_turns(timeline)
+    evolutions, phasors = nominal_evolutions(timeline), rf_phasors(timeline)
 
-    def reference(rotations: Complexes) -> Spins:
+    def reference(rotations: Complexes) -> SpinClasses:
         ones = np.ones(rotations.shape[-1])
-        return Spins(rotations, ones / REFERENCE_T1, ones / REFERENCE_T2, np.zeros((len(ones), 6)))
+        return SpinClasses(rotations, ones / REFERENCE_T1, ones / REFERENCE_T2, np.zeros((len(ones), 6)))
 
     def work(part: tuple[int, list[int]]) -> _Result:
         start, spans = part
         steps = steps_through(
-            evolutions, timeline.spans.ids, timeline.pulses.ids, turns, range(start, spans[-1])
+            evolutions, timeline.spans.ids, timeline.pulses.ids, phasors, range(start, spans[-1])
         )
-        graph = trace(steps, reference(rotations[..., None]), LARGEST, tolerance)
+        graph = build_graph(steps, reference(rotations[..., None]), LARGEST, tolerance)
         return use(
             Survey(timeline, responses, positions, reference(rotations[:, :, None]), steps, graph, *part)
         )
@@ -174,7 +174,7 @@ def _slice_window(response: Response) -> Floats:
     return np.asarray(_SLICE_CYCLES * np.abs(response.gradient) * response.selects / width)
 
 
-def _windows(span: Span, slice_window: Floats) -> tuple[Floats, Floats, Floats]:
+def _k_acceptance(span: Span, slice_window: Floats) -> tuple[Floats, Floats, Floats]:
     """The middle of the k that the span's samples add, and the strict and the loose distance from it."""
     q = span.gradients.moments(span.sample_times).q
     low, high = q.min(axis=0), q.max(axis=0)

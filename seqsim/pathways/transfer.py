@@ -25,7 +25,7 @@ def transfer(kind: int, alpha: complex, beta: complex, value: complex) -> comple
 
 
 @inlined
-def phase_factor(kind: int, turn: complex, cycles: float) -> complex:
+def phase_factor(kind: int, phasor: complex, cycles: float) -> complex:
     """What joins `transfer` for a pulse of phase `turn` after a uniform field of `cycles`."""
     felt: complex = np.exp(2j * np.pi * cycles * (1, -1, 1, -1, 0, 0, 0)[kind]) if cycles else 1 + 0j
-    return felt * (1 + 0j, turn * turn, turn.conjugate(), turn, 1 + 0j, turn, turn)[kind]
+    return felt * (1 + 0j, phasor * phasor, phasor.conjugate(), phasor, 1 + 0j, phasor, phasor)[kind]

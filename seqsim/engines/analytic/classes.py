@@ -12,7 +12,7 @@ from scipy.special import spherical_jn
 from seqsim.core.arrays import Array, Complexes, Floats, Ints
 from seqsim.core.tensors import to_matrix
 from seqsim.core.units import TICK
-from seqsim.pathways.graph import Spins
+from seqsim.pathways.graph import SpinClasses
 from seqsim.pathways.rotation import Response
 from seqsim.phantom.voxels import Voxels
 
@@ -60,7 +60,7 @@ def box_weights(k: Floats, size: float, count: int) -> Complexes:
 
 
 @dataclass(frozen=True, eq=False)
-class Classes:
+class VoxelClasses:
     voxels: Voxels
     offset: Floats
     """Each voxel's off-resonance, chemical shift included, Hz."""
@@ -95,7 +95,7 @@ class Classes:
         v = self.voxels
         return distinct_rows([*v.index.T[self._placed], v.r1, v.r2, v.b1, self._rounded_offset, *v.tensor.T])
 
-    def spins(self, rows: Ints) -> Spins:
+    def spins(self, rows: Ints) -> SpinClasses:
         """The voxels `rows`, each at all its sample points."""
         v = self.voxels.take(rows)
         centres, offsets = v.centres, self._rounded_offset[rows]
@@ -106,9 +106,9 @@ class Classes:
             points = (inside[:, None] * v.size / 2 + centres).reshape(-1, 3)
             offset, b1 = (np.tile(values, len(inside)) for values in (offsets, v.b1))
             rotation[:] = response.at(points, offset, b1).reshape(2, *counts, -1)
-        return Spins(rotations.reshape(len(rotations), 2, -1, len(rows)), v.r1, v.r2, v.tensor)
+        return SpinClasses(rotations.reshape(len(rotations), 2, -1, len(rows)), v.r1, v.r2, v.tensor)
 
-    def probes(self) -> Spins:
+    def probes(self) -> SpinClasses:
         """Each tissue at its slowest diffusion, on a lattice over position, off-resonance and B1."""
         v = self.voxels.take(self.kinds[0])
         slowest = np.linalg.eigvalsh(to_matrix(v.tensor))[:, 0].clip(0)
@@ -136,6 +136,6 @@ class Classes:
         rotations = np.array(
             [r.at(spread[:, :3].copy(), spread[:, 3].copy(), spread[:, 4].copy()) for r in self.responses]
         )
-        return Spins(
+        return SpinClasses(
             np.repeat(rotations[..., None], len(r1), axis=-1), r1, r2, np.outer(diffusivity, np.ones(6))
         )

@@ -10,10 +10,10 @@ from seqsim.core.parallel import cores, map_units
 from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.analytic.played import play
-from seqsim.engines.analytic.unit import TOLERANCE, Species, Unit, run_unit
+from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
 from seqsim.engines.job import Job
 from seqsim.pathways.rotation import Response
-from seqsim.pathways.steps import pulse_turns, steps_through
+from seqsim.pathways.steps import rf_phasors, steps_through
 from seqsim.pathways.views import View, find_views
 
 _SPECIES_APART = 1e-6
@@ -26,7 +26,7 @@ _AMPLITUDES_PER_UNIT = 12_000_000
 
 def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None) -> None:
     """Add the signal of the job. `views` saves finding them again."""
-    planner = _Planner(job)
+    planner = _UnitPlanner(job)
     batches = planner.batches(find_views(job.timeline) if views is None else views)
     units = (unit for view, parts in batches for unit in planner.units(view, parts))
     timeline = job.timeline
@@ -47,10 +47,10 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
         )
 
 
-class _Planner:
+class _UnitPlanner:
     def __init__(self, job: Job) -> None:
         self.job, timeline, voxels = job, job.timeline, job.voxels
-        self.playback, self.turns = play(job), pulse_turns(timeline)
+        self.playback, self.phasors = play(job), rf_phasors(timeline)
         gain, background = (
             np.array(job.imperfections.gain),
             GAMMA_BAR * np.array(voxels.conditions.background),
@@ -86,7 +86,7 @@ class _Planner:
             batches.append((view, np.array_split(view.spans, count)))
         return batches
 
-    def units(self, view: View, parts: list[Ints]) -> Iterator[Unit]:
+    def units(self, view: View, parts: list[Ints]) -> Iterator[AnalyticUnit]:
         inside = [(self.job.voxels.take(rows), self.offset[rows], felt) for rows, felt in self._inside(view)]
         timeline, playback = self.job.timeline, self.playback
         times = timeline.span_edges[1:-1] * TICK
@@ -96,7 +96,7 @@ class _Planner:
             for voxels, offset, felt in inside:
                 kept = np.union1d(history[felt[timeline.pulses.ids[history]]], spans - 1)
                 steps = steps_through(
-                    playback.evolutions, playback.ids, timeline.pulses.ids, self.turns, kept
+                    playback.evolutions, playback.ids, timeline.pulses.ids, self.phasors, kept
                 )
                 used, pulse = np.unique(steps.pulse, return_inverse=True)
                 responses = [self.responses[index] for index in used]
@@ -109,7 +109,7 @@ class _Planner:
                         np.searchsorted(kept, spans - 1),
                     )
                 )
-            yield Unit(
+            yield AnalyticUnit(
                 spans, [playback.items[index] for index in playback.ids[spans]], species, self.job.coils
             )
 

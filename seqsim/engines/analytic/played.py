@@ -17,7 +17,7 @@ _DECAY_POINTS = -4 * np.log(1 - np.arange(1, 120) / 120)
 """Time constants after a corner at which an eddy current is sampled."""
 
 
-class Played(NamedTuple):
+class PlayedSpan(NamedTuple):
     """One span."""
 
     span: Span
@@ -31,20 +31,20 @@ class Played(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Playback:
-    items: list[Played]
+    items: list[PlayedSpan]
     ids: Ints
     evolutions: Floats
 
 
 def play(job: Job) -> Playback:
     """Spans stay shared unless an eddy current or motion makes them differ."""
-    timeline, flaws, conditions = job.timeline, job.imperfections, job.voxels.conditions
+    timeline, imperfections, conditions = job.timeline, job.imperfections, job.voxels.conditions
     spans, span_ids = timeline.spans
     shot_starts, *velocities = conditions.motion.draw(timeline, job.seed)
     motion = np.hstack(velocities)
-    eddy: Floats = np.zeros(len(flaws.eddy_currents))
+    eddy: Floats = np.zeros(len(imperfections.eddy_currents))
     known: dict[object, tuple[int, Floats]] = {}
-    items: list[Played] = []
+    items: list[PlayedSpan] = []
     ids = []
     for number, span_id in enumerate(span_ids.tolist()):
         key = span_id, number if conditions.motion else 0, (eddy.round(-1) + 0.0).tobytes()
@@ -61,29 +61,35 @@ def play(job: Job) -> Playback:
     return Playback(items, np.array(ids, dtype=np.int32), evolutions)
 
 
-def _play_span(job: Job, span: Span, eddy: Floats, motion: Floats, elapsed: float) -> tuple[Played, Floats]:
+def _play_span(
+    job: Job, span: Span, eddy: Floats, motion: Floats, elapsed: float
+) -> tuple[PlayedSpan, Floats]:
     """Also returns ∫ G′ exp(−t / time constant) of each eddy current at the span's end."""
-    flaws, conditions = job.imperfections, job.voxels.conditions
-    if flaws == type(flaws)() and conditions == type(conditions)():
-        return Played(span, span.gradients, None), eddy
+    imperfections, conditions = job.imperfections, job.voxels.conditions
+    if imperfections == type(imperfections)() and conditions == type(conditions)():
+        return PlayedSpan(span, span.gradients, None), eddy
     times = _sampling(job, span)
     nominal = span.gradients.at(times)
     field = np.zeros((len(times), 4))
     for axis in range(3):
-        field[:, axis] = flaws.gain[axis] * span.gradients.at(times - flaws.delay[axis])[:, axis]
+        field[:, axis] = (
+            imperfections.gain[axis] * span.gradients.at(times - imperfections.delay[axis])[:, axis]
+        )
     after = np.zeros_like(eddy)
-    for n, current in enumerate(flaws.eddy_currents):
+    for n, current in enumerate(imperfections.eddy_currents):
         lag = _lag(times, nominal[:, current.source].copy(), current.time_constant, eddy[n])
         field[:, current.target] -= current.amplitude * lag
         after[n] = lag[-1]
     gradient, since = field[:, :3], (elapsed + times)[:, None]
     uniform = field[:, 3:] + since * (gradient @ motion[:3, None])
     gradient = gradient + since * np.cross(gradient, motion[3:]) + GAMMA_BAR * np.array(conditions.background)
-    gx, gy, gz = nominal.T * flaws.concomitant
+    gx, gy, gz = nominal.T * imperfections.concomitant
     squares = np.stack([gx**2 + gy**2, gz**2, gx * gz, gy * gz], axis=1) / (
         2 * GAMMA_BAR * job.timeline.field_strength
     )
-    return Played(span, _same_area(times, gradient), _same_area(times, np.hstack([squares, uniform]))), after
+    return PlayedSpan(
+        span, _same_area(times, gradient), _same_area(times, np.hstack([squares, uniform]))
+    ), after
 
 
 def _same_area(times: Floats, values: Floats) -> Waveform:
@@ -100,12 +106,12 @@ def concomitant_shapes(points: Floats) -> Floats:
 
 def _sampling(job: Job, span: Span) -> Floats:
     """Times between which every field is straight, or nearly, and those halfway between them."""
-    flaws, corners = job.imperfections, np.unique(span.gradients.times)
+    imperfections, corners = job.imperfections, np.unique(span.gradients.times)
     gaps = np.diff(corners)[:, None]
-    times = [np.array([0, span.duration * TICK]), *(corners + delay for delay in {0.0, *flaws.delay})]
-    if flaws.concomitant:
+    times = [np.array([0, span.duration * TICK]), *(corners + delay for delay in {0.0, *imperfections.delay})]
+    if imperfections.concomitant:
         times.append((corners[:-1, None] + gaps * _RAMP_PIECES).ravel())
-    for constant in {current.time_constant for current in flaws.eddy_currents}:
+    for constant in {current.time_constant for current in imperfections.eddy_currents}:
         times.append((corners[:-1, None] + constant * _DECAY_POINTS)[gaps > constant * _DECAY_POINTS])
     ends = np.unique(np.concatenate(times).clip(0, span.duration * TICK).round(12))
     return np.asarray(np.interp(np.arange(2 * len(ends) - 1) / 2, np.arange(len(ends)), ends))

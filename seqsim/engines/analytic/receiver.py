@@ -9,7 +9,7 @@ import numpy as np
 from seqsim.core.arrays import Bools, Complexes, Floats
 from seqsim.core.tensors import MULTIPLICITY
 from seqsim.engines.analytic.basis import MOST_TIMES, Rates, expand, times_needed
-from seqsim.engines.analytic.classes import Classes, box_weights
+from seqsim.engines.analytic.classes import VoxelClasses, box_weights
 from seqsim.engines.analytic.played import concomitant_shapes
 from seqsim.engines.analytic.transform import STILL, Transform
 from seqsim.hardware.coils import sensitivities
@@ -44,15 +44,15 @@ def rounded(coordinates: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class ReadoutSegment:
     """Consecutive samples. `rows` is the evolution from the last pulse to each."""
 
     rows: Floats
 
     @cached_property
-    def alike(self) -> "_Alike":
+    def trajectory_key(self) -> "_TrajectoryKey":
         relative = (self.rows[:, :4] - self.rows[0, :4]) * [1e9, 1e3, 1e3, 1e3]
-        return _Alike(hash((relative + 0.123).astype(np.int64).tobytes()), self.rows)
+        return _TrajectoryKey(hash((relative + 0.123).astype(np.int64).tobytes()), self.rows)
 
     @cached_property
     def moving(self) -> Bools:
@@ -64,9 +64,9 @@ class Stretch:
         return np.array([q.min(axis=1), q.max(axis=1)])
 
     @cached_property
-    def halves(self) -> tuple["Stretch", "Stretch"]:
+    def halves(self) -> tuple["ReadoutSegment", "ReadoutSegment"]:
         middle = len(self.rows) // 2
-        return Stretch(self.rows[:middle]), Stretch(self.rows[middle:])
+        return ReadoutSegment(self.rows[:middle]), ReadoutSegment(self.rows[middle:])
 
     @cached_property
     def sparse(self) -> Floats:
@@ -81,14 +81,14 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class _Alike:
+class _TrajectoryKey:
     """A cache key that is equal for stretches whose times and k agree, counted from their first sample."""
 
     digest: int
     rows: Floats = field(compare=False)
 
 
-class _Course(NamedTuple):
+class _StateFactors(NamedTuple):
     """One state over one stretch, rounded so that caches find what repeats."""
 
     b: Floats
@@ -109,7 +109,7 @@ class _Course(NamedTuple):
 class Receiver:
     """For one set of voxels. Plans, bases and voxel weights are kept, because shots repeat them."""
 
-    def __init__(self, classes: Classes, coils: int) -> None:
+    def __init__(self, classes: VoxelClasses, coils: int) -> None:
         self.classes, self._voxels = classes, classes.voxels
         voxels = self._voxels
         self._centres = voxels.centres
@@ -137,30 +137,32 @@ class Receiver:
         ahead, behind = (concomitant_shapes(self.centroid + sign * np.eye(3)) for sign in (1, -1))
         return np.asarray(moments @ (ahead - behind).T / 2)
 
-    def receive(self, emission: Emission, stretch: Stretch) -> Complexes:
+    def receive(self, emission: Emission, segment: ReadoutSegment) -> Complexes:
         """(shots, coils, samples), in mm³."""
-        course = self._course(stretch, emission.coordinates)
-        amplitudes = emission.amplitudes * course.attenuation
+        factors = self._factors(segment, emission.coordinates)
+        amplitudes = emission.amplitudes * factors.attenuation
         sizes = np.abs(amplitudes)
         lost, error = 1.0, 0.0
-        if emission.importance.max() * course.most_lost > _DIFFUSION_ERROR / 10:
-            lost, error = self._lost(stretch, emission.coordinates[K], course.b, sizes * self.class_pd)
-        crowded = min(self._times_needed(course.duration), len(stretch.rows)) > MOST_TIMES
-        if len(stretch.rows) > 1 and (crowded or (emission.importance * error).max() > _DIFFUSION_ERROR):
-            return np.concatenate([self.receive(emission, half) for half in stretch.halves], axis=-1)
+        if emission.importance.max() * factors.most_lost > _DIFFUSION_ERROR / 10:
+            lost, error = self._diffusion_decay(
+                segment, emission.coordinates[K], factors.b, sizes * self.class_pd
+            )
+        crowded = min(self._times_needed(factors.duration), len(segment.rows)) > MOST_TIMES
+        if len(segment.rows) > 1 and (crowded or (emission.importance * error).max() > _DIFFUSION_ERROR):
+            return np.concatenate([self.receive(emission, half) for half in segment.halves], axis=-1)
         amplitudes[sizes < _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)] = 0
-        transform = self._transform(stretch.alike, course.echo, course.concomitant_rate)
-        weights = self._weights(course.delay, course.echo, course.at_first)
+        transform = self._transform(segment.trajectory_key, factors.echo, factors.concomitant_rate)
+        weights = self._weights(factors.delay, factors.echo, factors.at_first)
         signal = np.array([transform(amplitudes, self.classes.kinds[1], coil) for coil in weights])
-        signal *= self._box(stretch.alike, course.k, emission.samples) * (lost * course.drift)
+        signal *= self._box(segment.trajectory_key, factors.k, emission.samples) * (lost * factors.drift)
         return signal.swapaxes(0, 1)
 
-    def _course(self, stretch: Stretch, start: Floats) -> _Course:
-        first, sparse = stretch.rows[0], stretch.sparse
+    def _factors(self, segment: ReadoutSegment, start: Floats) -> _StateFactors:
+        first, sparse = segment.rows[0], segment.sparse
         b = b_gain(start[K], sparse)
         middle = b[((sparse[:, K] + start[K]) ** 2).sum(axis=1).argmin()]
-        duration, at_first = round(stretch.rows[-1, TAU] - first[TAU], 9), start + first[: len(start)]
-        return _Course(
+        duration, at_first = round(segment.rows[-1, TAU] - first[TAU], 9), start + first[: len(start)]
+        return _StateFactors(
             middle,
             np.exp(-self._tensors @ middle.astype(np.float32)),
             float(np.abs(b - middle).max(axis=0) @ self._fastest),
@@ -169,32 +171,34 @@ class Receiver:
             round(min(max(-at_first[TAU], 0), duration), 9) if self._has_t2_prime else 0.0,
             tuple(rounded(at_first).tolist()),
             tuple((at_first[K] + self.concomitant_k(at_first[CONCOMITANT])).round(2).tolist()),
-            tuple(stretch.concomitant_rate.round(1)),
-            self._drift(stretch),
+            tuple(segment.concomitant_rate.round(1)),
+            self._drift(segment),
         )
 
-    def _lost(self, stretch: Stretch, k: Floats, middle: Floats, signal: Floats) -> tuple[Any, Any]:
+    def _diffusion_decay(
+        self, segment: ReadoutSegment, k: Floats, middle: Floats, signal: Floats
+    ) -> tuple[Any, Any]:
         """For each shot, the attenuation by its signal's mean tensor at each sample, and its error."""
         share = signal / signal.sum(axis=1, keepdims=True).clip(1e-30)
-        mean, b = share @ self._tensors, b_gain(k, stretch.sparse) - middle
+        mean, b = share @ self._tensors, b_gain(k, segment.sparse) - middle
         error = np.max(
             [(share * np.abs(self._tensors @ end - (mean @ end)[:, None])).sum(axis=1) for end in b[[0, -1]]],
             axis=0,
         )
         if np.abs(exponents := mean @ b.T).max() > _DIFFUSION_ERROR:
-            return np.exp(-mean @ (b_gain(k, stretch.rows) - middle).T), error
-        times = stretch.rows[:, TAU], stretch.sparse[:, TAU]
+            return np.exp(-mean @ (b_gain(k, segment.rows) - middle).T), error
+        times = segment.rows[:, TAU], segment.sparse[:, TAU]
         return 1 - np.array([np.interp(*times, exponent) for exponent in exponents]), error
 
-    def _drift(self, stretch: Stretch) -> Complexes | float:
+    def _drift(self, segment: ReadoutSegment) -> Complexes | float:
         """The phase that all voxels share: a uniform field, and the ripple of the concomitant field."""
-        rows = stretch.rows
-        if not stretch.sparse[:, CONCOMITANT.start : PHASE + 1].any():
+        rows = segment.rows
+        if not segment.sparse[:, CONCOMITANT.start : PHASE + 1].any():
             return 1.0
         ripple = (
             rows[:, CONCOMITANT]
             - rows[0, CONCOMITANT]
-            - np.outer(rows[:, TAU] - rows[0, TAU], stretch.concomitant_rate)
+            - np.outer(rows[:, TAU] - rows[0, TAU], segment.concomitant_rate)
         )
         return np.asarray(np.exp(2j * np.pi * (rows[:, PHASE] + ripple @ self._mean_shapes)))
 
@@ -204,8 +208,10 @@ class Receiver:
             np.average(concomitant_shapes(self._centres), axis=0, weights=self._voxels.pd + 1e-30)
         )
 
-    def _make_transform(self, same: _Alike, echo: float, concomitant_rate: tuple[float, ...]) -> Transform:
-        rows, rates = same.rows, self._rates
+    def _make_transform(
+        self, key: _TrajectoryKey, echo: float, concomitant_rate: tuple[float, ...]
+    ) -> Transform:
+        rows, rates = key.rows, self._rates
         if any(concomitant_rate):
             rates = rates._replace(offset=rates.offset + concomitant_shapes(self._centres) @ concomitant_rate)
         return Transform(
@@ -226,9 +232,9 @@ class Receiver:
         )
         return np.asarray(self._coils * (size * (np.cos(angle) + 1j * np.sin(angle))), dtype=np.complex64)
 
-    def _make_box(self, same: _Alike, k: tuple[float, ...], samples: tuple[int, ...]) -> Complexes:
+    def _make_box(self, key: _TrajectoryKey, k: tuple[float, ...], samples: tuple[int, ...]) -> Complexes:
         """Dephasing inside a voxel, on the axes where it changes during the readout."""
-        rows = same.rows
+        rows = key.rows
         weights = np.ones(len(rows), complex)
         for axis, sample in enumerate(samples):
             if sample >= 0:

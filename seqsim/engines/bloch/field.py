@@ -28,15 +28,15 @@ class Field:
     """
 
     def __init__(self, job: Job, start: int, stop: int, before: Self | None = None) -> None:
-        self.start, self._faults = start, job.imperfections
+        self.start, self._imperfections = start, job.imperfections
         self._background = GAMMA_BAR * np.array(job.voxels.conditions.background)
         self._file = _file_gradients(job, start, stop)
         self._area = self._file.antiderivative()
         self._axes = [PPoly(self._area.c[..., axis], self._area.x) for axis in range(3)]
-        self._corners = np.unique(np.add.outer(self._file.x, (0, *self._faults.delay)))
+        self._corners = np.unique(np.add.outer(self._file.x, (0, *self._imperfections.delay)))
         larmor = GAMMA_BAR * job.timeline.field_strength
-        self._concomitant = _concomitant(self._file, larmor) if self._faults.concomitant else None
-        self._lags = [self._lags_at_corners(n, before) for n in range(len(self._faults.eddy_currents))]
+        self._concomitant = _concomitant(self._file, larmor) if self._imperfections.concomitant else None
+        self._lags = [self._lags_at_corners(n, before) for n in range(len(self._imperfections.eddy_currents))]
 
     def seconds(self, tick: int) -> float:
         return float((tick - self.start) * TICK)
@@ -44,10 +44,12 @@ class Field:
     def channels(self, times: Floats) -> Floats:
         """(n, 9). Only differences between times have meaning."""
         out = np.zeros((len(times), CHANNELS))
-        for axis, (gain, delay) in enumerate(zip(self._faults.gain, self._faults.delay, strict=True)):
+        for axis, (gain, delay) in enumerate(
+            zip(self._imperfections.gain, self._imperfections.delay, strict=True)
+        ):
             out[:, axis] = gain * self._axes[axis](times - delay) + self._background[axis] * times
         out[:, TIME] = times
-        for n, eddy in enumerate(self._faults.eddy_currents):
+        for n, eddy in enumerate(self._imperfections.eddy_currents):
             channel = UNIFORM if eddy.target == 3 else eddy.target
             out[:, channel] -= eddy.amplitude * eddy.time_constant * self._lag(n, times)
         if self._concomitant is not None:
@@ -72,13 +74,13 @@ class Field:
 
     def _lag(self, n: int, times: Floats) -> Floats:
         """The source of eddy current n through a low-pass filter. ∫ field dt is −amplitude · τ times this."""
-        eddy, corners = self._faults.eddy_currents[n], self._file.x
+        eddy, corners = self._imperfections.eddy_currents[n], self._file.x
         piece = np.searchsorted(corners[1:-1], times, side="right")
         slope, level = self._file.c[:, piece, eddy.source]
         return _filtered(self._lags[n][piece], level, slope, times - corners[piece], eddy.time_constant)
 
     def _lags_at_corners(self, n: int, before: Self | None) -> Floats:
-        eddy, corners = self._faults.eddy_currents[n], self._file.x
+        eddy, corners = self._imperfections.eddy_currents[n], self._file.x
         slope, level = self._file.c[..., eddy.source]
         lengths = np.diff(corners)
         first = before._lag(n, corners[:1] + before.seconds(self.start))[0] if before else 0.0

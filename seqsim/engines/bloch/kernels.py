@@ -11,9 +11,9 @@ import numpy as np
 
 from seqsim.core.arrays import Array, Complexes, Floats, Ints, compiled, inlined
 from seqsim.engines.bloch.field import UNIFORM
-from seqsim.engines.bloch.plan import Flight, Readout
+from seqsim.engines.bloch.plan import FreePrecession, ReadoutPlan
 from seqsim.engines.bloch.pulses import Nutation
-from seqsim.engines.bloch.spins import Spins, State
+from seqsim.engines.bloch.spins import Isochromats, IsochromatState
 
 _TILE = 512
 """Spins whose working arrays fit the first-level cache."""
@@ -97,7 +97,7 @@ def _add_scaled(total: Floats, factor: float, values: Floats) -> None:
 
 
 @_kernel
-def _places(spins: Spins, state: State) -> Floats:
+def _places(spins: Isochromats, state: IsochromatState) -> Floats:
     place = spins.home.copy()
     for axis in range(3):
         _add_scaled(place[axis], 1.0, state.walked[axis])
@@ -116,7 +116,9 @@ def _precess(m: Floats, cycles: Floats, exponents: Floats, r1: Floats, duration:
 
 
 @_kernel
-def fly(spins: Spins, state: State, flight: Flight, normal: Floats) -> None:
+def precess_and_diffuse(
+    spins: Isochromats, state: IsochromatState, precession: FreePrecession, normal: Floats
+) -> None:
     """Precess, relax and take one Brownian step.
 
     Given the step's two ends, the phase that the path adds is Gaussian and independent of all else, so
@@ -124,23 +126,25 @@ def fly(spins: Spins, state: State, flight: Flight, normal: Floats) -> None:
     """
     count, walked = len(spins.b1), state.walked
     cycles, step = np.empty(count), np.empty(count, f32)
-    _cycles(flight.channels, _places(spins, state), cycles)
-    cycles += flight.channels[UNIFORM]
+    _cycles(precession.channels, _places(spins, state), cycles)
+    cycles += precession.channels[UNIFORM]
     for axis, (xs, ys, zs) in enumerate(((0, 3, 4), (3, 1, 5), (4, 5, 2))):
         a, b, c = spins.root[xs], spins.root[ys], spins.root[zs]
         for i in range(count):
-            step[i] = f32(flight.stride) * (a[i] * normal[0, i] + b[i] * normal[1, i] + c[i] * normal[2, i])
-        _add_scaled(cycles, flight.lever[axis], step)
+            step[i] = f32(precession.stride) * (
+                a[i] * normal[0, i] + b[i] * normal[1, i] + c[i] * normal[2, i]
+            )
+        _add_scaled(cycles, precession.lever[axis], step)
         _add_scaled(walked[axis], f32(1), step)
-    _precess(state.m, cycles, _exponents(flight.decay, spins.losses), spins.r1, flight.decay[0])
-    if flight.pause:
+    _precess(state.m, cycles, _exponents(precession.decay, spins.losses), spins.r1, precession.decay[0])
+    if precession.pause:
         for i in range(count):
             if walked[0, i] ** 2 + walked[1, i] ** 2 + walked[2, i] ** 2 > _TETHER**2:
                 walked[0, i] = walked[1, i] = walked[2, i] = 0
 
 
 @_kernel
-def nutate(spins: Spins, state: State, pulse: Nutation) -> None:
+def nutate(spins: Isochromats, state: IsochromatState, pulse: Nutation) -> None:
     """Integrate the spins within the pulse's band. The others only precess."""
     place, m, count = _places(spins, state), state.m, len(spins.b1)
     cycles, k = np.empty(count), pulse.channels
@@ -152,8 +156,8 @@ def nutate(spins: Spins, state: State, pulse: Nutation) -> None:
         _tip(spins, place, cycles, pulse, inside[first : first + _TILE], tipped[:, first : first + _TILE])
     if len(inside) < count:
         for i in range(count):
-            pushed = pulse.push * spins.b1[i] ** 2 * cycles[i] / max(cycles[i] ** 2, 1.0)
-            cycles[i] += pushed + pulse.frame[1] - pulse.frame[0]
+            shift = pulse.bloch_siegert * spins.b1[i] ** 2 * cycles[i] / max(cycles[i] ** 2, 1.0)
+            cycles[i] += shift + pulse.frame[1] - pulse.frame[0]
         _precess(m, cycles, spins.losses[0] * pulse.duration, spins.r1, pulse.duration)
     for row in range(3):
         for j in range(len(inside)):
@@ -170,7 +174,7 @@ def _gathered(rows: Array, chosen: Ints) -> Array:
 
 
 @_kernel
-def _tip(spins: Spins, place: Floats, cycles: Floats, pulse: Nutation, chosen: Ints, m: Floats) -> None:
+def _tip(spins: Isochromats, place: Floats, cycles: Floats, pulse: Nutation, chosen: Ints, m: Floats) -> None:
     """Take `m`, of the `chosen` spins, through the pulse. Concomitant fields act by their mean."""
     w, k, count = np.empty((10, _TILE), f32), pulse.channels, len(chosen)
     half_step = pulse.duration / (2 * len(pulse.halves))
@@ -225,7 +229,7 @@ def _rotated(m: _Vector, early: _Vector, late: _Vector) -> _Vector:
 
 
 @_kernel
-def read(spins: Spins, state: State, readout: Readout, toss: float) -> Complexes:
+def read(spins: Isochromats, state: IsochromatState, readout: ReadoutPlan, toss: float) -> Complexes:
     """(coils, samples): the signal that the spins will give, as a mean over their walks from here."""
     chosen, m = _thinned(state.m, readout.faint, toss)
     place = _places(spins, state)
@@ -255,7 +259,7 @@ def _thinned(m: Floats, faint: float, toss: float) -> tuple[Ints, Complexes]:
 
 
 @_kernel
-def _read_tile(place: Floats, losses: Floats, weights: Floats, readout: Readout, out: Complexes) -> None:
+def _read_tile(place: Floats, losses: Floats, weights: Floats, readout: ReadoutPlan, out: Complexes) -> None:
     w, count, k = np.empty((9, _TILE), f32), place.shape[1], readout.channels
     base, extra, near = np.empty(count), np.zeros(count, f32), place.astype(f32)
     w[:4, :count] = near

@@ -21,7 +21,7 @@ _FAINT = 0.02
 _TO_B = 4 * np.pi**2 * MULTIPLICITY
 
 
-class Flight(NamedTuple):
+class FreePrecession(NamedTuple):
     """An interval without RF.
 
     A spin stands still under a pulse, and the flights on either side walk on to the pulse's centre.
@@ -38,7 +38,7 @@ class Flight(NamedTuple):
     """True if it ends one of the longest spans with samples, which few echoes cross."""
 
 
-class Readout(NamedTuple):
+class ReadoutPlan(NamedTuple):
     """The samples between two pulses, seen from the end of the first."""
 
     channels: Floats  # (samples, 9)
@@ -52,8 +52,8 @@ class Readout(NamedTuple):
 
 
 class Step(NamedTuple):
-    readout: Readout | None
-    flight: Flight
+    readout: ReadoutPlan | None
+    precession: FreePrecession
     nutation: Nutation | None
 
 
@@ -78,7 +78,7 @@ class Planner:
         self.closes = np.r_[starts, edges[-1]]
         lengths = np.diff(edges) * self._reads
         self._pauses = lengths > lengths[1:-1].max(initial=0) / 2
-        self._shot_starts, self._velocity, self._turning = job.voxels.conditions.motion.draw(
+        self._shot_starts, self._velocity, self._angular_velocity = job.voxels.conditions.motion.draw(
             timeline, job.seed
         )
         tips = [abs(p.amplitude) * spectrum(p.shape).tips.max() for p in timeline.pulses.items]
@@ -105,7 +105,7 @@ class Planner:
         for span in spans:
             yield Step(
                 self._readout(field, span) if self._reads[span] else None,
-                self.flight(field, span, self.opens[span], self.closes[span]),
+                self.precession(field, span, self.opens[span], self.closes[span]),
                 self.nutation(field, span),
             )
 
@@ -116,7 +116,7 @@ class Planner:
             return None
         return plan_pulse(events[span], field.seconds(self.closes[span]), field, self._extremes)
 
-    def flight(self, field: Field, span: int, start: int, stop: int) -> Flight:
+    def precession(self, field: Field, span: int, start: int, stop: int) -> FreePrecession:
         """From one tick to another within a span's flight."""
         edges, closes = self._job.timeline.span_edges, stop == self.closes[span]
         leaves = field.seconds(edges[span] if start == self.opens[span] else start)
@@ -128,9 +128,9 @@ class Planner:
         mean = first[1] / max(arrives - leaves, TICK)
         decay = np.r_[(stop - start) * TICK, _TO_B * (second[1] - outer(mean, first[1]))]
         stride = float(np.sqrt(2 * (arrives - leaves)))
-        return Flight(channels[0], decay, stride, q[0] - mean, bool(closes and self._pauses[span]))
+        return FreePrecession(channels[0], decay, stride, q[0] - mean, bool(closes and self._pauses[span]))
 
-    def _readout(self, field: Field, span: int) -> Readout:
+    def _readout(self, field: Field, span: int) -> ReadoutPlan:
         timeline = self._job.timeline
         centre, opens = field.seconds(timeline.span_edges[span]), field.seconds(self.opens[span])
         elapsed = timeline.spans.items[timeline.spans.ids[span]].sample_times
@@ -143,7 +143,7 @@ class Planner:
         runs = _runs(np.abs(np.diff(decay, 2, axis=0)) @ scales, len(times))
         phases = np.concatenate([adc.phases() for adc in timeline.adc_events(span)])
         receiver = np.exp(1j * (phases - 2 * np.pi * channels[:, UNIFORM]))
-        return Readout(channels, decay, runs, receiver, self._faint)
+        return ReadoutPlan(channels, decay, runs, receiver, self._faint)
 
     def _add_motion(
         self, channels: Floats, field: Field, span: int, times: Floats, q: Floats, first: Floats
@@ -151,7 +151,7 @@ class Planner:
         """G · (v + ω × r) t is a uniform field and a gradient, both in proportion to ∫ G t dt."""
         if self._job.voxels.conditions.motion:
             moment = (times - field.seconds(self._shot_starts[span]))[:, None] * q - first
-            channels[:, :3] += np.cross(moment, self._turning[span])
+            channels[:, :3] += np.cross(moment, self._angular_velocity[span])
             channels[:, UNIFORM] += moment @ self._velocity[span]
 
 

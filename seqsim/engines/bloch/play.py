@@ -7,25 +7,25 @@ import numpy as np
 from seqsim.core.arrays import Complexes
 from seqsim.engines.bloch import kernels, strata
 from seqsim.engines.bloch.plan import Step
-from seqsim.engines.bloch.spins import Spins, State
+from seqsim.engines.bloch.spins import Isochromats, IsochromatState
 
 
-class Unit(NamedTuple):
-    spins: Spins
-    state: State
+class BlochUnit(NamedTuple):
+    spins: Isochromats
+    state: IsochromatState
     steps: list[Step]
     seed: tuple[int, ...]
 
 
-def play(unit: Unit) -> tuple[State, Complexes]:
+def play(unit: BlochUnit) -> tuple[IsochromatState, Complexes]:
     """The state at the chunk's end, and the samples. The unit is left as it was, so it can be run again."""
     spins, rng = unit.spins, np.random.default_rng(unit.seed)
-    state = State(unit.state.m.copy(), unit.state.walked.copy())
+    state = IsochromatState(unit.state.m.copy(), unit.state.walked.copy())
     samples: list[Complexes] = [np.zeros((len(spins.weights), 0), complex)]
-    for readout, flight, nutation in unit.steps:
+    for readout, precession, nutation in unit.steps:
         if readout is not None:
             samples.append(kernels.read(spins, state, readout, rng.random()))
-        kernels.fly(spins, state, flight, strata.normal(len(spins.b1), rng))
+        kernels.precess_and_diffuse(spins, state, precession, strata.normal(len(spins.b1), rng))
         if nutation is not None:
             kernels.nutate(spins, state, nutation)
     return state, np.concatenate(samples, axis=1)

@@ -63,11 +63,11 @@ class Nutation(NamedTuple):
     """The frame's angle at the start and at the end, in cycles."""
     band: float
     """A spin that turns by more cycles than this is not tipped."""
-    push: float
+    bloch_siegert: float
     """Such a spin turns by a further push · b1² / cycles: the Bloch–Siegert shift."""
 
 
-class Spectrum(NamedTuple):
+class TipSpectrum(NamedTuple):
     frequencies: Floats  # Hz, rising
     tips: Floats
     """The small-angle tip, in rad for each Hz of amplitude."""
@@ -76,13 +76,13 @@ class Spectrum(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def spectrum(shape: RFShape) -> Spectrum:
+def spectrum(shape: RFShape) -> TipSpectrum:
     samples, dwell = np.repeat(shape.samples, 2), shape.dwell * TICK / 2
     count = max(len(samples), min(_PADDING * max(len(samples), 64), _LONGEST_PADDED))
     frequencies = np.fft.fftshift(np.fft.fftfreq(count, dwell))
     tips = 2 * np.pi * dwell * np.abs(np.fft.fftshift(np.fft.fft(samples, count)))
     change = np.linalg.norm(np.diff(shape.samples)) / (np.linalg.norm(shape.samples) or 1)
-    return Spectrum(frequencies, tips, float(change / (2 * np.pi * shape.dwell * TICK)))
+    return TipSpectrum(frequencies, tips, float(change / (2 * np.pi * shape.dwell * TICK)))
 
 
 def plan_pulse(rf: RF, start: float, field: Field, extremes: Extremes) -> Nutation:

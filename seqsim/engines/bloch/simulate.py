@@ -11,8 +11,8 @@ from seqsim.core.progress import listening, track
 from seqsim.core.signal import Signal
 from seqsim.engines.bloch.budget import BATCHES, spin_count
 from seqsim.engines.bloch.plan import Planner
-from seqsim.engines.bloch.play import Unit, play
-from seqsim.engines.bloch.spins import Placer, State
+from seqsim.engines.bloch.play import BlochUnit, play
+from seqsim.engines.bloch.spins import IsochromatPlacer, IsochromatState
 from seqsim.engines.job import Job
 
 _PLACING, _WALKING = 2, 3
@@ -55,19 +55,19 @@ class _Ensemble:
     """All spins, in groups whose size and random numbers depend on nothing but the job."""
 
     def __init__(self, job: Job, count: int) -> None:
-        self._job, placer, rng = job, Placer(job), np.random.default_rng([job.seed, _PLACING])
+        self._job, placer, rng = job, IsochromatPlacer(job), np.random.default_rng([job.seed, _PLACING])
         self._groups = [
             (batch, spins)
             for batch in range(BATCHES)
             for spins in placer.batch((count + batch) // BATCHES, rng)
         ]
-        self._states = [State.at_rest(len(spins.b1)) for _, spins in self._groups]
+        self._states = [IsochromatState.at_rest(len(spins.b1)) for _, spins in self._groups]
 
     def advance(self, planner: Planner, spans: range) -> Complexes:
         """(batches, coils, samples) of the next chunk."""
         job, steps = self._job, list(planner.steps(spans))
         units = (
-            Unit(spins, self._states[n], steps, (job.seed, _WALKING, spans.start, n))
+            BlochUnit(spins, self._states[n], steps, (job.seed, _WALKING, spans.start, n))
             for n, (_, spins) in enumerate(self._groups)
         )
         samples = planner.offsets[spans.stop] - planner.offsets[spans.start]

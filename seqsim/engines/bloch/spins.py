@@ -18,7 +18,7 @@ _LEAST_DENSITY = 0.1
 _LORENTZ_TAIL = 1e-5
 
 
-class Spins(NamedTuple):
+class Isochromats(NamedTuple):
     """What never changes. Spins that are neighbours here are neighbours in space."""
 
     home: Floats
@@ -33,19 +33,19 @@ class Spins(NamedTuple):
     """(coils, n): the signal of unit magnetisation, mm³."""
 
 
-class State(NamedTuple):
+class IsochromatState(NamedTuple):
     m: Floats
     """(3, n), 1 along z at rest. It turns anticlockwise, so the signal is that of mx − i my."""
     walked: Floats  # (3, n), m
 
     @classmethod
-    def at_rest(cls, count: int) -> "State":
+    def at_rest(cls, count: int) -> "IsochromatState":
         m = np.zeros((3, count), np.float32)
         m[2] = 1
         return cls(m, np.zeros((3, count), np.float32))
 
 
-class Placer:
+class IsochromatPlacer:
     """Puts one spin at random in each of many strata of equal importance, which follow a space-filling curve.
 
     Importance is the proton density times a density along z that favours the slices. The weights undo it.
@@ -59,19 +59,19 @@ class Placer:
         self._density = _slice_density(job, (self._z[1:] + self._z[:-1]) / 2)
         self._below = np.r_[0, np.cumsum(self._density * np.diff(self._z))]
         self._floor, ceiling = np.interp(faces, self._z, self._below)
-        self._order = _along_curve(voxels.index)
+        self._order = _morton_order(voxels.index)
         self._order = self._order[voxels.pd[self._order] > 0]
         self._mass = np.r_[0, np.cumsum((voxels.pd * (ceiling - self._floor))[self._order])]
         values, vectors = np.linalg.eigh(to_matrix(voxels.tensor))
         self._root = to_six(vectors * np.sqrt(values.clip(0))[:, None] @ vectors.transpose(0, 2, 1))
 
-    def batch(self, count: int, rng: np.random.Generator) -> Iterator[Spins]:
+    def batch(self, count: int, rng: np.random.Generator) -> Iterator[Isochromats]:
         """`count` spins that stand for the whole object, in groups."""
         for first in range(0, count, strata.GROUP):
             numbers = np.arange(first, min(first + strata.GROUP, count))
             yield self._group((numbers + rng.random(len(numbers))) / count, count, rng)
 
-    def _group(self, shares: Floats, count: int, rng: np.random.Generator) -> Spins:
+    def _group(self, shares: Floats, count: int, rng: np.random.Generator) -> Isochromats:
         voxels, mass = self._job.voxels, shares * self._mass[-1]
         place = np.searchsorted(self._mass[1:-1], mass, side="right")
         rows = self._order[place]
@@ -84,7 +84,7 @@ class Placer:
         tissue = voxels.b1[rows], voxels.r1[rows], np.c_[voxels.r2[rows], voxels.tensor[rows]].T
         b1, r1, losses, root = (np.ascontiguousarray(a, np.float32) for a in (*tissue, self._root[rows].T))
         received = np.ascontiguousarray(weights * sensitivities(self._job.coils, x, y), np.complex64)
-        return Spins(np.array([x, y, z, self._offsets[rows] + lorentz]), b1, r1, losses, root, received)
+        return Isochromats(np.array([x, y, z, self._offsets[rows] + lorentz]), b1, r1, losses, root, received)
 
 
 def _slice_density(job: Job, z: Floats) -> Floats:
@@ -98,7 +98,7 @@ def _slice_density(job: Job, z: Floats) -> Floats:
     return density
 
 
-def _along_curve(index: Ints) -> Ints:
+def _morton_order(index: Ints) -> Ints:
     """Rows in Morton order."""
     code = np.zeros(len(index), np.int64)
     for bit in range(min(int(index.max()).bit_length(), 21)):

@@ -8,7 +8,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.units import TICK
 from seqsim.engines.bloch import kernels, strata
 from seqsim.engines.bloch.plan import Planner
-from seqsim.engines.bloch.spins import Placer, State
+from seqsim.engines.bloch.spins import IsochromatPlacer, IsochromatState
 from seqsim.engines.job import Job
 
 
@@ -27,16 +27,18 @@ def trace_spins(job: Job, times: Floats, spins: int) -> Trace:
     Within a pulse, the state is that at its nearer end. Eddy currents of earlier spans are left out.
     """
     planner, rng = Planner(job), np.random.default_rng(job.seed)
-    group = next(Placer(job).batch(min(spins, strata.GROUP), rng))
+    group = next(IsochromatPlacer(job).batch(min(spins, strata.GROUP), rng))
     count, ticks = len(group.b1), np.round(times / TICK).astype(np.int64)
     owners = np.searchsorted(job.timeline.span_edges[1:-1], ticks)
-    field, state = planner.enter(range(owners[0], owners[-1] + 1)), State.at_rest(count)
+    field, state = planner.enter(range(owners[0], owners[-1] + 1)), IsochromatState.at_rest(count)
     frames = []
     for span in range(owners[0], owners[-1] + 1):
         now, closes = max(planner.opens[span], ticks[0]), planner.closes[span]
         for tick in [*ticks[owners == span].clip(max=closes), None]:
             if (stop := closes if tick is None else tick) > now:
-                kernels.fly(group, state, planner.flight(field, span, now, stop), strata.normal(count, rng))
+                kernels.precess_and_diffuse(
+                    group, state, planner.precession(field, span, now, stop), strata.normal(count, rng)
+                )
                 now = stop
             if tick is not None:
                 frames.append((state.walked.T.copy(), state.m.T * (1, -1, 1)))
