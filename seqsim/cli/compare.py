@@ -32,7 +32,7 @@ def compare(
     phantom
         A built-in's name or a TOML file.
     snr
-        Of the first protocol; the same noise holds for all. By default, each scanner's own noise.
+        The SNR of the first protocol; all get the same noise. By default, each scanner's own noise.
     """
     from seqsim.api.compare import FILES
     from seqsim.api.compare import compare as set_beside

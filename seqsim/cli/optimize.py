@@ -34,17 +34,17 @@ def optimize(
     time_s
         The longest that the scan may take, in seconds. By default the protocol's own scan time.
     goal
-        What should scatter least.
+        The quantity whose standard deviation is minimised.
     md_mm2_s
         The tissue's mean diffusivity. By default white matter's 0.7e-3.
     fa
         The tissue's FA. By default white matter's 0.6.
     t1_ms
-        By default that of the protocol's tissue table.
+        The tissue's T1. By default that of the protocol's tissue table.
     t2_ms
-        Likewise; inf for no T2 loss.
+        The tissue's T2; inf for no T2 loss. By default that of the protocol's tissue table.
     snr
-        Of the unweighted image of the protocol as given. By default it follows from the scanner's noise.
+        The SNR of the given protocol's unweighted image. By default it follows from the scanner's noise.
     """
     from seqsim.api.optimize import FILES
     from seqsim.api.optimize import optimize as search

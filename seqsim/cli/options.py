@@ -12,11 +12,12 @@ from seqsim.core.errors import InputError
 
 OutputOption = Annotated[Path, Parameter(alias="-o", help="The output folder.")]
 EngineOption = Annotated[
-    Literal["analytic", "bloch"], Parameter(help="The phase graph, or spins under the Bloch equations.")
+    Literal["analytic", "bloch"],
+    Parameter(help="Extended phase graph (EPG), or isochromats under the Bloch equations."),
 ]
 SeedOption = Annotated[int, Parameter(help="Seed of everything that is random.")]
 SpinsOption = Annotated[
-    int | None, Parameter(help="Spins in all, for the Bloch engine. By default it chooses.")
+    int | None, Parameter(help="The number of isochromats for the Bloch engine. By default it chooses.")
 ]
 SchedulerOption = Annotated[str | None, Parameter(help="The address of a Dask scheduler that does the work.")]
 
@@ -25,7 +26,10 @@ _CONNECT_SECONDS = 10
 
 @contextmanager
 def executor_at(address: str | None) -> Iterator[Executor | None]:
-    """The executor of a Dask cluster, whose workers must have this version of seqsim."""
+    """Connect to the Dask scheduler at `address` and give its executor, or give None for no address.
+
+    The cluster's workers must have this version of seqsim.
+    """
     if address is None:
         yield None
         return

@@ -38,9 +38,9 @@ def run(
     phantom
         A built-in's name or a TOML file. By default the one that the protocol names.
     snr
-        Of the unweighted image; inf for no noise. By default it follows from the scanner and the protocol.
+        The SNR of the unweighted image; inf for no noise. By default the scanner and the protocol set it.
     method
-        Of the fit.
+        The method of the tensor fit: see `seqsim fit --help`.
     bids
         Also write a BIDS data set, in bids/.
     """
@@ -90,7 +90,7 @@ def simulate(
     phantom
         A built-in's name or a TOML file.
     snr
-        Of the unweighted image. Without it there is no noise.
+        The SNR of the unweighted image. Without it there is no noise.
     scanner
         Gives field, coils and imperfections: a preset, a protocol, or a file with a [scanner] table.
     """

@@ -53,11 +53,11 @@ def scheme(
     image
         The NIfTI image to whose voxel axes FSL files refer.
     rotate
-        Turn the set for the best BMerit.
+        Rotate the set for the best BMerit: the most b from a given limit on each gradient axis.
     balance
         Choose the signs that make the sum of each shell least.
     order
-        Keep an interrupted scan uniform, or spread the load of each gradient axis.
+        Keep an interrupted scan uniform, or even out the duty cycle of each gradient axis.
     opposites
         Follow each direction with its opposite.
     json

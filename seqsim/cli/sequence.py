@@ -16,7 +16,7 @@ def design(protocol: str, /, *, force: bool = False, output: OutputOption = Path
     protocol
         A built-in's name or a TOML file.
     force
-        Write the file even if it breaks a limit of the site. The exit status is then 1.
+        Write the file even if it breaks a limit of the site, such as PNS. The exit status is then 1.
     """
     from seqsim.api.design import FILES
     from seqsim.api.design import design as solve
@@ -55,7 +55,7 @@ def inspect(
     diagram
         Write the timing diagram to this .png, .svg or .pdf file.
     pathways
-        Write the pathway diagram likewise.
+        Write the diagram of coherence pathways to this .png, .svg or .pdf file.
     animation
         Write a .gif of spins that dephase, diffuse and refocus.
     window

@@ -7,6 +7,7 @@ _MOST_ROWS = 12
 
 
 def check_lines(checks: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Format the "checks" of a result's `to_dict()`: a line for each, and its first three faults."""
     lines = []
     for check in checks:
         lines.append(f"  {check['name']:<19} {check['status']:<12} {check['detail']}")
@@ -17,6 +18,7 @@ def check_lines(checks: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def design_lines(design: Mapping[str, Any]) -> list[str]:
+    """Format `Design.to_dict()`: the timing, its explanation, and the range of true b in each shell."""
     times = "  ".join(
         f"{name} {design[key]:g} ms"
         for name, key in (("TE", "te_ms"), ("δ", "small_delta_ms"), ("Δ", "big_delta_ms"), ("TR", "tr_ms"))
@@ -30,7 +32,7 @@ def design_lines(design: Mapping[str, Any]) -> list[str]:
 
 
 def inspection_lines(found: Mapping[str, Any]) -> list[str]:
-    """Echoes that repeat an earlier one's TE and b-matrix are counted with it."""
+    """Format `Inspection.to_dict()`. Echoes with the same kind, TE and b-matrix share a line."""
     echoes = found["echoes"]
     lines = [
         f"Pulseq {found['version']}, signature {found['signature']}: {found['duration_s']:g} s, "
@@ -53,6 +55,7 @@ def inspection_lines(found: Mapping[str, Any]) -> list[str]:
 
 
 def error_line(name: str, errors: Mapping[str, Any]) -> str:
+    """Format the median errors of `estimator.agreement.summary` as one line that starts with `name`."""
     if not errors["voxels"]:
         return f"{name}: no voxel to judge."
     angle = "" if errors["angle_deg_median"] is None else f", direction {errors['angle_deg_median']:.2f}°"

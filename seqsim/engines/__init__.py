@@ -1,1 +1,4 @@
-"""The two simulators. Each sees a Timeline and voxels, never a protocol, and they share no physics."""
+"""The two simulators: an extended phase graph (EPG), and isochromats under the Bloch equations.
+
+Each sees a Timeline and voxels, never a protocol. They share no physics, so each checks the other.
+"""

@@ -1,8 +1,8 @@
-"""What an engine is given, and where it puts the signal.
+"""The input of both engines, and the sign conventions of their signal.
 
-Convention: a spin at r with off-resonance f adds exp(−2πi(k·r + f t)) to the signal, where k = ∫G dt.
-A 90° pulse of phase φ, received with phase θ, multiplies that by exp(i(θ − φ)). An RF pulse of
-frequency f acts on the spins where G·r plus the off-resonance is f. The unit is mm³ of pd 1.
+A spin at r with off-resonance f adds exp(−2πi(k·r + f t)) to the signal, where k = ∫G dt. A 90° pulse of
+phase φ, received with phase θ, multiplies that by exp(i(θ − φ)). An RF pulse of frequency f acts on the spins
+where G·r plus the off-resonance is f. A signal of 1 is that of 1 mm³ with proton density 1, tipped by 90°.
 """
 
 from concurrent.futures import Executor
@@ -15,10 +15,27 @@ from seqsim.timeline import Timeline
 
 @dataclass(frozen=True)
 class Job:
+    """One simulation: a sequence, an object and a scanner.
+
+    Attributes
+    ----------
+    timeline
+        The sequence.
+    voxels
+        The object.
+    imperfections
+        The scanner's gradient gains and delays, eddy currents and concomitant fields.
+    coils
+        The number of receive coils.
+    seed
+        Seeds the motion, and the Bloch engine's isochromats.
+    executor
+        Runs the units of work. None for one thread on each core.
+    """
+
     timeline: Timeline
     voxels: Voxels
     imperfections: Imperfections = field(default_factory=Imperfections)
     coils: int = 1
     seed: int = 0
     executor: Executor | None = None
-    """None for one thread on each core."""

@@ -1,4 +1,4 @@
-"""The voxels of a phantom that a sequence needs: finer than its resolution, and only where it looks."""
+"""Choose a phantom's voxels for a sequence: finer than its resolution, and only in its slices."""
 
 from collections.abc import Sequence
 
@@ -16,11 +16,26 @@ from seqsim.timeline import Timeline
 
 _COARSEST, _FINEST = 2.5 * MM, 0.05 * MM
 _MOST_BY_DEFAULT = 12_000_000
-"""Boxes. Past this, the default size grows."""
+"""Voxels are made larger than the default if there would be more than this many."""
 
 
 def voxels_for(phantom: Phantom, timeline: Timeline, views: Sequence[View]) -> Voxels:
-    """Only z is cropped, so the phantom's true maps can be read from the same voxels."""
+    """Sample a phantom at half the sequence's resolution, unless it has a voxel size of its own.
+
+    Parameters
+    ----------
+    phantom
+        The object. An InputError is raised if it lies outside every slice.
+    timeline
+        The sequence.
+    views
+        The regions that its readouts see, from `find_views`.
+
+    Returns
+    -------
+    Voxels
+        The phantom cropped along z only, so that its true maps can be read from the same voxels.
+    """
     responses = [Response(pulse) for pulse in timeline.pulses.items]
     low, high = phantom.offsets(GAMMA_BAR * timeline.field_strength)
     slack = GAMMA_BAR * float(np.abs(phantom.conditions.background) @ np.abs(phantom.bounds).max(axis=0))
@@ -34,7 +49,7 @@ def voxels_for(phantom: Phantom, timeline: Timeline, views: Sequence[View]) -> V
 
 
 def _resolution(timeline: Timeline, responses: Sequence[Response]) -> Floats:
-    """Along each axis, the finer of the readout's pixel and the thinnest selection."""
+    """Return the finer of the readout's pixel and the thinnest slice along each axis, (3,) in m."""
     swept = np.zeros(3)
     for span in [span for span in timeline.spans.items if span.windows][:64]:
         swept = np.maximum(swept, np.ptp(span.gradients.moments(span.sample_times).q, axis=0))

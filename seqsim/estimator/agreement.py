@@ -1,4 +1,4 @@
-"""How far two sets of tensors lie apart."""
+"""Compare two sets of diffusion tensors, such as a fit and the truth."""
 
 import numpy as np
 
@@ -7,7 +7,20 @@ from seqsim.estimator.maps import TensorMaps
 
 
 def differences(tensor: Floats, reference: Floats) -> dict[str, Floats]:
-    """In MD (%), FA and direction (degrees). A direction is NaN unless the reference has a clear one."""
+    """Compute the differences in MD, FA and principal direction, voxel by voxel.
+
+    Parameters
+    ----------
+    tensor, reference
+        (..., 6) in one unit.
+
+    Returns
+    -------
+    dict[str, Floats]
+        Arrays (...): `md_percent`, `fa` (both tensor less reference) and `angle_deg`. The first is NaN unless
+        the reference's MD is positive. The angle is NaN unless the reference has a clear direction: FA above
+        0.2 and λ₁ above 1.2 λ₂.
+    """
     one, other = TensorMaps(tensor), TensorMaps(reference)
     cosine = np.abs((one["v1"] * other["v1"]).sum(axis=-1)).clip(max=1)
     clear = (other["fa"] > 0.2) & (other["l1"] > 1.2 * other["l2"])
@@ -19,7 +32,21 @@ def differences(tensor: Floats, reference: Floats) -> dict[str, Floats]:
 
 
 def summary(tensor: Floats, reference: Floats, inside: Bools) -> dict[str, float | None]:
-    """The median of each difference over `inside`, and the size that 95% of the voxels stay within."""
+    """Summarise `differences` over a region.
+
+    Parameters
+    ----------
+    tensor, reference
+        (..., 6) in one unit.
+    inside
+        (...) the region's mask.
+
+    Returns
+    -------
+    dict[str, float | None]
+        `voxels`, and for each difference `<name>_median` and `<name>_95`, the 95th percentile of its
+        magnitude. These are None where no voxel has a value.
+    """
     result: dict[str, float | None] = {"voxels": int(inside.sum())}
     for name, values in differences(tensor[inside], reference[inside]).items():
         values = values[np.isfinite(values)]

@@ -1,4 +1,4 @@
-"""Errors of maps from resampled data, with no model of the noise (Hasan 2002)."""
+"""Bootstrap errors of tensor maps: the scatter of fits to resampled data (Hasan 2002)."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -19,14 +19,36 @@ SPREAD_OF = ("md", "ad", "rd", "fa")
 
 _MAX_SAMPLES = 10_000
 _MAX_LEVERAGE = 0.9
+"""Above this leverage, a sample's residual says too little about its noise."""
 
 
 def bootstrap_errors(
     signal: Array, b: Floats, fit: TensorFit, *, method: str, kind: str, samples: int = 200, seed: int = 0
 ) -> dict[str, Floats]:
-    """Standard errors `md_sd`, `ad_sd`, `rd_sd` (m²/s) and `fa_sd`, and the `cone` of uncertainty.
+    """Estimate the standard errors of the maps, and the cone of uncertainty of the principal direction.
 
-    The cone is the angle, in radians, around the fitted direction that holds 95% of the resampled ones.
+    Parameters
+    ----------
+    signal
+        (..., N) the images that were fitted.
+    b
+        Their b-matrices in s/m², as for `fit_tensor`.
+    fit
+        Their fit.
+    method
+        The method with which each resampled set is fitted.
+    kind
+        "wild" flips the signs of residuals. "repetition" draws from repeated volumes.
+    samples
+        The number of resampled sets.
+    seed
+        Seeds the resampling.
+
+    Returns
+    -------
+    dict[str, Floats]
+        Images (...): `md_sd`, `ad_sd` and `rd_sd` in m²/s, `fa_sd`, and `cone`: the angle in rad around the
+        fitted direction that holds 95% of the resampled ones.
     """
     require_bootstrap(b, kind, samples, seed)
     solver, groups = solver_for(method, b), repeats(b)
@@ -47,6 +69,7 @@ def bootstrap_errors(
 
 
 def require_bootstrap(b: Floats, kind: str, samples: int, seed: int) -> None:
+    """Raise an InputError unless `bootstrap_errors` can run with these arguments."""
     if kind not in BOOTSTRAPS:
         raise InputError(f"There is no bootstrap '{kind}'. {suggest(kind, BOOTSTRAPS)}")
     if not 20 <= samples <= _MAX_SAMPLES:
@@ -59,10 +82,11 @@ def require_bootstrap(b: Floats, kind: str, samples: int, seed: int) -> None:
 
 
 def _wild(block: VoxelBlock, parameters: Floats, random: np.random.Generator) -> Iterator[Floats]:
-    """The fit plus its residuals, enlarged by what their leverage hid, with random signs.
+    """Yield wild-bootstrap sets of ln S, (V, N): the fit plus each residual with a random sign.
 
-    A sample that the fit follows almost exactly, such as a lone reference image, has no residual to speak
-    of. It takes the noise of the others, or the error of MD would come out far too small.
+    Residuals are divided by √(1 − leverage), which restores the noise that the fit absorbed. A sample that
+    the fit follows almost exactly, such as a lone reference image, has almost no residual. It takes the noise
+    of the others, or the error of MD would come out far too small.
     """
     fitted, weights = block.predict(parameters), signal_weights(block, parameters)
     residual = block.log - fitted
@@ -76,9 +100,10 @@ def _wild(block: VoxelBlock, parameters: Floats, random: np.random.Generator) ->
 def _repeated(
     block: VoxelBlock, fitted: Floats, groups: list[Ints], random: np.random.Generator
 ) -> Iterator[Floats]:
-    """Each sample drawn from its usable repetitions. Their variance is short by (n − 1) / n, and is widened.
+    """Yield repetition-bootstrap sets of ln S, (V, N): each sample drawn from its n usable repetitions.
 
-    What is drawn is the departure from the fit, so small differences in b do not count as noise.
+    Their scatter is widened by √(n / (n − 1)), since it is measured about their own mean. What is drawn is
+    the departure from the fit, so small differences in b do not count as noise.
     """
     centre, pool = np.zeros((2, *block.log.shape))
     first, count = np.zeros((2, *block.log.shape), int)
@@ -106,6 +131,7 @@ def _repeated(
 def _spread(
     refit: Callable[[], Floats], parameters: Floats, block: VoxelBlock, samples: int
 ) -> tuple[Array, ...]:
+    """Call `refit` `samples` times. Return the standard deviations of `SPREAD_OF` and the cone, each (V,)."""
     fitted = TensorMaps(parameters[:, :6] / block.scale)
     centre, direction = np.array([fitted[name] for name in SPREAD_OF]), fitted["v1"]
     total, squares = np.zeros((2, *centre.shape))

@@ -10,13 +10,29 @@ from seqsim.estimator.voxels import VoxelBlock, mean_b, over_voxels, require_mat
 
 _IDENTITY = to_six(np.eye(3))
 _ISOTROPIC_MOMENTS = (np.outer(_IDENTITY, _IDENTITY) + np.diag(2 / MULTIPLICITY)) / 15
+"""The mean of (g gᵀ)(g gᵀ)ᵀ over all unit vectors g, with g gᵀ as six elements: (6, 6)."""
 _TOLERANCE = 0.01
 
 
 def direct_maps(signal: Array, b: Floats, mask: Array | None = None) -> dict[str, Floats]:
-    """`md_direct` (m²/s), `sra_direct` and `fa_direct`, with no tensor. 0 where a sample is unusable.
+    """Compute MD and anisotropy from the mean and the scatter of the ADCs, without fitting a tensor.
 
-    The volumes of least b are the reference, and their b is subtracted, so it need not be 0.
+    The volumes of least b are the reference. Their b is subtracted, so it need not be 0.
+
+    Parameters
+    ----------
+    signal
+        (..., N) images.
+    b
+        Their b-matrices in s/m², as for `fit_tensor`. The directions must be as uniform as an icosahedron's.
+    mask
+        (...) non-zero where to compute. By default everywhere.
+
+    Returns
+    -------
+    dict[str, Floats]
+        Images (...): `md_direct` in m²/s, `sra_direct` and `fa_direct`. They are 0 where a sample is
+        unusable.
     """
     require_matching(signal, b, mask)
     average = mean_b(b)
@@ -37,7 +53,7 @@ def direct_maps(signal: Array, b: Floats, mask: Array | None = None) -> dict[str
 
 
 def _require_icosahedral(b: Floats) -> None:
-    """The formulas hold if the fourth moments of the directions are those of the sphere."""
+    """Raise an InputError unless the directions have the sphere's fourth moments, as the formulas assume."""
     shapes = b / trace(b)[:, None]
     if not len(b) or np.abs(shapes.T @ shapes / len(b) - _ISOTROPIC_MOMENTS).max() > _TOLERANCE:
         raise InputError(

@@ -1,7 +1,8 @@
 """Eigenvalues and eigenvectors of symmetric 3 × 3 matrices in closed form, several times faster than LAPACK.
 
-The roots of the cubic lose half their digits where two nearly meet. So only the root that lies apart is
-taken from it, and the other two come from one rotation in the plane across its eigenvector.
+The roots of the characteristic cubic lose half their digits where two are nearly equal. So only the most
+isolated root is taken from it. The other two come from one Jacobi rotation in the plane perpendicular to its
+eigenvector.
 """
 
 import numpy as np
@@ -12,7 +13,20 @@ _CHUNK = 8192
 
 
 def eigensystem(tensor: Floats) -> tuple[Floats, Floats]:
-    """(..., 6) to falling (..., 3) eigenvalues, and (..., 3, 3) with one unit eigenvector in each row."""
+    """Diagonalise symmetric tensors.
+
+    Parameters
+    ----------
+    tensor
+        (..., 6) as xx, yy, zz, xy, xz, yz.
+
+    Returns
+    -------
+    values
+        (..., 3) the eigenvalues from the largest to the least, in the tensors' unit.
+    vectors
+        (..., 3, 3) with the unit eigenvector of each in a row.
+    """
     flat = tensor.reshape(-1, 6)
     values, vectors = np.empty((len(flat), 3)), np.empty((len(flat), 3, 3))
     for start in range(0, len(flat), _CHUNK):
@@ -22,7 +36,7 @@ def eigensystem(tensor: Floats) -> tuple[Floats, Floats]:
 
 
 def _decompose(six: Floats) -> tuple[Floats, Floats]:
-    """Here and below the last axis runs over the tensors."""
+    """Diagonalise (6, n) tensors, overwriting them. Here and below, the last axis runs over the tensors."""
     mean = six[:3].mean(axis=0)
     six[:3] -= mean
     six[:3] -= six[:3].mean(axis=0)  # what rounding left of the trace matters in an isotropic tensor
@@ -40,7 +54,7 @@ def _decompose(six: Floats) -> tuple[Floats, Floats]:
 
 
 def _null_vector(matrix: Floats) -> Floats:
-    """The longest cross product of two rows."""
+    """Return the unit null vector of rank-2 matrices: the longest cross product of two of their rows."""
     best = _cross(matrix[1], matrix[2])
     for other in (_cross(matrix[2], matrix[0]), _cross(matrix[0], matrix[1])):
         best = np.where(_dot(other, other) > _dot(best, best), other, best)
@@ -48,7 +62,7 @@ def _null_vector(matrix: Floats) -> Floats:
 
 
 def _across(matrix: Floats, axis: Floats) -> tuple[Floats, Floats, Floats]:
-    """Half the gap between the two eigenvalues in the plane across `axis`, and their vectors."""
+    """Diagonalise the plane perpendicular to `axis`. Return half its eigenvalue gap, and its two vectors."""
     x, y, z = axis
     u = np.where(np.abs(x) > np.abs(y), [-z, 0 * x, x], [0 * x, z, -y])
     u /= np.sqrt(_dot(u, u))

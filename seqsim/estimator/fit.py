@@ -1,4 +1,4 @@
-"""One door to every method of fitting."""
+"""Fit diffusion tensors to images, by any of the methods."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,48 +26,75 @@ from seqsim.estimator.voxels import (
 METHODS = ("wls", "ols", "nlls", "seven", "pairs")
 
 _MAX_LOG_S0 = 88.0
-"""Single precision ends here."""
+"""Above this ln S0, S0 would overflow single precision."""
 
 
 class Flag(IntFlag):
+    """The bits that mark a voxel in `TensorFit.flags`.
+
+    Attributes
+    ----------
+    BAD_SAMPLE
+        A zero, negative or non-finite sample was left out.
+    NOT_FITTED
+        Too few samples remained, or S0 was out of range. Every map is zero.
+    NOT_POSITIVE_DEFINITE
+        The tensor has an eigenvalue of zero or less.
+    OUTSIDE_MASK
+        The mask left it out. Every map is zero.
+    """
+
     BAD_SAMPLE = 1
-    """A zero, negative or non-finite sample was left out."""
     NOT_FITTED = 2
-    """Too few samples remained. Every map is zero."""
     NOT_POSITIVE_DEFINITE = 4
     OUTSIDE_MASK = 8
 
 
 @dataclass(frozen=True, eq=False)
 class TensorFit:
+    """The tensors fitted to an image of shape (...).
+
+    Attributes
+    ----------
+    tensor
+        (..., 6) as xx, yy, zz, xy, xz, yz, m²/s.
+    s0
+        (...) the signal at b = 0, in the image's unit.
+    flags
+        (...) sums of `Flag`.
+    """
+
     tensor: Floats
-    """(..., 6) in m²/s."""
     s0: Floats
     flags: Array
-    """(...) sums of `Flag`."""
 
     @cached_property
     def maps(self) -> TensorMaps:
+        """Every map of these tensors, by name."""
         return TensorMaps(self.tensor)
 
     @property
     def fitted(self) -> Bools:
+        """The mask of the voxels that have a fit, (...)."""
         return np.asarray(self.flags & (Flag.NOT_FITTED | Flag.OUTSIDE_MASK) == 0)
 
     @property
     def md(self) -> Floats:
+        """Mean diffusivity, (...) in m²/s."""
         return self.maps["md"]
 
     @property
     def fa(self) -> Floats:
+        """Fractional anisotropy, (...)."""
         return self.maps["fa"]
 
     @property
     def v1(self) -> Floats:
+        """The principal eigenvector, (..., 3), in the axes of the b-matrices."""
         return self.maps["v1"]
 
     def parameters(self, block: VoxelBlock) -> Floats:
-        """(V, 7) for a block of fitted voxels."""
+        """Return the fit of a block of fitted voxels as its parameters, (V, 7): see `VoxelBlock`."""
         return np.column_stack(
             [self.tensor[None][block.where] * block.scale, np.log(self.s0[None][block.where])]
         )
@@ -76,10 +103,27 @@ class TensorFit:
 def fit_tensor(
     signal: Array, b: Floats, method: str = "wls", mask: Array | None = None, name: str = "Fitting tensors"
 ) -> TensorFit:
-    """Fit S0 and a tensor to (..., N) signals. No volume is taken to have b = 0.
+    """Fit S = S0 exp(−b:D) in every voxel. No volume is assumed to have b = 0.
 
-    `b` is (N, 6) in s/m², or broadcasts to (..., N, 6) if it varies over the image.
-    `name` labels the progress.
+    Parameters
+    ----------
+    signal
+        (..., N) images. Of complex ones, the magnitude is fitted.
+    b
+        (N, 6) b-matrices in s/m², or any shape that broadcasts to (..., N, 6) if they vary over the image.
+    method
+        "wls" or "ols" for weighted or ordinary least squares on ln S, "nlls" for least squares on S, "seven"
+        for the exact solution of seven volumes, or "pairs" for "wls" on the geometric means of opposite
+        directions.
+    mask
+        (...) non-zero where to fit. By default everywhere.
+    name
+        The label of the progress bar.
+
+    Returns
+    -------
+    TensorFit
+        The tensors, S0 and flags.
     """
     require_matching(signal, b, mask)
     _require_determined(mean_b(b))
@@ -91,6 +135,7 @@ def fit_tensor(
 
 
 def solver_for(method: str, b: Floats) -> Callable[[VoxelBlock], Floats]:
+    """Return the function that fits a block's (V, 7) parameters by `method`, if the b-matrices suit it."""
     if method not in METHODS:
         raise InputError(f"There is no method '{method}'. {suggest(method, METHODS)}")
     if method == "seven" and b.shape[-2] != UNKNOWNS:
@@ -101,7 +146,21 @@ def solver_for(method: str, b: Floats) -> Callable[[VoxelBlock], Floats]:
 
 
 def opposite_groups(b: Floats, directions: Floats | None = None) -> list[Array]:
-    """Groups of volumes whose cross terms cancel. Only `directions` can tell pairs from plain repetitions."""
+    """Group the volumes into opposite directions, whose cross terms with the imaging gradients cancel.
+
+    Parameters
+    ----------
+    b
+        (..., N, 6) b-matrices, s/m².
+    directions
+        (N, 3) unit vectors. Without them, a repetition cannot be told from an opposite, and only the size of
+        each group is checked.
+
+    Returns
+    -------
+    list[Array]
+        The volumes' indices in each group. An InputError is raised if a weighted volume has no opposite.
+    """
     groups, strength = repeats(b), trace(mean_b(b))
     reference = min(groups, key=lambda group: strength[group[0]])
     for group in groups:
@@ -140,7 +199,7 @@ def _fit_block(block: VoxelBlock, solver: Callable[[VoxelBlock], Floats]) -> tup
 
 
 def _is_definite(tensor: Floats) -> Bools:
-    """Sylvester's criterion."""
+    """Tell which of (V, 6) tensors are positive definite, by Sylvester's criterion."""
     xx, yy, zz, xy, xz, yz = tensor.T
     minor = xx * yy - xy**2
     return np.asarray((xx > 0) & (minor > 0) & (minor * (xx * zz - xz**2) > (xx * yz - xy * xz) ** 2))

@@ -1,7 +1,8 @@
-"""Indices of two (..., n, n) tensors, from two voxels or two scans. Equations are those of Kingsley 2006.
+"""Anisotropy indices of two tensors, from two voxels or two scans. Equations are those of Kingsley 2006.
 
-Noise gives the two unrelated axes, so these are less biased than indices of one tensor. Where the
-anisotropic parts oppose each other the roots have no value, and each index is 0.
+Each takes two (..., n, n) arrays and returns (...). Noise turns the axes of the two tensors independently, so
+these are less biased than the indices of one tensor. Where the product of the anisotropic parts is negative,
+its root has no value and each index is 0.
 """
 
 import itertools
@@ -16,28 +17,38 @@ from seqsim.estimator.indices import ratio
 
 
 def correlated_relative(a: Floats, b: Floats) -> Floats:
-    """DsRA (Eq. 80)."""
+    """Directional-correlation weighted sRA, DsRA (Eq. 80)."""
     n = a.shape[-1]
     return np.asarray(np.sqrt(ratio(_shared(a, b) * n / (n - 1), np.linalg.trace(a) * np.linalg.trace(b))))
 
 
 def correlated_fractional(a: Floats, b: Floats) -> Floats:
-    """DFA (Eq. 81)."""
+    """Directional-correlation weighted FA, DFA (Eq. 81)."""
     n = a.shape[-1]
     return np.asarray(np.sqrt(ratio(_shared(a, b) * n / (n - 1), _product(a, b))))
 
 
 def lattice_element(a: Floats, b: Floats) -> Floats:
-    """LI_N (Eqs. 66 and 71)."""
+    """One neighbour's term of the lattice index, LI_N (Eqs. 66 and 71)."""
     n = a.shape[-1]
     second = ratio(_shared(a, b) * n / (n - 1), np.sqrt(_product(a, a) * _product(b, b)))
     return np.asarray((correlated_fractional(a, b) + second) / 2)
 
 
 def with_neighbours(index: Callable[[Floats, Floats], Floats], tensors: Floats) -> Floats:
-    """The mean of `index` over the eight neighbours in a slice, weighted by 1 / distance.
+    """Average an index of two tensors over each voxel's eight neighbours in the slice, by 1 / distance.
 
-    The first two axes span the slice. Zero tensors are no neighbours.
+    Parameters
+    ----------
+    index
+        One of the functions above.
+    tensors
+        (x, y, ..., n, n). A zero tensor does not count as a neighbour.
+
+    Returns
+    -------
+    Floats
+        (x, y, ...).
     """
     if tensors.ndim < 4:
         raise InputError("An index of neighbouring voxels needs an image of tensors.")
@@ -57,5 +68,5 @@ def _product(a: Floats, b: Floats) -> Floats:
 
 
 def _shared(a: Floats, b: Floats) -> Floats:
-    """The product of the anisotropic parts, if positive."""
+    """Return the tensor dot product of the two anisotropic parts, or 0 if it is negative."""
     return np.asarray(np.maximum(_product(a, b) - np.linalg.trace(a) * np.linalg.trace(b) / a.shape[-1], 0))

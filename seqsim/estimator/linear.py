@@ -1,4 +1,7 @@
-"""Least squares on the logarithm of the signal. Each returns (V, 7) parameters, NaN where undetermined."""
+"""Linear least squares on the logarithm of the signal.
+
+Each fit takes a `VoxelBlock` and returns its (V, 7) parameters, which are NaN where they are undetermined.
+"""
 
 import numpy as np
 
@@ -6,14 +9,15 @@ from seqsim.core.arrays import Floats, Ints
 from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock
 
 _LEAST_PIVOT = 1e-13
-"""Relative to its diagonal element, a smaller pivot is rounding error."""
+"""A pivot below this share of its diagonal element is rounding error, and the system is singular."""
 _LEAST_S0_INFORMATION = 0.004
-"""In unweighted images. Below it the b-values are too alike to tell S0 from the trace."""
+"""The least information on S0, in units of one b = 0 image. Below it, the b-values are too alike to tell S0
+from the trace."""
 _LEAST_LOG_WEIGHT = -25.0
 
 
 def ordinary(block: VoxelBlock) -> Floats:
-    """Equal weights. For seven images it is the exact inverse (Basser and Pierpaoli 1998, Eq. 6)."""
+    """Fit with equal weights. For seven images this is exact (Basser and Pierpaoli 1998, Eq. 6)."""
     if block.design.ndim == 3:
         return _unweighted(block)
     parameters = block.log @ np.linalg.pinv(block.design).T
@@ -23,15 +27,19 @@ def ordinary(block: VoxelBlock) -> Floats:
 
 
 def weighted(block: VoxelBlock) -> Floats:
-    """Weights S², the inverse variance of ln S, with S from the ordinary fit so that noise sets no weight."""
+    """Fit with the weights S², the inverse variance of ln S.
+
+    S is predicted by the ordinary fit, since weights from the noisy samples would bias the result.
+    """
     weights = signal_weights(block, ordinary(block))
     return solve(block.normal(weights), block.project(weights * block.log))
 
 
 def paired(block: VoxelBlock, groups: list[Ints]) -> Floats:
-    """The weighted fit of geometric means, in which the cross terms of opposite directions cancel.
+    """Fit the geometric mean of each group of volumes, with weights (Kingsley 2006, Eq. 141).
 
-    Kingsley 2006, Eq. 141. A group with an unusable sample is left out whole.
+    The cross terms of opposite directions cancel in that mean. A group with an unusable sample is left out
+    whole.
     """
     log, valid, design = block.log.copy(), block.valid.copy(), block.design.copy()
     for group in groups:
@@ -42,7 +50,7 @@ def paired(block: VoxelBlock, groups: list[Ints]) -> Floats:
 
 
 def signal_weights(block: VoxelBlock, parameters: Floats) -> Floats:
-    """(V, N) squared model signal, relative to the voxel's largest, and 0 for unusable samples."""
+    """Return the weights, (V, N): the predicted S² over the voxel's largest, and 0 for unusable samples."""
     log = block.predict(2 * parameters)
     log -= log.max(axis=1, keepdims=True)
     weights = np.exp(np.maximum(log, _LEAST_LOG_WEIGHT, out=log), out=log)
@@ -51,7 +59,7 @@ def signal_weights(block: VoxelBlock, parameters: Floats) -> Floats:
 
 
 def determines_s0(design: Floats) -> bool:
-    """Whether an (N, 7) design whose six tensor columns are independent also separates S0 from them."""
+    """Tell whether an (N, 7) design matrix with six independent tensor columns also determines S0."""
     return bool(np.linalg.qr(design).R[-1, -1] ** 2 > _LEAST_S0_INFORMATION)
 
 
@@ -60,9 +68,23 @@ def _unweighted(block: VoxelBlock) -> Floats:
 
 
 def solve(normal: Floats, right: Floats, least_last_pivot: float = 0.0) -> Floats:
-    """Solve V positive definite 7 × 7 systems, with NaN for the singular ones.
+    """Solve many positive definite 7 × 7 systems by Gaussian elimination.
 
-    Elimination runs across all voxels at once, several times faster than LAPACK on each small system.
+    It runs across all voxels at once, which is several times faster than LAPACK on each small system.
+
+    Parameters
+    ----------
+    normal
+        (V, 7, 7) the matrices.
+    right
+        (V, 7) the right-hand sides.
+    least_last_pivot
+        A system also counts as singular unless its last pivot, that of ln S0, exceeds this.
+
+    Returns
+    -------
+    Floats
+        (V, 7), and NaN for a singular system.
     """
     a, x = normal.transpose(1, 2, 0).copy(), right.T.copy()
     least = _LEAST_PIVOT * a.diagonal().T

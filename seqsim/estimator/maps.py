@@ -15,10 +15,15 @@ from seqsim.estimator.eigen import eigensystem
 
 
 class TensorMaps:
-    """The maps of (..., 6) tensors, in the tensors' unit. They are diagonalised once, when first needed.
+    """The maps of some tensors, looked up by a name in `MAPS`: `TensorMaps(tensor)["fa"]`.
 
-    Diffusivities are those of the tensor as it is. Indices take a negative eigenvalue as 0, which keeps
-    them in their range.
+    The tensors are diagonalised once, when first needed. Diffusivities are those of the tensor as it is.
+    Anisotropy indices take a negative eigenvalue as 0, which keeps them in their range.
+
+    Parameters
+    ----------
+    tensor
+        (..., 6) as xx, yy, zz, xy, xz, yz, in any unit. The maps are in that unit.
     """
 
     def __init__(self, tensor: Floats) -> None:
@@ -35,14 +40,15 @@ class TensorMaps:
 
     @property
     def values(self) -> Floats:
+        """The eigenvalues, (..., 3), from the largest to the least."""
         return self._eigensystem[0]
 
     def vector(self, index: int) -> Floats:
-        """A unit eigenvector, or zero for a zero tensor."""
+        """Return the unit eigenvector, (..., 3), of eigenvalue 0, 1 or 2. It is zero for a zero tensor."""
         return np.asarray(self._eigensystem[1][..., index, :] * self.tensor.any(axis=-1, keepdims=True))
 
     def clipped_values(self, dimensions: int) -> Floats:
-        """Of the tensor, or in two dimensions of its xy block."""
+        """Return the eigenvalues with negative ones as 0, (..., dimensions). For 2, those of the xy block."""
         if dimensions == 3:
             return np.maximum(self.values, 0)
         xx, yy, _, xy, _, _ = np.moveaxis(self.tensor, -1, 0)
@@ -50,15 +56,25 @@ class TensorMaps:
         return np.asarray(np.maximum(np.stack([xx + yy + gap, xx + yy - gap], axis=-1) / 2, 0))
 
     def clipped_matrices(self, dimensions: int) -> Floats:
+        """Return the tensors with negative eigenvalues as 0, (..., 3, 3), or for 2 their xy blocks."""
         vectors = self._eigensystem[1]
         matrices = to_matrix(self.tensor) - (vectors.mT * np.minimum(self.values, 0)[..., None, :]) @ vectors
         return np.asarray(matrices[..., :dimensions, :dimensions])
 
 
 class Map(NamedTuple):
+    """The definition of one map.
+
+    Attributes
+    ----------
+    compute
+        Computes it from the tensors.
+    power
+        Its unit is a diffusivity to this power.
+    """
+
     compute: Callable[[TensorMaps], Floats]
     power: int = 0
-    """Its unit is this power of a diffusivity."""
 
 
 def _index(formula: Callable[[Floats], Floats], dimensions: int = 3, power: int = 0) -> Map:
@@ -122,14 +138,39 @@ MAPS: dict[str, Map] = {
 
 
 def tensor_map(tensor: Floats, name: str) -> Floats:
-    """One map of (..., 6) tensors. For several, `TensorMaps` saves work."""
+    """Compute one map. For several, `TensorMaps` saves work.
+
+    Parameters
+    ----------
+    tensor
+        (..., 6) in any unit.
+    name
+        A key of `MAPS`.
+
+    Returns
+    -------
+    Floats
+        (...), or (..., 3) for a vector or colour and (..., 6) for "tensor", in the tensors' unit.
+    """
     return TensorMaps(tensor)[name]
 
 
 def contrast_to_noise(image: Floats, first: Bools, second: Bools) -> float:
-    """The second region's mean less the first's, over the root of their summed variances.
+    """Compute the contrast-to-noise ratio between two regions of a map.
 
-    Kingsley 2006, Eq. 89, without its scale factor A₂ − A₁.
+    This is Eq. 89 of Kingsley 2006, without its scale factor A₂ − A₁.
+
+    Parameters
+    ----------
+    image
+        A scalar map.
+    first, second
+        Masks of the same shape, with two voxels or more each.
+
+    Returns
+    -------
+    float
+        (mean₂ − mean₁) / √(variance₁ + variance₂), or NaN if neither region varies.
     """
     a, b = image[first], image[second]
     if min(len(a), len(b)) < 2:

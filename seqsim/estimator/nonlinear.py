@@ -8,13 +8,16 @@ from seqsim.estimator.linear import solve, weighted
 from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock
 
 _FLOOR = 1e-5
-"""The least eigenvalue times the largest b. It keeps a tensor definite in single precision too."""
+"""Added to the eigenvalues of D · (largest b), so that a tensor stays definite in single precision too."""
 _MAX_STEPS = 200
 _TOLERANCE = 1e-9
 
 
 def nonlinear(block: VoxelBlock) -> Floats:
-    """Levenberg–Marquardt from the weighted fit, on all voxels of a block until each has settled."""
+    """Fit a block by Levenberg–Marquardt, starting from the weighted fit. Return its (V, 7) parameters.
+
+    The unknowns, called `factors`, are the six elements of the Cholesky factor L, and ln S0.
+    """
     parameters = weighted(block)
     known = np.flatnonzero(np.isfinite(parameters).all(axis=1))
     block = block.take(known)
@@ -36,7 +39,7 @@ def nonlinear(block: VoxelBlock) -> Floats:
 
 
 def _first_factor(tensor: Floats) -> Floats:
-    """Start a little inside the definite tensors: on their boundary the slope by L vanishes."""
+    """Return a starting L, (V, 6), with eigenvalues kept above zero: at zero the slope by L vanishes."""
     values, vectors = np.linalg.eigh(to_matrix(tensor))
     inside = (vectors * np.clip(values, 1e-2, 1e4)[:, None]) @ vectors.mT
     return np.asarray(np.linalg.cholesky(inside)[:, COLUMNS, ROWS])
@@ -56,7 +59,7 @@ def _model(block: VoxelBlock, factors: Floats) -> Floats:
 
 
 def _chain(factors: Floats) -> Floats:
-    """(V, 7, 7) derivative of the parameters by the factors."""
+    """Return the Jacobian of the parameters with respect to the factors, (V, 7, 7)."""
     lower, chain = _lower(factors), np.zeros((len(factors), UNKNOWNS, UNKNOWNS))
     for element, (row, column) in enumerate(zip(COLUMNS, ROWS, strict=True)):
         change = np.zeros_like(lower)
@@ -67,7 +70,7 @@ def _chain(factors: Floats) -> Floats:
 
 
 def _step(block: VoxelBlock, signal: Floats, factors: Floats, damping: Floats) -> tuple[Floats, Floats]:
-    """One damped Gauss–Newton step, and the fraction of the squared error that it removes."""
+    """Take one damped Gauss–Newton step. Return the new factors and the relative fall in squared error."""
     model, chain = _model(block, factors), _chain(factors)
     normal = chain.mT @ np.ascontiguousarray(block.normal(model**2)) @ chain
     slope = (block.project(model * (signal - model))[:, None] @ chain)[:, 0]

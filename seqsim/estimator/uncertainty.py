@@ -12,10 +12,26 @@ from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock, design_matrix, over_vo
 
 
 def predicted_covariance(b: Floats, tensor: Floats, s0: float | Floats, noise: float | Floats) -> Floats:
-    """(..., 6, 6) covariance, in (m²/s)², of the weighted fit with S0 unknown: σ² (Xᵀ S² X)⁻¹.
+    """Predict the covariance of the tensor from a weighted fit with S0 unknown: σ² (Xᵀ S² X)⁻¹.
 
-    `b` is (..., N, 6) and `tensor` (..., 6). `noise` is the standard deviation of one image, in the unit
-    of `s0`. All four broadcast. It is the Cramér–Rao bound while each signal is well above the noise.
+    X is the design matrix. This is the Cramér–Rao bound while each signal is well above the noise. The
+    leading axes of all four arguments broadcast.
+
+    Parameters
+    ----------
+    b
+        (..., N, 6) b-matrices, s/m².
+    tensor
+        (..., 6) the true tensor, m²/s.
+    s0
+        The signal at b = 0.
+    noise
+        σ, the standard deviation of one image, in the unit of `s0`.
+
+    Returns
+    -------
+    Floats
+        (..., 6, 6) in (m²/s)².
     """
     scale = float(trace(b).max())
     design = design_matrix(b, scale)
@@ -25,7 +41,22 @@ def predicted_covariance(b: Floats, tensor: Floats, s0: float | Floats, noise: f
 
 
 def residuals(signal: Array, b: Floats, fit: TensorFit) -> tuple[Floats, Floats]:
-    """(..., N) measured less fitted signal, and the (...) noise that it implies: 0 with nothing to spare."""
+    """Compute the residuals of a fit, and the noise that they imply.
+
+    Parameters
+    ----------
+    signal, b
+        The (..., N) images and their b-matrices in s/m², as for `fit_tensor`.
+    fit
+        Their fit.
+
+    Returns
+    -------
+    residuals
+        (..., N) measured less fitted signal, and 0 for unusable samples.
+    noise
+        (...) their standard deviation, in the images' unit. It is 0 with only seven usable samples.
+    """
 
     def work(block: VoxelBlock) -> tuple[Array, ...]:
         difference = np.exp(block.log) - np.exp(np.minimum(block.predict(fit.parameters(block)), 80))
@@ -37,9 +68,21 @@ def residuals(signal: Array, b: Floats, fit: TensorFit) -> tuple[Floats, Floats]
 
 
 def estimated_covariance(signal: Array, b: Floats, fit: TensorFit, equal_weights: bool = False) -> Floats:
-    """(..., 6, 6) covariance in (m²/s)², with the noise of each voxel from its weighted residuals.
+    """Estimate the covariance of each fitted tensor, with the noise taken from its weighted residuals.
 
-    With `equal_weights` it is that of the ordinary fit (Hasan 2002, Eq. 11).
+    Parameters
+    ----------
+    signal, b
+        The (..., N) images and their b-matrices in s/m², as for `fit_tensor`. N must exceed seven.
+    fit
+        Tells which voxels were fitted.
+    equal_weights
+        Give the covariance of the ordinary fit (Hasan 2002, Eq. 11), not of the weighted one.
+
+    Returns
+    -------
+    Floats
+        (..., 6, 6) in (m²/s)².
     """
     require_spare_volumes(b, "A covariance")
 
@@ -56,16 +99,18 @@ def estimated_covariance(signal: Array, b: Floats, fit: TensorFit, equal_weights
 
 
 def require_spare_volumes(b: Floats, what: str) -> None:
+    """Raise an InputError that starts with `what` unless `b` (..., N, 6) has more than seven volumes."""
     if b.shape[-2] <= UNKNOWNS:
         raise InputError(f"{what} needs more than seven volumes: seven are fitted exactly.")
 
 
 def pooled_variance(block: VoxelBlock, squares: Floats) -> Floats:
-    """(V,) sum of squares for each degree of freedom."""
+    """Return the sum of `squares` (V, N) over the degrees of freedom, (V,), or 0 where there are none."""
     return ratio(squares.sum(axis=1), block.valid.sum(axis=1) - UNKNOWNS)
 
 
 def inverse_normal(block: VoxelBlock, weights: Floats) -> Floats:
+    """Return (Xᵀ W X)⁻¹, (V, 7, 7), for `weights` (V, N)."""
     normal = block.normal(weights)
     # The ridge is far below any noise, and keeps one singular voxel from stopping the block.
     return np.linalg.inv(normal * (1 + 1e-13 * np.eye(UNKNOWNS)))

@@ -17,53 +17,94 @@ _MAX_VOXELS_IN_A_BLOCK = 2**13
 
 @dataclass(frozen=True)
 class VoxelBlock:
-    """V voxels of N samples. Their parameters are (V, 7): the tensor times `scale`, then ln S0."""
+    """V voxels of N volumes, which are fitted together.
+
+    A fit gives their *parameters*, (V, 7): the tensor times `scale`, then ln S0. The scaling keeps the design
+    matrix X well conditioned.
+
+    Attributes
+    ----------
+    log
+        (V, N) ln S, and 0 where it is not `valid`.
+    valid
+        (V, N) true for finite, positive samples.
+    design
+        X, (N, 7), or (V, N, 7) if b varies over the image.
+    scale
+        The largest b, s/m².
+    where
+        The voxels' indices in the image, to which a leading axis of length 1 has been added.
+    """
 
     log: Floats
-    """(V, N) logarithm of the signal, and 0 where it is not `valid`."""
     valid: Bools
-    """(V, N) true for finite, positive samples."""
     design: Floats
-    """(N, 7), or (V, N, 7) if b varies over the image."""
     scale: float
-    """The largest b, s/m²."""
     where: tuple[Ints, ...] = ()
-    """Indices of the voxels in the image."""
 
     def predict(self, parameters: Floats) -> Floats:
-        """(V, N) ln S."""
+        """Return the model's ln S, (V, N), for `parameters` (V, 7)."""
         if self.design.ndim == 2:
             return parameters @ self.design.T
         return (self.design @ parameters[:, :, None])[:, :, 0]
 
     def project(self, values: Floats) -> Floats:
-        """(V, 7) Xᵀ v."""
+        """Return Xᵀ v, (V, 7), for `values` (V, N)."""
         return values @ self.design if self.design.ndim == 2 else (values[:, None] @ self.design)[:, 0]
 
     def normal(self, weights: Floats) -> Floats:
-        """(V, 7, 7) Xᵀ W X. For one design it is a single product, with the voxels adjacent in memory."""
+        """Return the normal matrices Xᵀ W X, (V, 7, 7), for `weights` (V, N).
+
+        With one X for all voxels this is a single matrix product, which leaves the voxels adjacent in memory.
+        """
         if self.design.ndim == 3:
             return (self.design.mT * weights[:, None]) @ self.design
         products = (self.design[:, :, None] * self.design[:, None]).reshape(len(self.design), -1)
         return (products.T @ weights.T).reshape(UNKNOWNS, UNKNOWNS, -1).transpose(2, 0, 1)
 
     def take(self, voxels: Ints) -> "VoxelBlock":
+        """Return the voxels with these indices as a block, without `where`."""
         design = self.design if self.design.ndim == 2 else self.design[voxels]
         return VoxelBlock(self.log[voxels], self.valid[voxels], design, self.scale)
 
 
 def design_matrix(b: Floats, scale: float) -> Floats:
-    """(..., N, 6) b-matrices to (..., N, 7)."""
+    """Make the design matrix X of the model ln S = X · (D · scale, ln S0).
+
+    Parameters
+    ----------
+    b
+        (..., N, 6) b-matrices, s/m².
+    scale
+        A typical b, s/m².
+
+    Returns
+    -------
+    Floats
+        (..., N, 7): −b / scale with doubled off-diagonal elements, then a column of ones.
+    """
     return np.concatenate([b * (-MULTIPLICITY / scale), np.ones((*b.shape[:-1], 1))], axis=-1)
 
 
 def mean_b(b: Floats) -> Floats:
-    """(N, 6) b-matrices, averaged over the image."""
+    """Average b-matrices (..., N, 6) over the image, to (N, 6)."""
     return np.asarray(b.mean(axis=tuple(range(b.ndim - 2)), dtype=float))
 
 
 def repeats(b: Floats) -> list[Ints]:
-    """Groups of volumes with one encoding: b-matrices within 10% of the first, or near zero like it."""
+    """Group the volumes that repeat one encoding. Opposite directions count as repeats.
+
+    Parameters
+    ----------
+    b
+        (..., N, 6) b-matrices.
+
+    Returns
+    -------
+    list[Ints]
+        The volumes' indices in each group. Their b-matrices differ from the group's first by at most 10% of
+        its b, or 0.5% of the largest b.
+    """
     b = mean_b(b)
     reach = np.maximum(0.1 * trace(b), 0.005 * trace(b).max())
     left, groups = np.arange(len(b)), []
@@ -75,6 +116,7 @@ def repeats(b: Floats) -> list[Ints]:
 
 
 def require_matching(signal: Array, b: Floats, mask: Array | None) -> None:
+    """Raise an InputError unless `b` is finite, and it and `mask` have shapes that fit `signal` (..., N)."""
     shape = signal.shape[:-1]
     fits = b.ndim - 2 <= len(shape) and all(
         n in (1, m) for n, m in zip(b.shape[:-2][::-1], shape[::-1], strict=False)
@@ -90,7 +132,20 @@ def require_matching(signal: Array, b: Floats, mask: Array | None) -> None:
 def over_voxels(
     work: Callable[[VoxelBlock], tuple[Array, ...]], signal: Array, b: Floats, mask: Array | None, name: str
 ) -> list[Array]:
-    """Run `work` on the voxels in `mask`. Its (V, ...) results become images that are zero elsewhere."""
+    """Apply a function to an image block by block, on all cores.
+
+    Parameters
+    ----------
+    work
+        Takes a block of V voxels, and returns arrays (V, ...).
+    signal, b, mask, name
+        As for `fit_tensor`.
+
+    Returns
+    -------
+    list[Array]
+        An image for each array that `work` returns. It is zero outside the mask.
+    """
     shape, count = signal.shape[:-1], signal.shape[-1]
     grid, scale = (1, *shape), float(trace(b).max())
     chosen = np.flatnonzero(np.ones(grid, bool) if mask is None else mask)

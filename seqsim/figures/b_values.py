@@ -9,7 +9,17 @@ from seqsim.figures.style import BLUE, VERMILION, new_figure
 
 
 def b_value_figure(nominal: Floats, directions: Floats, true: Floats) -> Figure:
-    """`nominal` (volumes,) and `true` (volumes, 6) are in s/mm²."""
+    """Plot how far each volume's true b-value and principal axis lie from the nominal ones.
+
+    Parameters
+    ----------
+    nominal
+        (volumes,) b-values, s/mm².
+    directions
+        (volumes, 3) nominal unit directions.
+    true
+        (volumes, 6) b-matrices, s/mm².
+    """
     figure = new_figure(10, 2.8)
     excess, turn = figure.subplots(1, 2)
     volumes, weighted = np.arange(len(nominal)), nominal > 0

@@ -24,7 +24,21 @@ _BARS = {
 
 
 class Picture(NamedTuple):
-    """One slice of one protocol, each (x, y, ...)."""
+    """One slice of one protocol's results.
+
+    Attributes
+    ----------
+    name
+        The protocol's name.
+    grid
+        The image's geometry.
+    unweighted
+        (x, y) the image of least b.
+    tensor
+        (x, y, 6) the fitted tensors.
+    true_pd
+        (x, y) the phantom's proton density.
+    """
 
     name: str
     grid: Grid
@@ -34,6 +48,7 @@ class Picture(NamedTuple):
 
 
 def pictures_figure(pictures: Sequence[Picture]) -> Figure:
+    """Show each protocol's unweighted image and colour FA in a column, under the phantom's true outline."""
     figure, axes = panel_grid(pictures[0].grid, 2, len(pictures))
     for (top, bottom), (name, grid, unweighted, tensor, pd) in zip(axes.T, pictures, strict=True):
         show(top, unweighted, grid, name, cmap="gray", vmin=0)
@@ -46,6 +61,7 @@ def pictures_figure(pictures: Sequence[Picture]) -> Figure:
 
 
 def bars_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
+    """Plot TE, scan time, SNR, shift and precision as bars, from the "protocols" rows of a comparison."""
     figure = new_figure(10, 2 * (0.35 * len(rows) + 0.8))
     colours = [SERIES[n % len(SERIES)] for n in range(len(rows))]
     for axes, (key, label) in zip(figure.subplots(2, 3, sharey=True).flat, _BARS.items(), strict=True):

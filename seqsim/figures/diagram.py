@@ -18,7 +18,17 @@ _POINTS_PER_PULSE = 200
 
 
 class Mark(NamedTuple):
-    """A labelled interval above the diagram, in seconds of the Timeline."""
+    """A labelled interval above the diagram, such as TE.
+
+    Attributes
+    ----------
+    label
+        Its text.
+    start, stop
+        In s from the Timeline's start.
+    row
+        Its line above the diagram, with 0 at the top.
+    """
 
     label: str
     start: float
@@ -33,7 +43,21 @@ def diagram_figure(
     origin: float = 0.0,
     title: str = "",
 ) -> Figure:
-    """RF, gradients and ADC within `window`, with time counted from `origin`."""
+    """Draw the timing diagram: RF, the three gradients and the ADC.
+
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    window
+        The start and end of what is shown, s from the Timeline's start.
+    marks
+        Intervals to label.
+    origin
+        The time that is shown as 0, s from the Timeline's start.
+    title
+        The figure's title.
+    """
     figure = new_figure(10, 5.6 + 0.3 * len({mark.row for mark in marks}))
     axes = draw_diagram(figure, timeline, window, marks, origin)
     axes[-1].set_xlabel("time from the excitation, ms" if origin else "time, ms")
@@ -50,9 +74,24 @@ def draw_diagram(
     below: Sequence[float] = (),
     reuse: bool = False,
 ) -> list[Axes]:
-    """Returns the axes, with one more for each height in `below`. They share the time axis.
+    """Draw the timing diagram into an existing figure.
 
-    With `reuse`, the axes of the figure's last diagram are emptied, which is quicker than making them.
+    Parameters
+    ----------
+    figure
+        Where to draw.
+    timeline, window, marks, origin
+        As for `diagram_figure`.
+    below
+        The heights of empty panels to add underneath, where a gradient's panel is 1.
+    reuse
+        Empty the axes of the figure's last diagram and draw in them, which is quicker than making them.
+
+    Returns
+    -------
+    list[Axes]
+        From the top: the marks if there are any, RF, Gx, Gy, Gz, ADC, and those of `below`. They share the
+        time axis, in ms from `origin`.
     """
     rows = max((mark.row + 1 for mark in marks), default=0)
     heights = [0.36 * rows] * bool(marks) + [1, 1, 1, 1, 0.25, *below]

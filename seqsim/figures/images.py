@@ -22,7 +22,7 @@ _MD_UNIT = 1e-3 * MM2_S
 
 
 def show(axes: Axes, image: Array, grid: Grid, title: str, **style: Any) -> Any:
-    """An (x, y) image on axes in mm, labelled at the figure's edges."""
+    """Draw an (x, y) image or (x, y, 3) colours on axes in mm, and return what `imshow` gives for `style`."""
     x, y = (
         grid.positions(axis)[[0, -1]] + np.array([-0.5, 0.5]) * grid.fov[axis] / grid.shape[axis]
         for axis in (0, 1)
@@ -36,19 +36,21 @@ def show(axes: Axes, image: Array, grid: Grid, title: str, **style: Any) -> Any:
 
 
 def panel_grid(grid: Grid, rows: int, columns: int) -> tuple[Figure, Array]:
+    """Make a figure and its (rows, columns) axes, each shaped like the field of view of `grid`."""
     height = 2.75 * float(np.clip(grid.fov[1] / grid.fov[0], 0.35, 1.5))
     figure = new_figure(3.1 * columns + 0.6, (height + 0.3) * rows + 0.5)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def colour_bar(axes: Axes, shown: Any, label: str) -> None:
+    """Put a colour bar for the image `shown` to the right of its axes."""
     bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)))
     bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8)
 
 
 def images_figure(series: Series) -> Figure:
-    """The least weighted volume, and the first of the most weighted ones on a common scale."""
+    """Show one slice of the least weighted volume, and of up to three of the most weighted on one scale."""
     b = trace(series.b).reshape(-1, series.data.shape[3]).mean(axis=0) / S_MM2
     volumes = list(dict.fromkeys([int(b.argmin()), *np.flatnonzero(b > 0.9 * b.max()).tolist()]))[
         :_VOLUMES_SHOWN
@@ -69,7 +71,17 @@ def images_figure(series: Series) -> Figure:
 
 
 def maps_beside_truth(fitted: Floats, true: Floats, inside: Bools, grid: Grid) -> Figure:
-    """Tensors (x, y, 6) of one slice. The fit is shown where `inside`."""
+    """Show MD, FA and direction of one slice in three rows: true, fitted and their difference.
+
+    Parameters
+    ----------
+    fitted, true
+        (x, y, 6) tensors, m²/s.
+    inside
+        (x, y) where to show the fit.
+    grid
+        The image's geometry.
+    """
     figure, axes = panel_grid(grid, 3, 3)
     maps = TensorMaps(true), TensorMaps(fitted * inside[..., None])
     top = max(float(np.percentile(maps[0]["md"], 99.5)) / _MD_UNIT, 0.1)
@@ -86,6 +98,17 @@ def maps_beside_truth(fitted: Floats, true: Floats, inside: Bools, grid: Grid) -
 
 
 def bias_figure(nominal: Floats, true: Floats, inside: Bools, grid: Grid) -> Figure:
+    """Show the error in MD, FA and direction that comes from fitting with nominal b-values.
+
+    Parameters
+    ----------
+    nominal, true
+        (x, y, 6) tensors fitted with the nominal and with the true b-matrices.
+    inside
+        (x, y) where to show it.
+    grid
+        The image's geometry.
+    """
     figure, axes = panel_grid(grid, 1, 3)
     _show_differences(axes[0], differences(nominal, true), inside, grid, "nominal b − true b")
     return figure

@@ -19,7 +19,7 @@ _LIGHT = np.array([-0.35, 0.35, 0.87])
 
 
 class _Slice(NamedTuple):
-    """Rows run up and columns to the right, each along a rising world axis."""
+    """One slice, turned so that rows run up and columns to the right, each along a rising world axis."""
 
     number: int
     """Counted from 1."""
@@ -30,7 +30,17 @@ class _Slice(NamedTuple):
 
 
 def maps_figure(tensor: Floats, s0: Floats, affine: Floats) -> Figure:
-    """S0, MD, FA and direction colours from (X, Y, Z, 6) tensors in m²/s."""
+    """Show S0, MD, FA and colour FA of the central slice.
+
+    Parameters
+    ----------
+    tensor
+        (X, Y, Z, 6) in m²/s and world axes.
+    s0
+        (X, Y, Z) the signal at b = 0.
+    affine
+        (4, 4) from voxel indices to world coordinates, mm.
+    """
     view = _central_slice(tensor, s0, affine)
     maps, figure = TensorMaps(view.tensor), new_figure(12, 3.5)
     md = maps["md"] / MM2_S * 1e3
@@ -45,7 +55,10 @@ def maps_figure(tensor: Floats, s0: Floats, affine: Floats) -> Figure:
 
 
 def ellipsoid_figure(tensor: Floats, s0: Floats, affine: Floats) -> Figure:
-    """One ellipsoid in each voxel, whose axes are the mean diffusion distances √(2 λ t) (Basser 1993)."""
+    """Show a diffusion ellipsoid in each voxel of the central slice. The arguments are as for `maps_figure`.
+
+    An ellipsoid's axes are in proportion to the diffusion distances √(2 λ t) (Basser 1993).
+    """
     view = _central_slice(tensor, s0, affine)
     if len(inside := np.argwhere(view.tensor.any(axis=-1))):
         box = tuple(
@@ -59,7 +72,7 @@ def ellipsoid_figure(tensor: Floats, s0: Floats, affine: Floats) -> Figure:
 
 
 def _central_slice(tensor: Floats, s0: Floats, affine: Floats) -> _Slice:
-    """The slice with signal that is nearest the middle of those that have some."""
+    """Return the middle one of the slices that have signal, with the tensors of air set to zero."""
     filled = np.flatnonzero((s0 > _AIR * _bright(s0)).any(axis=(0, 1)))
     index = int(filled[len(filled) // 2]) if len(filled) else 0
     world = np.abs(affine[:3, :2]).argmax(axis=0)

@@ -14,7 +14,21 @@ from seqsim.timeline import Timeline
 
 
 def pathway_figure(timeline: Timeline, echo: Echo, window: tuple[float, float], title: str = "") -> Figure:
-    """A pathway is dashed while it is stored along z. It forms its echo where both curves reach 0."""
+    """Plot the dephasing time and |k| of each coherence pathway of an echo, under the timing diagram.
+
+    A pathway is dashed while it is stored along z. It forms its echo where both curves reach 0.
+
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    echo
+        One of its echoes, from `find_echoes`.
+    window
+        The start and end of what is shown, s from the Timeline's start.
+    title
+        The figure's title.
+    """
     figure = new_figure(10, 9)
     origin = echo.main.excitation
     *_, dephasing, wavenumber = draw_diagram(figure, timeline, window, (), origin, below=(2.2, 2.2))

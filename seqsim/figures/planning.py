@@ -16,7 +16,15 @@ _MARKS = {
 
 
 def optimum_figure(facts: Mapping[str, Any], key: str) -> Figure:
-    """From the content of `optimize.json`, in which `key` holds the goal's standard deviation."""
+    """Plot the predicted precision and the shortest TE against b.
+
+    Parameters
+    ----------
+    facts
+        The content of `optimize.json`.
+    key
+        The key in it of the goal's standard deviation, such as "fa_sd".
+    """
     figure, best = new_figure(10, 4.2), facts["best"]
     precision, echo_time = figure.subplots(1, 2, sharex=True)
     for axes, name in ((precision, key), (echo_time, "te_ms")):

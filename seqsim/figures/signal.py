@@ -1,4 +1,4 @@
-"""The first stretch of a raw signal."""
+"""A plot of the start of a raw signal."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,6 +10,7 @@ _SHOWN = 30_000
 
 
 def signal_figure(signal: Signal) -> Figure:
+    """Plot the magnitude of the first samples, as the root sum of squares over the coils."""
     figure = new_figure(8, 3)
     axes = figure.subplots()
     axes.plot(np.linalg.norm(signal.read(0, min(signal.samples, _SHOWN)), axis=0), color=BLUE, linewidth=0.7)

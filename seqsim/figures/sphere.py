@@ -10,11 +10,14 @@ from seqsim.figures.style import GREY, SERIES, new_figure
 from seqsim.schemes.table import Table
 
 _VIEW = np.array([[-0.5, 0.866, 0], [-0.296, -0.171, 0.940], [0.814, 0.470, 0.342]])
-"""Right, up and towards an eye 30° round from x and 20° above the equator."""
+"""The camera's axes as rows: right, up, and towards an eye 30° round from x and 20° above the equator."""
 
 
 def sphere_figure(table: Table, title: str = "") -> Figure:
-    """The sphere from the side, and its upper half with equal areas. Each axis is drawn at its near end."""
+    """Plot a table's directions on the sphere from the side, and in an equal-area projection from +z.
+
+    Each shell has a colour. A direction that points away is drawn at its opposite, as an open circle.
+    """
     figure = new_figure(9, 5)
     side, top = figure.subplots(1, 2)
     _globe(side)

@@ -1,4 +1,4 @@
-"""An animation of spins that dephase, diffuse and refocus, beside the sequence that drives them."""
+"""An animation of isochromats that dephase, diffuse and refocus, beside the sequence that drives them."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -38,10 +38,21 @@ def animate_spins(
     diffusivity: float = 1e-9,
     frames: int = 100,
 ) -> None:
-    """Write a GIF of a small box of spins in the excited slice, which diffuse freely and do not relax.
+    """Write a GIF of a small box of isochromats in the excited slice, which diffuse freely and do not relax.
 
-    `window` is in seconds, and the spins are at rest when it opens. By default it is the first shot with
-    strong diffusion lobes. `diffusivity` is in m²/s.
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    path
+        The file to write, ending in .gif.
+    window
+        The start and end, s from the Timeline's start. The isochromats start in equilibrium. By default it is
+        `weighted_shot`.
+    diffusivity
+        Isotropic, m²/s.
+    frames
+        The number of pictures.
     """
     if path.suffix.lower() != ".gif":
         raise InputError(f"{path.name}: an animation's name must end in .gif.")
@@ -67,9 +78,20 @@ def animate_spins(
 
 
 def weighted_shot(timeline: Timeline) -> tuple[float, float]:
-    """Seconds from the excitation to the end of the readout that follows the first strong gradient lobe.
+    """Find the first shot with strong diffusion gradients.
 
-    The excitation is the latest pulse from which spins at rest give a strong signal in that readout.
+    Parameters
+    ----------
+    timeline
+        The sequence.
+
+    Returns
+    -------
+    start
+        The start of the excitation's block, s. That is the latest pulse from which isochromats in equilibrium
+        give a strong signal in the readout.
+    stop
+        The end of the readout that follows the first strong gradient lobe, s.
     """
     pulses, adcs = timeline.pulse_positions, timeline.adcs
     if not (len(pulses) and len(adcs.span) and adcs.span[-1]):
@@ -117,7 +139,7 @@ def _strongest_moment(timeline: Timeline, times: Floats) -> Floats:
 
 
 def _follow(timeline: Timeline, times: Floats, edge: float, diffusivity: float) -> Trace:
-    """A cube of spins where the window's first two slices meet."""
+    """Simulate a cube of isochromats, `edge` m wide, where the window's first two selected slices meet."""
     first, last = np.searchsorted(timeline.span_edges[1:-1] * TICK, times[[0, -1]])
     pulses = (timeline.pulses.items[n] for n in timeline.pulses.ids[first:last])
     planes = [np.r_[p.gradients.at(np.array([p.shape.centre * TICK]))[0], p.frequency] for p in pulses]
@@ -184,7 +206,7 @@ def _cursor(panels: list[Axes], times: Floats) -> _Painter:
 
 
 def _space(axes: Axes, trace: Trace, moment: Floats) -> _Painter:
-    """Each spin where it is, as an arrow of its transverse magnetisation."""
+    """Draw each isochromat at its position, as an arrow of its transverse magnetisation."""
     along = moment / np.linalg.norm(moment) if moment.any() else np.array([1.0, 0, 0])
     across = np.cross(along, np.eye(3)[np.argmin(np.abs(along))])
     basis = np.c_[along, across / np.linalg.norm(across)] / _MICRO
@@ -211,7 +233,7 @@ def _space(axes: Axes, trace: Trace, moment: Floats) -> _Painter:
 
 
 def _plane(axes: Axes, trace: Trace) -> _Painter:
-    """The spins' magnetisation from above, and its mean."""
+    """Draw the isochromats' magnetisation in the transverse plane, and its mean."""
     m = _transverse(trace)
     (spins,) = axes.plot([], [], color=BLUE, lw=0.6, alpha=0.35)
     (mean,) = axes.plot([], [], color=VERMILION, lw=3, marker="o", markevery=[1])
@@ -228,7 +250,7 @@ def _plane(axes: Axes, trace: Trace) -> _Painter:
 
 
 def _write_gif(canvas: FigureCanvasAgg, painters: list[_Painter], frames: int, path: Path) -> None:
-    """What stands still is drawn once."""
+    """Write the frames. The background is drawn once, and only what moves is drawn over it each time."""
     for paint in painters:
         for artist in paint(0):
             artist.set_animated(True)

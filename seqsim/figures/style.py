@@ -21,22 +21,24 @@ _SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """A figure, sized in inches, that needs no display and touches no global state."""
+    """Make a figure, sized in inches, that needs no display and touches no global state."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
 def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure as .png, .svg or .pdf, by the suffix of `path`."""
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path.name}: a figure's name must end in {', '.join(_SUFFIXES)}.")
     figure.savefig(path, dpi=150)
 
 
 def png_bytes(figure: Figure, dpi: int = 100) -> bytes:
+    """Render a figure as the bytes of a PNG file."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 
 def data_url(figure: Figure, dpi: int = 100) -> str:
-    """The figure as the `src` of an HTML image."""
+    """Render a figure as a PNG data URL, for the `src` of an HTML image."""
     return "data:image/png;base64," + base64.b64encode(png_bytes(figure, dpi)).decode()

@@ -1,4 +1,4 @@
-"""The amplitudes of a phase graph's states at any set of spins, along the edges that matter."""
+"""Evaluate the amplitudes of a finished EPG's states for any set of isochromats."""
 
 import numpy as np
 
@@ -10,11 +10,28 @@ from seqsim.pathways.transfer import REFOCUS, STORE_MIRRORED, TIP_MIRRORED, phas
 
 _KINDS = TIP_MIRRORED + 1
 _IN_CACHE = 2048
-"""Spins that go through the whole sequence together."""
+"""Isochromats that go through the whole sequence together: few enough to stay in the processor's cache."""
 
 
 def important_edges(graph: PhaseGraph, nodes: Ints, weights: Floats, tolerance: float) -> Ints:
-    """The edges that can change a sum of `nodes` with `weights` by `tolerance`, and the unmodulated Z."""
+    """Select the edges that matter to a weighted sum of some states, or to Z at k = 0.
+
+    Parameters
+    ----------
+    graph
+        The EPG.
+    nodes
+        (n,) the states that are wanted.
+    weights
+        (n,) the factor with which each enters the sum.
+    tolerance
+        An edge is dropped if it changes the sum by less than this share of M₀.
+
+    Returns
+    -------
+    Ints
+        (kept, 3) rows of `graph.edges`, in their order.
+    """
     importance = np.zeros(len(graph.strength))
     importance[nodes] = weights
     importance[graph.first_node[: graph.step_of(nodes).max(initial=-1) + 2]] = 1
@@ -23,7 +40,10 @@ def important_edges(graph: PhaseGraph, nodes: Ints, weights: Floats, tolerance: 
 
 @compiled()
 def _important(edges: Ints, flow: Floats, strength: Floats, importance: Floats, tolerance: float) -> Bools:
-    """A pulse's gain is taken as four times its mean over the probes, since it varies between them."""
+    """Pass importance backwards along the edges, and mark those whose flow times importance is enough.
+
+    A transition's gain varies between probes, so it is taken as four times its mean, and at most 1.
+    """
     kept = np.zeros(len(edges), np.bool_)
     for edge in range(len(edges) - 1, -1, -1):
         source, target = edges[edge, 0], edges[edge, 1]
@@ -38,9 +58,25 @@ def _important(edges: Ints, flow: Floats, strength: Floats, importance: Floats, 
 def evaluate(
     graph: PhaseGraph, steps: Steps, spins: SpinClasses, edges: Ints, nodes: Ints, weights: Complexes
 ) -> Complexes:
-    """(rows, classes): for each of `nodes`, which rise, its amplitudes summed over points with `weights`.
+    """Compute the amplitudes of some states for each class of isochromats, with relaxation and diffusion.
 
-    Only `edges` are followed: see `important_edges`.
+    Parameters
+    ----------
+    graph, steps
+        The EPG, and the steps from which it was built.
+    spins
+        The isochromats.
+    edges
+        (n, 3) the only transitions to follow, from `important_edges`.
+    nodes
+        (rows,) the wanted states, never falling.
+    weights
+        (rows, points) the weights with which each row sums over the points of a class.
+
+    Returns
+    -------
+    Complexes
+        (rows, classes) as shares of M₀.
     """
     used = np.unique(np.concatenate([[0], edges[:, :2].ravel(), nodes]))
     step = graph.step_of(used)
@@ -69,7 +105,10 @@ def evaluate(
 
 @compiled(fastmath=True)
 def _gains(rotations: Complexes, actions: Ints, start: int, stop: int) -> Floats:
-    """(actions, 2, points × classes). Real and imaginary parts lie apart, so that loops vectorise."""
+    """Tabulate the factor of each action, a pair of pulse and kind, for the classes `start` up to `stop`.
+
+    The result is (actions, 2, points × classes). Real and imaginary parts lie apart, so that loops vectorise.
+    """
     points, classes = rotations.shape[2], stop - start
     gains = np.empty((len(actions), 2, points * classes), np.float32)
     for number in range(len(actions)):
@@ -84,7 +123,11 @@ def _gains(rotations: Complexes, actions: Ints, start: int, stop: int) -> Floats
 
 @compiled(fastmath=True)
 def _attenuate(values: Floats, exposure: Floats, rates: Floats, regrow: bool, left: Floats) -> None:
-    """Relaxation and diffusion of one state up to the next pulse. `left` is scratch, one for each class."""
+    """Apply relaxation and diffusion up to the next pulse to one state, in place.
+
+    `exposure` (8,) is the time along z, the time in the transverse plane and the b-matrix. It multiplies
+    `rates` (8, classes): R1, R2 and the tensor. `left` (classes,) is scratch space.
+    """
     classes = len(left)
     left[:] = 0
     for term in range(len(exposure)):
@@ -103,6 +146,7 @@ def _attenuate(values: Floats, exposure: Floats, rates: Floats, regrow: bool, le
 
 @compiled(fastmath=True)
 def _add(kind: int, factor: complex, gain: Floats, source: Floats, target: Floats, first: bool) -> None:
+    """Add one transition from `source` to `target`, which is overwritten if this is its `first`."""
     mirror = np.float32(-1 if kind in (REFOCUS, STORE_MIRRORED, TIP_MIRRORED) else 1)
     cos, sin, kept = np.float32(factor.real), np.float32(factor.imag), np.float32(not first)
     for n in range(source.shape[1]):
@@ -114,6 +158,7 @@ def _add(kind: int, factor: complex, gain: Floats, source: Floats, target: Float
 
 @compiled(fastmath=True)
 def _sum_points(values: Floats, weights: Complexes, total: Floats) -> None:
+    """Add the weighted sum over the points of each class to `total` (2, classes)."""
     classes = total.shape[1]
     for point in range(len(weights)):
         cos, sin = weights[point].real, weights[point].imag
@@ -135,7 +180,11 @@ def _follow(
     weights: Complexes,
     slots: int,
 ) -> Complexes:
-    """A link is step, source node, source slot, target slot, kind and gain; an output is step and slot."""
+    """Run the EPG for a batch of classes, holding only the states before and after the current pulse.
+
+    A *slot* is a state's index within its step. A row of `links` is step, source node, source slot, target
+    slot, kind and index into `gains`. A row of `outputs` is step and slot.
+    """
     old, new = (
         np.zeros((slots, *gains.shape[1:]), np.float32),
         np.zeros((slots, *gains.shape[1:]), np.float32),

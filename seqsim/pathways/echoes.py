@@ -1,4 +1,4 @@
-"""The echoes of any sequence and the pathways that form them, from the waveforms alone."""
+"""Find the echoes of any sequence and the coherence pathways that form them, from the waveforms alone."""
 
 import heapq
 import math
@@ -18,40 +18,64 @@ from seqsim.pathways.transfer import KEEP, STAY, TIP
 from seqsim.timeline import Timeline
 
 UNWANTED = 0.01
-"""The share of the main pathway's amplitude above which another one is a fault."""
+"""A second pathway is unwanted if it has more than this share of the main one's amplitude."""
 
 _LISTED = 1e-3
+"""Pathways below this share of the main one's amplitude are not listed."""
 _MOST_LISTED = 8
 _MOST_VISITS = 150
 """Nodes that the search for weaker pathways may visit for each one."""
-_TYPICAL_D = 1e-9  # m²/s
+_TYPICAL_D = 1e-9
+"""The diffusivity, m²/s, that turns a difference in b into a difference in signal."""
 _SAME_ECHO = np.array([1e-4, 1, 1, 1])
 """Pathways within these, in τ (s) and k (cycles/m), form one echo together."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pathway:
+    """One coherence pathway, from an excitation to a readout.
+
+    Attributes
+    ----------
+    route
+        (pulse number, kind of transition) for each pulse that changes it, from its excitation on. `transfer`
+        lists the kinds.
+    amplitude
+        At its echo, as a share of M₀, in the reference tissue of `survey`.
+    flip_factor
+        The product of its RF transitions' magnitudes: its amplitude without relaxation.
+    position
+        (3,) the probe position at which these two hold, m.
+    k
+        (3,) right after the last pulse, cycles/m.
+    excitation, echo
+        The times of its first pulse's centre and of its echo, s from the sequence's start.
+    stored
+        The time spent along z, s: the mixing time of STEAM.
+    refocused
+        Whether off-resonance rephases before the next pulse. If so, `echo` is that instant. If not, it is the
+        time of the sample nearest k = 0.
+    b
+        (6,) the b-matrix up to the echo, s/m².
+    unwanted
+        Whether it disturbs the main pathway's signal by more than `UNWANTED`.
+    """
+
     route: tuple[tuple[int, int], ...]
-    """The pulses that change it, from its excitation on: their number, and what they do (see `transfer`)."""
     amplitude: float
-    """At its echo, as a share of M₀, in the reference tissue."""
     flip_factor: float
-    """What the flip angles alone make of M₀."""
     position: Floats
-    """Of the probe at which it is strongest, m."""
     k: Floats
-    """Right after the last pulse, cycles/m."""
-    excitation: float  # s
-    echo: float  # s
+    excitation: float
+    echo: float
     stored: float
-    """Seconds spent along z."""
     refocused: bool
-    """Whether `echo` is where its static dephasing is zero. If not, it is the sample nearest k = 0."""
-    b: Floats  # (6,), s/m², up to the echo
+    b: Floats
     unwanted: bool = False
 
     @property
     def kind(self) -> str:
+        """The pathway's type: "FID", "spin echo" or "stimulated echo"."""
         if len(self.route) == 1:
             return "FID"
         return "stimulated echo" if self.stored else "spin echo"
@@ -59,24 +83,41 @@ class Pathway:
 
 @dataclass(frozen=True, eq=False)
 class Echo:
-    """The ADC events between two pulses that are navigators, or those that are not."""
+    """The ADC events between two RF pulses, with the pathways that give their signal.
+
+    A whole EPI train is one Echo. Navigators, such as those for the Nyquist ghost, form an Echo of their own.
+
+    Attributes
+    ----------
+    span
+        The index of the span that holds it.
+    adcs
+        (n,) the indices of its events in `Timeline.adcs`.
+    navigator
+        Whether these events are navigators.
+    pathways
+        The strongest comes first.
+    """
 
     span: int
     adcs: Ints
     navigator: bool
     pathways: tuple[Pathway, ...]
-    """The strongest comes first."""
 
     @property
     def main(self) -> Pathway:
+        """The strongest pathway."""
         return self.pathways[0]
 
     @property
     def b(self) -> Floats:
+        """The main pathway's b-matrix, (6,) in s/m²."""
         return self.main.b
 
 
 class _Path(NamedTuple):
+    """A chain of graph edges from an excitation to `node`, with its size at one probe."""
+
     amplitude: float
     flip_factor: float
     node: int
@@ -85,7 +126,21 @@ class _Path(NamedTuple):
 
 
 def find_echoes(timeline: Timeline, all_pathways: bool = False) -> list[Echo]:
-    """With `all_pathways`, the edges of slices are probed too, and weaker pathways are listed."""
+    """Find every echo of a sequence, with its time and b-matrix.
+
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    all_pathways
+        Also list weaker pathways, and look for them at the edges of slices too. Otherwise each echo has only
+        its main pathway.
+
+    Returns
+    -------
+    list[Echo]
+        By span. A readout that no pathway reaches has no Echo.
+    """
     labelled = timeline.label("NAV") != 0
 
     def echoes_of(part: Survey) -> list[Echo]:
@@ -96,7 +151,7 @@ def find_echoes(timeline: Timeline, all_pathways: bool = False) -> list[Echo]:
             for navigator in (False, True):
                 if paths and len(mine := adcs[labelled[adcs] == navigator]):
                     echoes.append(Echo(span, mine, navigator, finder.pathways(paths, span, mine - adcs[0])))
-        vars(finder).clear()  # its caches refer back to it, so the graph would wait for the garbage collector
+        vars(finder).clear()  # frees the graph now: the finder's caches refer back to it, in a cycle
         return echoes
 
     parts = survey(timeline, echoes_of, "Finding echoes", edges=all_pathways)
@@ -104,7 +159,7 @@ def find_echoes(timeline: Timeline, all_pathways: bool = False) -> list[Echo]:
 
 
 def _with_untagged_navigators(echoes: list[Echo]) -> list[Echo]:
-    """An FID that is read before the diffusion-weighted spin echo of the same excitation is a navigator."""
+    """Mark navigators without a NAV label: a few FID readouts whose excitation also gives an echo train."""
     weighted = {e.main.excitation for e in echoes if e.main.refocused and len(e.adcs) > 1 and not e.navigator}
     return [
         replace(e, navigator=True)
@@ -115,7 +170,7 @@ def _with_untagged_navigators(echoes: list[Echo]) -> list[Echo]:
 
 
 class _EchoFinder:
-    """Follows the graph backwards from a readout, strongest first, to where each pathway left equilibrium."""
+    """Searches the EPG backwards from a readout, strongest first, for the excitation of each pathway."""
 
     def __init__(self, found: Survey) -> None:
         self.survey, self.graph = found, found.graph
@@ -137,6 +192,7 @@ class _EchoFinder:
         self.evolved = cache(self._evolved)
 
     def strongest(self, span: int, most: int) -> list[_Path]:
+        """Return up to `most` paths that reach the readout of `span`, strongest first."""
         states = [(np.abs(self.amplitudes[node]), node) for node in self.survey.reaching[span].tolist()]
         stop = span - self.survey.start
         paths: list[_Path] = []
@@ -153,7 +209,10 @@ class _EchoFinder:
         return sorted(paths, key=lambda path: -path.amplitude)[:most]
 
     def _elsewhere(self, paths: list[_Path], stop: int) -> list[_Path]:
-        """What joins the main echo where the main pathway explains least of it, as at a slice's edge."""
+        """Find further paths into the main state, at the probe where the main path explains least of it.
+
+        That is usually the edge of a slice, where a refocusing pulse falls short of 180°.
+        """
         main = paths[0]
         kinds = self.graph.edges[list(main.edges), 2]
         profile = self.gains[self.pulse[stop - len(kinds) : stop], :, kinds].prod(axis=0)
@@ -163,7 +222,10 @@ class _EchoFinder:
         return [path for path in islice(found, _MOST_LISTED) if path.edges not in known]
 
     def _backwards(self, end: int, last_step: int, probe: int, floor: float) -> Iterator[_Path]:
-        """A node's strength bounds what can come through it, so finished paths leave the heap in order."""
+        """Yield the paths into node `end` that exceed `floor` at one probe, by a best-first search.
+
+        A node's strength bounds every path through it, so finished paths leave the heap strongest first.
+        """
         graph = self.graph
         heap = [(-1.0, 1.0, 1.0, end, last_step, tuple[int, ...]())]
         visits = -math.inf
@@ -192,10 +254,11 @@ class _EchoFinder:
                     )
 
     def pathways(self, paths: list[_Path], span: int, windows: Ints) -> tuple[Pathway, ...]:
+        """Turn paths into Pathways, for the ADC events of `span` whose indices within it are `windows`."""
         main, *others = (self._pathway(path, span, tuple(windows.tolist())) for path in paths)
 
         def judged(pathway: Pathway, path: _Path) -> Pathway:
-            """One that forms the same echo, as in a CPMG train, harms only as far as its b differs."""
+            """Mark it if unwanted. One that joins the main echo, as in CPMG, harms only if its b differs."""
             apart = np.abs(self.graph.coordinates[path.node] - self.graph.coordinates[paths[0].node])[:4]
             harm = 1 if (apart > _SAME_ECHO).any() else min(_TYPICAL_D * np.abs(pathway.b - main.b).max(), 1)
             return replace(pathway, unwanted=bool(harm * path.amplitude > UNWANTED * paths[0].amplitude))

@@ -1,7 +1,9 @@
-"""The phase graph: which states exist after each pulse.
+"""Build the extended phase graph (EPG): which states exist after each pulse, and which feed which.
 
-Transverse magnetisation is Σ F exp(2πi(k·r + f τ)), and longitudinal is the same sum over Z plus its
-conjugate. States with the same coordinates merge. `trace` finds the states from a few probe spins.
+Transverse magnetisation is Σ F exp(2πi(k·r + f τ)) at the position r and off-resonance f. Longitudinal
+magnetisation is the same sum over Z plus its conjugate, so equilibrium is Z = 1/2 at k = 0. States with the
+same coordinates merge. Their number can triple at each pulse, so `build_graph` keeps only those that are
+strong at a few test isochromats, the *probes*.
 """
 
 from typing import NamedTuple
@@ -16,50 +18,94 @@ from seqsim.pathways.steps import PHASE, Steps
 from seqsim.pathways.transfer import STAY, STORE, STORE_MIRRORED, TIP, phase_factor
 
 _QUANTA = np.array([0.7e-6, *[7e-3] * 3, *[0.07] * 4])
-"""Coordinates merge within these. Over 0.1 m or 500 Hz they are worth 0.2% of a radian or less."""
+"""States merge if their coordinates round to the same multiples of these. Over 0.1 m or 500 Hz, one multiple
+is a phase of less than a thousandth of a cycle."""
 _COARSEST = 3e-3
+"""The largest tolerance, as a share of M₀, that is tried before a graph is refused as too large."""
 _BYTES_PER_NODE = 130
 
 
 class SpinClasses(NamedTuple):
-    """Classes of spins with the same tissue, each sampled at the same number of points."""
+    """Groups of isochromats that share a tissue. Each group is sampled at the same number of points.
+
+    Attributes
+    ----------
+    rotations
+        (distinct pulses, 2, points, classes) the Cayley–Klein parameters α and β.
+    r1, r2
+        (classes,) 1/T1 and 1/T2, 1/s.
+    tensor
+        (classes, 6) the diffusion tensor, m²/s.
+    """
 
     rotations: Complexes
-    """(pulses, 2, points, classes): α and β."""
     r1: Floats
     r2: Floats
-    tensor: Floats  # (classes, 6)
+    tensor: Floats
 
 
 class PhaseGraph(NamedTuple):
-    """Nodes are states right after a pulse. Each step's first is the unmodulated Z. Node 0 is the start."""
+    """An EPG. A node is a state right after a pulse, and an edge is a transition at that pulse.
+
+    Node 0 is equilibrium before the first pulse. The first node of each step is Z at k = 0, into which T1
+    recovery flows.
+
+    Attributes
+    ----------
+    first_node
+        (steps + 2,): step n makes the nodes from `first_node[n + 1]` up to `first_node[n + 2]`.
+    coordinates
+        (nodes, 8) τ, k and the concomitant moments: see `steps`.
+    transverse
+        (nodes,) true for an F state and false for a Z state.
+    strength
+        (nodes,) the size of the amplitude over the probes, as a share of M₀: see `build_graph`.
+    edges
+        (edges, 3) source node, target node and kind (see `transfer`), in the order of the steps.
+    flow
+        (edges,) the strength that each edge carries.
+    tolerance
+        States weaker than this were dropped.
+    """
 
     first_node: Ints
-    """Step n makes the nodes `first_node[n + 1]` to `first_node[n + 2]`."""
     coordinates: Floats
     transverse: Bools
     strength: Floats
     edges: Ints
-    """(n, 3): source, target and kind, by step."""
     flow: Floats
-    """The strength that each edge carries."""
     tolerance: float
-    """Weaker states were dropped."""
 
     def made_by(self, step: int) -> slice:
+        """Return the nodes that exist right after the pulse of `step`."""
         return slice(self.first_node[step + 1], self.first_node[step + 2])
 
     def step_of(self, nodes: Ints) -> Ints:
+        """Return the step that made each of `nodes`, or −1 for node 0."""
         return np.asarray(np.searchsorted(self.first_node, nodes, side="right") - 2)
 
 
 def build_graph(steps: Steps, probes: SpinClasses, scale: float, tolerance: float) -> PhaseGraph:
-    """Keep the states whose strength reaches `tolerance`, or a coarser one if they are too many.
+    """Take the probes through a sequence from equilibrium, and keep the states that are strong enough.
 
-    Strength is `scale` times the sum of the amplitudes over the probes, or for `probes.LARGEST` the largest.
-    Probes diffuse isotropically, at their tensor's first element.
+    Parameters
+    ----------
+    steps
+        The sequence.
+    probes
+        The test isochromats. They diffuse isotropically, at their tensor's first element.
+    scale
+        A state's strength is `scale` times Σ (|Re| + |Im|) of its amplitudes over the probes. With
+        `probes.LARGEST`, it is the largest magnitude.
+    tolerance
+        The least strength to keep, as a share of M₀. It is raised if that leaves too many states.
+
+    Returns
+    -------
+    PhaseGraph
+        The graph, with the tolerance that was used.
     """
-    # Room that stays empty costs nothing, and too little means a second attempt.
+    # Allocate generously: pages that are never written cost nothing, and running out means starting again.
     count = len(steps.pulse)
     capacity = min(128 * count + min(384 * count, 600_000) + 16_384, MAX_GRAPH_NODES)
     rotations = probes.rotations.transpose(0, 1, 3, 2).reshape(len(probes.rotations), 2, -1).copy()
@@ -90,7 +136,7 @@ def build_graph(steps: Steps, probes: SpinClasses, scale: float, tolerance: floa
 
 @compiled(error_model="numpy", forceinline=True)
 def _slot(table: Ints, keys: Ints, count: int) -> int:
-    """The row of `keys` that equals row `count`, which is `count` itself if that is new."""
+    """Look up row `count` of `keys` in a hash table. Return the equal row, or add and return `count`."""
     code = 0
     for column in range(keys.shape[1]):
         code = (code * 1000003 + keys[count, column]) & 0xFFFFFFFFFF
@@ -108,7 +154,11 @@ def _slot(table: Ints, keys: Ints, count: int) -> int:
 
 @compiled(error_model="numpy", forceinline=True)
 def _child(kind: int, moved: Floats, place: Floats, key: Ints) -> int:
-    """Fill in an edge's target and its key. Returns the edge's kind, since stored states face one way."""
+    """Write the coordinates of a transition's target into `place`, and their rounded form into `key`.
+
+    Of Z(k) and Z(−k), only the one whose first non-zero coordinate is positive is kept. So STORE may become
+    STORE_MIRRORED, and the kind is returned.
+    """
     sign = (1, -1, 1, -1, 1, 1, -1)[kind]
     if kind == STORE:
         for column in range(8):
@@ -133,7 +183,7 @@ def _fill_graph(
     graph: PhaseGraph,
     most: int,
 ) -> tuple[int, int]:
-    """Fill `graph` while there is room. Returns the number of steps done and of edges made."""
+    """Fill the arrays of `graph` until they are full. Return the number of steps done and of edges made."""
     first, coordinates, transverse, _, edges, flow, tolerance = graph
     probes, floor = rotations.shape[2], tolerance / (64 if scale else 8)
     amplitudes, reaches = np.full((1, probes), 0.5, np.complex64), np.array([[0, probes]])
@@ -201,7 +251,11 @@ def _prune(
     start: int,
     stop: int,
 ) -> int:
-    """Make nodes of the strong children. Of the edges `start` to `stop`, keep theirs. Returns the stop."""
+    """Turn a step's strong new states into nodes, and drop the others with the edges that lead to them.
+
+    The step's edges are `start` up to `stop`, and the new `stop` is returned. State `pinned`, the FID of an
+    excitation, is kept however weak it is.
+    """
     first, coordinates, transverse, strength, edges, flow, tolerance = graph
     nodes, renumbered, born = first[step + 1], np.full(len(reaches), -1, np.int64), 0
     for child in range(len(reaches)):

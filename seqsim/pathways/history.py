@@ -1,4 +1,4 @@
-"""How k and b build up along one pathway."""
+"""The k-space trajectory k(t) and the b-matrix b(t) along one coherence pathway."""
 
 from typing import NamedTuple
 
@@ -12,20 +12,50 @@ from seqsim.pathways.transfer import KEEP, REFOCUS, STORE, STORE_MIRRORED, TIP_M
 from seqsim.timeline import Timeline
 
 _POINTS = 200
-"""In each span, besides the corners of its gradients."""
+"""Evenly spaced times in each span, besides the corners of its gradients."""
 
 
 class History(NamedTuple):
-    times: Floats  # s
-    k: Floats  # (n, 3), cycles/m
+    """One pathway at n times. The time of an RF centre occurs twice: before and after the pulse.
+
+    Attributes
+    ----------
+    times
+        (n,) in s from the sequence's start.
+    k
+        (n, 3) in cycles/m.
+    tau
+        (n,) the time for which off-resonance has dephased it, s. It is 0 at a spin echo.
+    b
+        (n, 6) the b-matrix so far, s/m².
+    stored
+        (n,) true while it lies along z. k and τ then keep the values with which they arrived.
+    """
+
+    times: Floats
+    k: Floats
     tau: Floats
-    """Static dephasing time, s."""
-    b: Floats  # (n, 6), s/m²
+    b: Floats
     stored: Bools
 
 
 def history(timeline: Timeline, pathway: Pathway, until: float | None = None) -> History:
-    """From the excitation to `until`, or to the echo. Stored, it keeps the sign with which it arrived."""
+    """Follow one pathway from its excitation.
+
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    pathway
+        One of its pathways, from `find_echoes`.
+    until
+        The time at which to stop, s from the sequence's start. By default the pathway's echo.
+
+    Returns
+    -------
+    History
+        k, τ and b against time.
+    """
     route, edges = dict(pathway.route), timeline.span_edges * TICK
     end = pathway.echo if until is None else until
     k, tau, b, stored, sign, parts = np.zeros(3), 0.0, np.zeros(6), False, 1, []

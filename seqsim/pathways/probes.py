@@ -1,7 +1,7 @@
-"""The amplitudes of one state at the probe spins, which tell whether it is worth following.
+"""Compiled loops over one EPG state's amplitudes at the probes, the test isochromats of `build_graph`.
 
-Most states lie in one slice or line. So each has a reach, the first probe and the stop, and the rest of its
-row is never read.
+Most states exist in one slice or line only. So each has a *reach*, the range (first, stop) of probes at which
+it is not negligible, and the rest of its row is never read.
 """
 
 import numpy as np
@@ -11,11 +11,12 @@ from seqsim.pathways.steps import TAU
 from seqsim.pathways.transfer import KEEP, STAY, transfer
 
 LARGEST = 0.0
-"""As a scale: take the largest amplitude in place of a sum."""
+"""The value of `scale` that asks for the largest amplitude in place of a sum."""
 
 
 @inlined
 def size(values: Complexes, scale: float) -> float:
+    """Return a state's strength: `scale` · Σ (|Re| + |Im|), or for `LARGEST` the largest magnitude."""
     total = np.float32(0)
     if scale == LARGEST:
         for n in range(len(values)):
@@ -28,7 +29,7 @@ def size(values: Complexes, scale: float) -> float:
 
 @inlined
 def overlap(values: Complexes, beta: Complexes) -> float:
-    """A bound on Σ |value β|. Most states lie where a selective pulse does nothing."""
+    """Return an upper bound on Σ |value · β|, which is small if a selective pulse misses the state."""
     total = np.float32(0)
     for n in range(len(values)):
         total += (abs(values[n].real) + abs(values[n].imag)) * (abs(beta[n].real) + abs(beta[n].imag))
@@ -39,7 +40,25 @@ def overlap(values: Complexes, beta: Complexes) -> float:
 def relax(
     values: Complexes, reach: Ints, start: Floats, row: Floats, transverse: bool, rates: Floats, regrow: bool
 ) -> None:
-    """Free evolution over `row` from the coordinates `start`. `values` is (classes × points,)."""
+    """Apply relaxation and isotropic diffusion over one free evolution to a state, in place.
+
+    Parameters
+    ----------
+    values
+        (classes × points,) its amplitudes.
+    reach
+        (2,) the range of `values` that is in use.
+    start
+        (8,) its coordinates at the start.
+    row
+        (COLUMNS,) the evolution.
+    transverse
+        Whether it is an F state.
+    rates
+        (3, classes) R1 and R2 in 1/s, and the diffusivity in m²/s.
+    regrow
+        Whether it is Z at k = 0, which recovers towards 1/2.
+    """
     b = 0.0
     for axis in range(3):
         k = start[1 + axis]
@@ -59,7 +78,10 @@ def relax(
 def carry(
     kind: int, factor: complex, alpha: Complexes, beta: Complexes, source: Complexes, target: Complexes
 ) -> None:
-    """What one edge carries. The commonest kinds have their own loops, which the compiler vectorises."""
+    """Write `factor` times the `transfer` of `source` into `target`. All arrays are (probes,).
+
+    The commonest kinds have their own loops, which the compiler vectorises.
+    """
     single = np.complex64(factor)
     if kind == STAY:
         for n in range(len(source)):
@@ -74,7 +96,10 @@ def carry(
 
 @inlined
 def merge(values: Complexes, offset: int, floor: float, target: Complexes, reach: Ints) -> None:
-    """Add `values` to `target` from probe `offset` on, less their ends below `floor`. `reach` grows."""
+    """Add `values` to `target` from probe `offset` on, and widen the target's `reach` to hold them.
+
+    Values below `floor` at either end are left out, which keeps the reach narrow.
+    """
     low, high = 0, len(values)
     while low < high and abs(values[low].real) + abs(values[low].imag) < floor:
         low += 1

@@ -1,7 +1,8 @@
-"""What an RF pulse does at each position, off-resonance and B1, computed from its real shape.
+"""The rotation that an RF pulse makes at each position, off-resonance and B1, from its real shape.
 
-The result is a pair of Cayley–Klein parameters with the free precession on both sides of the centre taken
-out, so that the pulse acts in an instant, at its centre, with phase 0.
+A rotation is a pair of Cayley–Klein parameters α and β (Pauly et al. 1991), with |β| = sin(flip / 2). The
+free precession before and after the pulse's centre is taken out, so that the pulse acts in an instant, at its
+centre, with phase 0. The EPG counts that precession, and the slice rewinder, in the spans on either side.
 """
 
 from dataclasses import dataclass
@@ -17,23 +18,31 @@ from seqsim.timeline import Pulse, RFShape
 _NEGLIGIBLE = 5e-4
 """Half the flip angle, in rad, below which a pulse counts as absent."""
 _POINTS_PER_WIDTH = 64
-"""Table points in 1 / duration of frequency. Linear interpolation is then good to 3e-4."""
+"""Table points for each 1 / duration of frequency. Linear interpolation is then good to 3e-4."""
 _TABLE_BLOCK = 256
 _B1_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class _SmallTipResponse:
-    """The small-flip response, in Hz from the carrier."""
+    """A pulse's profile in the small-tip approximation, which is the Fourier transform of its envelope.
+
+    Attributes
+    ----------
+    band
+        (2,) Hz from the carrier, outside which the pulse is negligible. Infinite for a pulse with sharp ends.
+    lobes
+        (n, 2) the ranges, in Hz from the carrier, where the profile is above half its peak.
+    samples
+        (steps,) the envelope, averaged into as few steps as its band needs.
+    edges
+        (steps + 1,) the times that bound those steps, s from the centre.
+    """
 
     band: Floats
-    """Outside it the pulse is negligible. Infinite for a pulse with sharp ends."""
     lobes: Floats
-    """(n, 2): where the response is above half its peak."""
     samples: Complexes
-    """The shape in as few steps as its band needs."""
     edges: Floats
-    """Of those steps, in s from the centre."""
 
 
 @lru_cache(maxsize=256)
@@ -57,6 +66,7 @@ def _spectrum(shape: RFShape, amplitude: float) -> _SmallTipResponse:
 
 @lru_cache(maxsize=4096)
 def _table(shape: RFShape, amplitude: float, level: int, block: int) -> Complexes:
+    """Tabulate α and β, (2, _TABLE_BLOCK), for one block of frequencies at B1 = `level` · _B1_STEP."""
     spectrum = _spectrum(shape, amplitude)
     offsets = (block * _TABLE_BLOCK + np.arange(_TABLE_BLOCK)) / (_POINTS_PER_WIDTH * shape.duration * TICK)
     still, b1 = np.zeros((len(spectrum.samples), 3)), np.full(_TABLE_BLOCK, level * _B1_STEP)
@@ -66,7 +76,26 @@ def _table(shape: RFShape, amplitude: float, level: int, block: int) -> Complexe
 
 
 class Response:
-    """One pulse, under gradients scaled by `gain` and with `background` (Hz/m) added."""
+    """The effect of one RF pulse in space: its slice profile, and where it acts.
+
+    Parameters
+    ----------
+    pulse
+        The pulse, with its gradients.
+    gain
+        The factor on the gradients: one number, or (3,).
+    background
+        (3,) a gradient that is added to them, Hz/m.
+
+    Attributes
+    ----------
+    constant
+        Whether the gradient is constant while the RF is on.
+    selects
+        (3,) true for the axes along which the sequence's own gradients make it selective.
+    gradient
+        (3,) at the RF's peak, with gain and background, Hz/m.
+    """
 
     def __init__(self, pulse: Pulse, gain: Floats | float = 1.0, background: Floats | float = 0.0) -> None:
         self.pulse, self._spectrum = pulse, _spectrum(pulse.shape, pulse.amplitude)
@@ -75,27 +104,38 @@ class Response:
         self._steps = nominal * gain + background
         size = np.abs(self._spectrum.samples)
         nominal, peak = nominal[size >= 1e-2 * size.max()], nominal[size.argmax()]
-        # Old files pad their pulses, or let a tail run into the ramp.
+        # Weight by |B₁|: old files pad their pulses, or let a tail run into the gradient's ramp.
         varied = np.abs(nominal - peak).max(axis=1) @ size[size >= 1e-2 * size.max()]
         self.constant = bool(varied <= 2e-3 * np.abs(peak).max() * size.sum())
         self.selects = np.abs(nominal).max(axis=0) > 1e-6 * np.abs(nominal).max()
-        """The axes along which the file's gradients make it selective."""
         self.gradient = self._steps[size.argmax()]
 
     @cached_property
     def k_extent(self) -> Floats:
-        """How far in k the pulse reaches on each axis, cycles/m: the finest detail of its profile."""
+        """The width of excitation k-space, (3,) in cycles/m, which sets the profile's finest detail."""
         return np.asarray(
             np.ptp(np.cumsum(self._steps * np.diff(self._spectrum.edges)[:, None], axis=0), axis=0)
         )
 
     @property
     def lobes(self) -> Floats:
-        """(n, 2): the ranges of G·r, in Hz, that it excites."""
+        """The bands that it excites, at half height: (bands, 2) ranges of G·r in Hz."""
         return self.pulse.frequency + self._spectrum.lobes
 
     def support(self, offsets: tuple[float, float]) -> Floats:
-        """(2, 3): a box outside which it does nothing to spins with off-resonances in this range."""
+        """Bound the region in which the pulse does anything.
+
+        Parameters
+        ----------
+        offsets
+            The least and the greatest off-resonance, Hz.
+
+        Returns
+        -------
+        Floats
+            (2, 3) the lowest and highest corner of a box, m. It is infinite on every axis, except for a
+            constant gradient along one axis.
+        """
         box = np.array([[-np.inf] * 3, [np.inf] * 3])
         if self.constant and self.selects.sum() == 1:
             band = self.pulse.frequency + self._spectrum.band - offsets[::-1]
@@ -103,7 +143,22 @@ class Response:
         return box
 
     def at(self, points: Floats, offset: Floats, b1: Floats) -> Complexes:
-        """(2, n): α and β at `points` (n, 3) with off-resonance `offset` in Hz."""
+        """Compute the pulse's rotation for n isochromats.
+
+        Parameters
+        ----------
+        points
+            (n, 3) their positions, m.
+        offset
+            (n,) their off-resonance, Hz.
+        b1
+            (n,) their factors on the RF amplitude.
+
+        Returns
+        -------
+        Complexes
+            (2, n) the Cayley–Klein parameters α and β.
+        """
         offset = offset - self.pulse.frequency
         if self.constant and (found := self._looked_up(offset + points @ self.gradient, b1)) is not None:
             return found
@@ -111,7 +166,7 @@ class Response:
         return _rotate(samples, self._spectrum.edges, self._steps, points, offset, b1.astype(float))
 
     def _looked_up(self, detuning: Floats, b1: Floats) -> Complexes | None:
-        """Interpolate in frequency and B1, unless the tables would cost more than the points."""
+        """Interpolate α and β in frequency and B1. Return None if the tables cost more than they save."""
         shape, amplitude = self.pulse.shape, self.pulse.amplitude
         column, row = detuning * (_POINTS_PER_WIDTH * shape.duration * TICK), (b1 / _B1_STEP).round(3)
         blocks = range(int(column.min() // _TABLE_BLOCK), int((column.max() + 1) // _TABLE_BLOCK) + 1)
@@ -141,7 +196,10 @@ def _interpolate(table: Complexes, row: Floats, column: Floats) -> Complexes:
 def _rotate(
     samples: Complexes, edges: Floats, gradients: Floats, points: Floats, offset: Floats, b1: Floats
 ) -> Complexes:
-    """Each step turns right-handedly about (Re B1, Im B1, detuning), exactly."""
+    """Multiply the exact rotations of the pulse's steps, and take out the free precession: (2, n).
+
+    Each step turns right-handedly about (Re B1, Im B1, detuning).
+    """
     result = np.empty((2, len(offset)), np.complex64)
     for point in range(len(offset)):
         alpha, beta, before, after = 1.0 + 0j, 0j, 0.0, 0.0

@@ -1,4 +1,7 @@
-"""The phase graph of a reference tissue at every slice and line, and which states reach each readout."""
+"""A first pass over a sequence: the EPG of a reference tissue at every slice and line.
+
+It tells which states reach each readout, and needs no phantom. `echoes` and `views` build on it.
+"""
 
 import itertools
 import math
@@ -27,40 +30,59 @@ OUTSIDE = 0.5
 
 _TOLERANCE = 3e-4
 _LEAST_WINDOW = 100.0
-"""Cycles/m: where nothing sets a resolution, a pathway counts as gone at one cycle in 10 mm."""
+"""Cycles/m. Where no readout sets a resolution, a state counts as spoiled beyond one cycle in 10 mm."""
 _SLICE_CYCLES = 1.5
+"""A state counts as crushed beyond this many cycles across the slice."""
 _SAME_EDGE = 0.1
-"""Of a slice's width. Edges nearer than this to another probe get none of their own."""
+"""A slice's edge gets no probe of its own if another lies within this share of the slice's width."""
 _MEMORY = 10 * REFERENCE_T1
-"""A part of a long sequence is followed from equilibrium this long before its first readout."""
+"""Each part of a long sequence is followed from equilibrium, starting this many s before its first readout.
+"""
 _LEAST_PART, _LEAD_IN = 2048, 0.25
-"""Pulses in a part, and the most that its lead-in may add to them."""
+"""The least number of pulses in a part, and the largest share of them that this lead-in may add."""
 
 _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """One part of a sequence. Step n of its graph is pulse `start + n`."""
+    """The EPG of the reference tissue over one part of a sequence.
+
+    Attributes
+    ----------
+    timeline
+        The whole sequence.
+    responses
+        One for each distinct pulse.
+    positions
+        (probes, 3) in m.
+    spins
+        The reference tissue, with one class for each probe.
+    steps, graph
+        The part's steps and their EPG.
+    start
+        The number of the part's first pulse, so that step n is pulse `start + n`.
+    read_spans
+        The part's spans that follow a pulse and hold an ADC event.
+    """
 
     timeline: Timeline
     responses: list[Response]
     positions: Floats
-    """(probes, 3)."""
     spins: SpinClasses
     steps: Steps
     graph: PhaseGraph
     start: int
     read_spans: list[int]
-    """The spans that follow a pulse and hold an ADC."""
 
     @cached_property
     def reaching(self) -> dict[int, Ints]:
-        """For each read span, the transverse nodes that are near enough to k = 0 to be seen.
+        """For each read span, the transverse nodes that come near enough to k = 0 to give signal.
 
-        Along a swept axis a pathway must cross k = 0, and along a selective one lie within 1.5 cycles of
-        the slice. On any other it may lie a readout's width away, as phase encoding does. If that leaves
-        none, as in a slab with encoding along z, a readout's width is allowed on every axis.
+        Along an axis that the readout sweeps, the trajectory must cross k = 0, with its prephaser counted.
+        Along a slice axis, it must come within 1.5 cycles across the slice. On any other axis it may lie a
+        readout's width away, as phase encoding does. If that leaves no node, as in a slab with encoding along
+        z, a readout's width is allowed on every axis.
         """
         spans, ids = self.timeline.spans
         slice_window = np.max([np.zeros(3), *map(_slice_window, self.responses)], axis=0)
@@ -78,7 +100,7 @@ class Survey:
         return found
 
     def amplitudes(self, nodes: Ints) -> Complexes:
-        """(nodes, probes), for nodes that rise."""
+        """Return the amplitudes of rising `nodes` at every probe, (nodes, probes), as shares of M₀."""
         if not len(nodes):
             return np.zeros((0, len(self.positions)), np.complex64)
         edges = important_edges(self.graph, nodes, np.ones(len(nodes)), self.graph.tolerance / 8)
@@ -93,9 +115,27 @@ def survey(
     edges: bool = False,
     tolerance: float = _TOLERANCE,
 ) -> list[_Result]:
-    """What `use` makes of each part of the sequence. Parts keep graphs small. `name` labels progress.
+    """Build the reference tissue's EPG, in parts so that graphs stay small, and apply `use` to each.
 
-    Probes lie at the centre of every slice and line, and with `edges` also at half their height.
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    use
+        Reduces the Survey of one part to a result. Parts may run on several threads.
+    name
+        The label of the progress bar.
+    b1
+        The factor on every RF amplitude.
+    edges
+        Probe the half-height edges of every slice and line, as well as their centres.
+    tolerance
+        States weaker than this share of M₀ are dropped.
+
+    Returns
+    -------
+    list
+        The result of each part, in order. It is empty if no readout follows a pulse.
     """
     if not (parts := _parts(timeline)):
         return []
@@ -123,7 +163,7 @@ def survey(
 
 
 def _parts(timeline: Timeline) -> list[tuple[int, list[int]]]:
-    """The pulse from which each is followed, and its read spans."""
+    """Cut the sequence into parts: for each, the pulse at which its EPG starts, and its read spans."""
     spans, times = np.setdiff1d(timeline.adcs.span, 0), timeline.span_edges[1:-1] * TICK
     parts: list[tuple[int, list[int]]] = []
     while len(spans):
@@ -138,7 +178,21 @@ def _parts(timeline: Timeline) -> list[tuple[int, list[int]]]:
 
 
 def planes(response: Response, edges: bool = False) -> Floats:
-    """(n, 3): a point in each plane that the pulse selects. None if it selects nothing."""
+    """Locate the slices that a pulse selects.
+
+    Parameters
+    ----------
+    response
+        The pulse.
+    edges
+        Also give the two half-height edges of each slice.
+
+    Returns
+    -------
+    Floats
+        (n, 3) the point of each plane that is nearest the isocentre, m. n is 0 unless the pulse plays under a
+        constant gradient.
+    """
     if not (response.constant and response.selects.any()):
         return np.zeros((0, 3))
     lobes = response.lobes
@@ -148,6 +202,7 @@ def planes(response: Response, edges: bool = False) -> Floats:
 
 
 def _positions(responses: list[Response], edges: bool) -> Floats:
+    """Place the probes, (n, 3) in m: where slices along the axes or `OUTSIDE` cross, and in oblique ones."""
     axes: list[set[float]] = [set(), set(), set()]
     oblique: set[tuple[float, ...]] = set()
     for with_edges, response in itertools.product(sorted({False, edges}), responses):
@@ -170,12 +225,16 @@ def _positions(responses: list[Response], edges: bool) -> Floats:
 
 
 def _slice_window(response: Response) -> Floats:
+    """Return the k, (3,) in cycles/m, that winds `_SLICE_CYCLES` across the pulse's slice."""
     width = float(np.ptp(response.lobes[0]))
     return np.asarray(_SLICE_CYCLES * np.abs(response.gradient) * response.selects / width)
 
 
 def _k_acceptance(span: Span, slice_window: Floats) -> tuple[Floats, Floats, Floats]:
-    """The middle of the k that the span's samples add, and the strict and the loose distance from it."""
+    """Return the middle of the k that a span's readout adds, and two half-widths: each (3,) in cycles/m.
+
+    They are the strict and the loose rule of `Survey.reaching`.
+    """
     q = span.gradients.moments(span.sample_times).q
     low, high = q.min(axis=0), q.max(axis=0)
     swept = high - low

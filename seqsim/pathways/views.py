@@ -1,4 +1,4 @@
-"""Where in space the signal of each readout comes from."""
+"""Find the slice or line from which each readout gets its signal, so that only that part is simulated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from seqsim.pathways.survey import OUTSIDE, Survey, planes, survey
 from seqsim.timeline import Timeline
 
 _FLAWED_B1 = 0.85
-"""Wrong flip angles bring out the pathways that perfect ones hide."""
+"""The survey's factor on B1. Wrong flip angles bring out the pathways that perfect pulses would hide."""
 _STRONG = 0.03
 """A slice is in view if it gives this share of the strongest slice's signal."""
 _FAINT = 3e-3
@@ -23,14 +23,35 @@ Selectors = tuple[frozenset[int], ...]
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Readouts that see the same place."""
+    """A group of readouts that get their signal from the same region, such as one slice.
+
+    Attributes
+    ----------
+    spans
+        (n,) the indices of the spans that hold them.
+    selectors
+        For x, y and z, the distinct pulses whose slice profiles bound the region. The set is empty for an
+        axis that is seen from end to end.
+    """
 
     spans: Ints
     selectors: Selectors
-    """For each axis, the pulses whose profiles bound it. None bound an axis that is seen from end to end."""
 
     def box(self, responses: Sequence[Response], offsets: tuple[float, float]) -> Floats:
-        """(2, 3), for spins with off-resonances in the range `offsets`."""
+        """Bound the region from which these readouts get signal.
+
+        Parameters
+        ----------
+        responses
+            One for each distinct pulse of the sequence.
+        offsets
+            The least and the greatest off-resonance, Hz, which shifts slices.
+
+        Returns
+        -------
+        Floats
+            (2, 3) the lowest and highest corner, m. Infinite on an axis without selection.
+        """
         box = np.array([[-np.inf] * 3, [np.inf] * 3])
         for axis, pulses in enumerate(self.selectors):
             if ends := [responses[pulse].support(offsets)[:, axis] for pulse in pulses]:
@@ -39,6 +60,18 @@ class View:
 
 
 def find_views(timeline: Timeline) -> list[View]:
+    """Group the readouts of a sequence by the region that they see.
+
+    Parameters
+    ----------
+    timeline
+        The sequence.
+
+    Returns
+    -------
+    list[View]
+        Every span that follows a pulse and holds an ADC event is in exactly one View.
+    """
     groups: dict[Selectors, list[int]] = {}
     for part in survey(timeline, _selectors, "Finding slices", b1=_FLAWED_B1, tolerance=_FAINT):
         for span, selectors in part.items():
@@ -47,7 +80,7 @@ def find_views(timeline: Timeline) -> list[View]:
 
 
 def _selectors(found: Survey) -> dict[int, Selectors]:
-    """By read span. A readout that no pathway reaches sees what its last pulse selects."""
+    """Find the selectors of each read span. One that no pathway reaches sees what its last pulse selects."""
     owners: list[dict[float, set[int]]] = [{}, {}, {}]
     for pulse, response in enumerate(found.responses):
         if response.selects.sum() == 1:

@@ -13,7 +13,7 @@ from seqsim.phantom.regions import Region
 from seqsim.phantom.voxels import Conditions, Voxels
 
 _LEAST_ACROSS = 24
-"""Boxes across the phantom by default, so that a small round one keeps its volume."""
+"""The least number of voxels across the phantom by default, so that a small round one keeps its volume."""
 _LEAST_SHARE = 1e-4
 _SUBDIVISION = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=3)))
 _BYTES_PER_VOXEL = 250
@@ -22,20 +22,51 @@ _CHUNK = 150_000  # boxes
 
 @dataclass(frozen=True, eq=False)
 class Blob:
-    """A Gaussian bump in the field offset and in the transmit field."""
+    """A Gaussian bump in the B0 and B1 maps.
 
-    centre: Floats  # m
-    width: Floats  # m, full width at half height
-    b0: float = 0.0  # Hz
+    Attributes
+    ----------
+    centre
+        (3,) in m.
+    width
+        (3,) the full width at half height, m.
+    b0
+        The off-resonance that it adds at its centre, Hz.
+    b1
+        What it adds to the factor on the RF amplitude at its centre.
+    """
+
+    centre: Floats
+    width: Floats
+    b0: float = 0.0
     b1: float = 0.0
 
     def height(self, points: Floats) -> Floats:
+        """Return the bump's height, (n,) from 0 to 1, at `points` (n, 3) in m."""
         return np.asarray(0.5 ** ((2 * (points - self.centre) / self.width) ** 2).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
-    """Regions, later ones on top, or voxels that came from maps."""
+    """The object to simulate, made either of regions or of voxels from maps.
+
+    Attributes
+    ----------
+    name
+        Names it in messages.
+    regions
+        Later regions cover earlier ones.
+    maps
+        Ready voxels, in place of regions.
+    voxel_size
+        (3,) the voxel edges for regions, m. None lets the sequence's resolution decide.
+    blobs
+        Bumps in B0 and B1.
+    b0
+        An off-resonance that is added everywhere, Hz.
+    conditions
+        The background gradient and the motion.
+    """
 
     name: str
     regions: tuple[Region, ...] = ()
@@ -43,12 +74,11 @@ class Phantom:
     voxel_size: Floats | None = None
     blobs: tuple[Blob, ...] = ()
     b0: float = 0.0
-    """A field offset everywhere, Hz."""
     conditions: Conditions = field(default_factory=Conditions)
 
     @property
     def bounds(self) -> Floats:
-        """(2, 3): the lowest and the highest corner, m."""
+        """The lowest and the highest corner of the box around it, (2, 3) in m."""
         if self.maps is not None:
             ends = np.array([self.maps.index.min(axis=0) - 0.5, self.maps.index.max(axis=0) + 0.5])
             return np.asarray(self.maps.origin + ends * self.maps.size)
@@ -56,14 +86,28 @@ class Phantom:
         return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
     def offsets(self, larmor: float) -> tuple[float, float]:
-        """Bounds on the off-resonance in Hz, chemical shift included."""
+        """Return a lower and an upper bound on the off-resonance with chemical shift, Hz, at `larmor` Hz."""
         parts = [self.maps] if self.maps is not None else [region.tissue for region in self.regions]
         own = np.hstack([part.b0 + part.shift * larmor for part in parts]) + self.b0
         bumps = np.array([blob.b0 for blob in self.blobs])
         return float(own.min() + bumps.clip(max=0).sum()), float(own.max() + bumps.clip(min=0).sum())
 
     def voxels(self, largest: Floats, within: Floats) -> Voxels:
-        """The voxels that touch the box `within` (2, 3), no larger than `largest` unless a size was given."""
+        """Sample the phantom on a grid.
+
+        Parameters
+        ----------
+        largest
+            (3,) the largest voxel edges, m. Maps and a given `voxel_size` override it.
+        within
+            (2, 3) the lowest and highest corner of the box that is needed, m.
+
+        Returns
+        -------
+        Voxels
+            The voxels that touch the box, with blobs and `b0` added. An InputError is raised if there are
+            none.
+        """
         if self.maps is not None:
             centres, reach = self.maps.centres, self.maps.size / 2
             voxels = self.maps.take(
@@ -81,6 +125,7 @@ class Phantom:
         return replace(voxels, b0=b0, b1=b1.clip(0), conditions=self.conditions)
 
     def _painted(self, largest: Floats, within: Floats) -> Voxels:
+        """Choose a grid, and rasterise the regions on its part that lies `within`."""
         low, high = self.bounds
         largest = np.minimum(largest, (high - low) / _LEAST_ACROSS)
         counts = np.ceil(
@@ -105,7 +150,10 @@ class Phantom:
 
 
 def _paint(regions: tuple[Region, ...], origin: Floats, size: Floats, index: Ints) -> list[Voxels]:
-    """Each region's rows. A box that two surfaces cut is subdivided, since their overlap is not known."""
+    """Rasterise the regions at the grid positions `index`: one Voxels for each region.
+
+    A voxel that two surfaces cut is subdivided, since its two shares alone do not tell how they overlap.
+    """
     points = origin + index * size
     shares, cuts = _shares(regions, points, size)
     if len(unclear := np.flatnonzero(cuts > 1)):
@@ -125,7 +173,10 @@ def _paint(regions: tuple[Region, ...], origin: Floats, size: Floats, index: Int
 
 
 def _shares(regions: tuple[Region, ...], points: Floats, box: Floats) -> tuple[Floats, Ints]:
-    """(regions, points) shares, from the top down, and how many visible surfaces cut each box."""
+    """Return the share of each voxel that each region fills, (regions, n), and the surfaces in each voxel.
+
+    Regions take their shares from the last to the first, each from what is still free.
+    """
     shares = np.zeros((len(regions), len(points)), np.float32)
     free, cuts = np.ones(len(points)), np.zeros(len(points), dtype=int)
     columns = np.ascontiguousarray(points.T)

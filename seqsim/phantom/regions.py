@@ -1,4 +1,4 @@
-"""Simple shapes of one tissue each, and how much of a box each one covers."""
+"""The simple shapes of which a phantom is built, and their partial volume in each voxel."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -16,7 +16,21 @@ _FOLD_DIRECTIONS = np.array(
 
 @dataclass(frozen=True)
 class Tissue:
-    """The scalar properties of `Voxels`, with the same names and units."""
+    """The properties of a tissue, apart from its diffusion.
+
+    Attributes
+    ----------
+    pd
+        Proton density.
+    r1, r2, r2_prime
+        1/T1, 1/T2 and 1/T2′, 1/s.
+    b0
+        Off-resonance, Hz.
+    b1
+        The factor on every RF amplitude.
+    shift
+        Chemical shift, as a fraction of the Larmor frequency.
+    """
 
     pd: float
     r1: float
@@ -29,28 +43,48 @@ class Tissue:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Lengths are in m. An arc is the outer `width` of a cylinder, between two angles."""
+    """A shape that is filled with one tissue.
+
+    Attributes
+    ----------
+    shape
+        An arc is the outer wall of a cylinder between two angles, like a bent fibre bundle.
+    centre, size
+        (3,) its centre and its full extent along x, y and z, m.
+    tissue
+        What fills it.
+    tensor
+        (6,) the diffusion tensor, m²/s.
+    along_arc
+        The diffusivity that an arc adds to `tensor` along its tangent, m²/s.
+    axis
+        That of a cylinder or an arc: 0, 1 or 2 for x, y or z.
+    width
+        The thickness of an arc's wall, m.
+    angles
+        Where an arc starts and ends, rad: counter-clockwise about `axis`, from the next axis in the cycle x,
+        y, z.
+    fraction
+        The share of the volume that it takes. What lies below it keeps the rest.
+    folds
+        The depth and the wavelength of the folds in an ellipsoid's surface, m.
+    """
 
     shape: Literal["box", "cylinder", "ellipsoid", "arc"]
     centre: Floats
     size: Floats
     tissue: Tissue
     tensor: Floats
-    """(6,), m²/s. For an arc, this is added to `along_arc`."""
     along_arc: float = 0.0
-    """The diffusivity that an arc adds along its tangent, m²/s."""
     axis: int = 2
     width: float = 0.0
     angles: tuple[float, float] = (0.0, 2 * np.pi)
-    """Counter-clockwise about `axis`, from the next axis in the cycle x, y, z."""
     fraction: float = 1.0
-    """The share of the volume that it takes. What lies below it keeps the rest."""
     folds: tuple[float, float] = (0.0, 1.0)
-    """Depth and wavelength of the folds in an ellipsoid's surface."""
 
     @property
     def bounds(self) -> Floats:
-        """(2, 3): the lowest and the highest corner."""
+        """The lowest and the highest corner of the box around it, (2, 3) in m."""
         return np.asarray(self.centre + np.outer([-1, 1], self.size / 2 + self.folds[0]))
 
     @property
@@ -58,7 +92,20 @@ class Region:
         return [(self.axis + 1) % 3, (self.axis + 2) % 3]
 
     def coverage(self, points: Floats, box: Floats) -> Floats:
-        """The share of a box at each of `points` that lies inside: exact for flat faces along the axes."""
+        """Compute the region's partial volume in some voxels. It is exact for flat faces along the axes.
+
+        Parameters
+        ----------
+        points
+            (n, 3) the voxels' centres, m.
+        box
+            (3,) their edges, m.
+
+        Returns
+        -------
+        Floats
+            (n,) from 0 to 1.
+        """
         offset = points - self.centre
         half = self.size / 2
         if self.shape == "ellipsoid":
@@ -75,6 +122,7 @@ class Region:
         return np.asarray(disc.clip(0) * along[:, self.axis])
 
     def tensors(self, points: Floats) -> Floats:
+        """Return the diffusion tensors, (n, 6) in m²/s, at `points` (n, 3) in m."""
         tangent = np.zeros_like(points)
         if self.along_arc:
             u, v = self._plane
@@ -84,7 +132,7 @@ class Region:
         return np.asarray(self.tensor + self.along_arc * outer(tangent))
 
     def _fold_height(self, offset: Floats) -> Floats | float:
-        """Plane waves over the surface, so that the folds run in from it like sulci."""
+        """Return how far the surface is raised, m: a sum of plane waves, whose troughs look like sulci."""
         depth, wavelength = self.folds
         if not depth:
             return 0.0
@@ -94,11 +142,25 @@ class Region:
 
 
 def fibre_tensor(axial: float, radial: float, direction: Floats) -> Floats:
+    """Make a diffusion tensor with cylindrical symmetry.
+
+    Parameters
+    ----------
+    axial, radial
+        The diffusivities along and across the fibre, m²/s.
+    direction
+        (3,) of any length but 0.
+
+    Returns
+    -------
+    Floats
+        (6,) in m²/s.
+    """
     return np.asarray(radial * _IDENTITY + (axial - radial) * outer(direction / np.linalg.norm(direction)))
 
 
 def _inside_ellipse(offset: Floats, radii: Floats, box: Floats, raised: Floats | float = 0.0) -> Floats:
-    """A ramp one box wide across the surface, from the distance to it in first order."""
+    """Estimate each voxel's share inside an ellipse or ellipsoid, by a one-voxel ramp across its surface."""
     scaled = offset / radii + 1e-12
     slope = scaled / radii
     radius, steepness = (np.sqrt(np.einsum("ij,ij->i", v, v)) for v in (scaled, slope))

@@ -1,4 +1,4 @@
-"""What a perfect acquisition would find: the phantom's tensors averaged over each image voxel."""
+"""The ground truth for an image: the phantom's tensors averaged over each image voxel."""
 
 from dataclasses import dataclass
 
@@ -16,20 +16,48 @@ _UNIFORM_MARGIN = 2  # pixels
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """On the image's grid. Species 1 ppm or more from water, such as fat, are left out."""
+    """The phantom on an image's grid. Species 1 ppm or more from water, such as fat, are left out.
+
+    Attributes
+    ----------
+    pd
+        (x, y, z) the mean proton density.
+    tensor
+        (x, y, z, 6) the mean diffusion tensor, weighted by proton density, m²/s.
+    b0
+        (x, y, z) the mean off-resonance, weighted likewise, Hz.
+    uniform
+        (x, y, z) true where one tensor and one density fill the voxel and its neighbours in the slice, to two
+        acquired pixels away.
+    """
 
     pd: Floats
     tensor: Floats
-    """(x, y, z, 6), m²/s: the mean over the voxel, weighted by proton density."""
-    b0: Floats  # Hz
+    b0: Floats
     uniform: Bools
-    """One tensor and one density fill the voxel and its neighbours in the slice, two pixels deep."""
 
 
 def truth_on_grid(
     voxels: Voxels, centres: tuple[Floats, Floats, Floats], extent: Floats, interpolation: int = 1
 ) -> Truth:
-    """`centres` are those of the image voxels along each axis, and `extent` their three edges as acquired."""
+    """Average a phantom over the voxels of an image.
+
+    Parameters
+    ----------
+    voxels
+        The phantom.
+    centres
+        The positions of the image's voxels along x, y and z, m.
+    extent
+        (3,) the edges of an image voxel as acquired, m.
+    interpolation
+        Image pixels for each acquired pixel, along x and y.
+
+    Returns
+    -------
+    Truth
+        The maps on that grid.
+    """
     water = voxels.take(np.abs(voxels.shift) < _WATER_SHIFT)
     counts = voxels.index.max(axis=0) + 1
     overlaps = []

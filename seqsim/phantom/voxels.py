@@ -1,4 +1,4 @@
-"""A phantom as the engines see it: uniform boxes on a grid, one row for each compartment of each box."""
+"""A phantom as the engines see it: uniform box-shaped voxels on a grid, and what acts on all of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -17,26 +17,47 @@ PROPERTIES = ("pd", "r1", "r2", "r2_prime", "b0", "b1", "shift", "tensor")
 
 @dataclass(frozen=True)
 class Motion:
-    """Rigid motion that is too small to move a voxel, and large enough to change its phase.
+    """Rigid bulk motion that is too small to move a voxel, and large enough to change its phase.
 
-    At time t into a shot, a spin that belongs at r lies at r + (v + ω × r) t. Each shot draws its v and ω.
-    Only the gradients' field feels the displacement.
+    At time t into a shot, a spin that belongs at r lies at r + (v + ω × r) t. Each shot draws its own v and
+    ω. The displacement changes only the gradient field that the spin feels.
+
+    Attributes
+    ----------
+    speed
+        The standard deviation of each component of v, m/s.
+    turn_rate
+        The standard deviation of each component of ω, rad/s.
     """
 
     speed: float = 0.0
-    """Standard deviation of each component of v, m/s."""
     turn_rate: float = 0.0
-    """Standard deviation of each component of ω, rad/s."""
 
     def __bool__(self) -> bool:
         return bool(self.speed or self.turn_rate)
 
     def draw(self, timeline: Timeline, seed: int) -> tuple[Ints, Floats, Floats]:
-        """For each span: the tick at which its shot began, and that shot's v and ω, both (spans, 3).
+        """Divide a sequence into shots, and draw the motion of each.
 
-        A shot begins at the first pulse, and at each one that follows an ADC other than a navigator's,
-        or that comes a quarter of a second into the shot. The last rule keeps dummy scans from carrying the
-        object away.
+        A shot begins at the first pulse, at each pulse that follows an ADC event other than a navigator, and
+        at each that comes more than 0.25 s into a shot. Without the last rule, dummy scans would form one
+        long shot and carry the object away.
+
+        Parameters
+        ----------
+        timeline
+            The sequence.
+        seed
+            Both engines get the same motion from the same seed.
+
+        Returns
+        -------
+        starts
+            (spans,) the tick at which each span's shot began.
+        velocity
+            (spans, 3) that shot's v, m/s.
+        angular_velocity
+            (spans, 3) its ω, rad/s.
         """
         closes = np.zeros(len(timeline.span_edges), bool)
         closes[timeline.adcs.span[timeline.label("NAV") == 0] + 1] = closes[1] = True
@@ -51,32 +72,61 @@ class Motion:
 
 @dataclass(frozen=True)
 class Conditions:
-    """What acts on the whole object."""
+    """What acts on the whole object.
+
+    Attributes
+    ----------
+    background
+        A gradient that is always on, as from a poor shim: x, y and z in T/m.
+    motion
+        Its bulk motion.
+    """
 
     background: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """A gradient that is always on, T/m."""
     motion: Motion = Motion()
 
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
+    """A list of n uniform voxels on a regular grid. A voxel with several tissues has a row for each.
+
+    Attributes
+    ----------
+    origin
+        (3,) the centre of the voxel with index (0, 0, 0), m.
+    size
+        (3,) a voxel's edges, m.
+    index
+        (n, 3) each row's place on the grid, not negative.
+    pd
+        (n,) proton density times the share of the voxel that this tissue fills.
+    r1, r2
+        (n,) 1/T1 and 1/T2, 1/s.
+    r2_prime
+        (n,) 1/T2′, 1/s: the half-width, in rad/s, of a Lorentzian spread of frequencies.
+    b0
+        (n,) off-resonance, Hz.
+    b1
+        (n,) the factor on every RF amplitude.
+    shift
+        (n,) chemical shift, as a fraction of the Larmor frequency.
+    tensor
+        (n, 6) the diffusion tensor as xx, yy, zz, xy, xz, yz, m²/s.
+    conditions
+        The background gradient and the motion.
+    """
+
     origin: Floats
-    """The centre of box (0, 0, 0), m."""
     size: Floats
-    """A box's three edges, m."""
-    index: Ints  # (n, 3), not negative
+    index: Ints
     pd: Floats
-    """Proton density times the share of the box that this compartment fills."""
-    r1: Floats  # 1/s
-    r2: Floats  # 1/s
+    r1: Floats
+    r2: Floats
     r2_prime: Floats
-    """1/s: the half-width, in rad/s, of a Lorentzian spread of frequencies."""
-    b0: Floats  # Hz
+    b0: Floats
     b1: Floats
-    """The factor on every RF amplitude."""
     shift: Floats
-    """Chemical shift as a fraction of the Larmor frequency."""
-    tensor: Floats  # (n, 6), m²/s
+    tensor: Floats
     conditions: Conditions = field(default_factory=Conditions)
 
     def __len__(self) -> int:
@@ -84,18 +134,20 @@ class Voxels:
 
     @property
     def centres(self) -> Floats:
+        """The centre of each row's voxel, (n, 3) in m."""
         return self.origin + self.index * self.size
 
     @property
     def box_mm3(self) -> float:
-        """The signal of one box with pd 1, tipped by 90°."""
+        """A voxel's volume in mm³, which is also its signal with proton density 1 after a 90° pulse."""
         return float(np.prod(self.size)) * 1e9
 
     def take(self, rows: Array) -> Self:
+        """Return the rows that an array of indices or a mask selects, on the same grid."""
         return replace(self, **{name: getattr(self, name)[rows] for name in ("index", *PROPERTIES)})
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        """The rows of several parts that share a grid."""
+        """Concatenate the rows of several parts that share a grid."""
         rows = {name: np.concatenate([getattr(p, name) for p in parts]) for name in ("index", *PROPERTIES)}
         return cls(parts[0].origin, parts[0].size, conditions=parts[0].conditions, **rows)

@@ -1,4 +1,4 @@
-"""Sets of encoding directions: made, judged and arranged."""
+"""Gradient direction schemes for diffusion encoding: how to make, rate and order them."""
 
 from seqsim.schemes.catalogue import is_name, named, names
 from seqsim.schemes.merits import all_merits, b_merit

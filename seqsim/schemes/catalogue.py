@@ -35,18 +35,30 @@ _U_FAMILY = re.compile(rf"({'|'.join(map(str, geometric.U_FAMILY_SIZES))})u-([0-
 
 
 def names() -> list[str]:
-    """Every fixed name, then the families, where N is a count of directions and U a ratio."""
+    """List the schemes' names: the fixed ones, then families in which N is a count and U a ratio."""
     u_families = [f"{size}u-U" for size in geometric.U_FAMILY_SIZES]
     return [*geometric.POLYHEDRAL, *(f"{family}-N" for family in _BY_COUNT), *u_families]
 
 
 def is_name(text: str) -> bool:
+    """Tell whether `text` has the form of a scheme's name, without building the scheme."""
     name = text.strip().lower()
     return name in geometric.POLYHEDRAL or bool(_COUNTED.fullmatch(name) or _U_FAMILY.fullmatch(name))
 
 
 def named(name: str) -> Floats:
-    """The (N, 3) unit directions of a scheme such as "6v", "energy-30" or "12u-0.4"."""
+    """Build a scheme from its name.
+
+    Parameters
+    ----------
+    name
+        Such as "6v", "energy-30" or "12u-0.4", in any letter case. See `names`.
+
+    Returns
+    -------
+    Floats
+        (N, 3) unit directions.
+    """
     return _build(name.strip().lower()).copy()
 
 

@@ -1,4 +1,4 @@
-"""Sets with a formula, after Kingsley 2006. Table and equation numbers are his."""
+"""Schemes that have a formula, as (N, 3) unit directions. Tables and equations are those of Kingsley 2006."""
 
 import itertools
 import math
@@ -11,6 +11,7 @@ from seqsim.schemes.signs import balanced
 from seqsim.schemes.table import unit
 
 TAU = (1 + math.sqrt(5)) / 2
+"""The golden ratio, which gives the icosahedron's coordinates."""
 U_FAMILY_SIZES = (6, 9, 10, 12, 13)
 
 _AXES = np.eye(3)
@@ -18,13 +19,26 @@ _TETRAHEDRON = unit(np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]
 
 
 def _six(u: float, signs: Sequence[int] = (1,) * 6) -> Floats:
-    """Table 6."""
+    """Return the six directions (1, ±u, 0) and their cyclic permutations, times `signs` (Table 6)."""
     rows = np.array([[1, u, 0], [1, -u, 0], [0, 1, u], [0, 1, -u], [u, 0, 1], [-u, 0, 1]])
     return unit(rows * np.array(signs)[:, None])
 
 
 def u_family(size: int, u: float) -> Floats:
-    """Table 6 alone (6), or with the axes (9), the tetrahedron (10), itself turned 90° (12) or both (13)."""
+    """Build a scheme around the six directions (1, ±u, 0) and their cyclic permutations (Table 6).
+
+    Parameters
+    ----------
+    size
+        6 for those alone. 9 adds the axes, 10 the tetrahedron, and 13 both. 12 adds a copy turned by 90°.
+    u
+        The ratio of the two components.
+
+    Returns
+    -------
+    Floats
+        (size, 3) unit directions, with balanced signs.
+    """
     turned = _six(u)[:, [1, 0, 2]] * [-1, 1, 1]
     others: dict[int, list[Floats]]
     others = {6: [], 9: [_AXES], 10: [_TETRAHEDRON], 12: [turned], 13: [_AXES, _TETRAHEDRON]}
@@ -32,18 +46,18 @@ def u_family(size: int, u: float) -> Floats:
 
 
 def _vertices() -> Floats:
-    """Table 12."""
+    """Return the 6 axes through an icosahedron's vertices (Table 12)."""
     return _six(TAU, (1, 1, -1, 1, 1, 1))
 
 
 def _faces() -> Floats:
-    """Table 13, whose eighth vector is misprinted."""
+    """Return the 10 axes through an icosahedron's faces (Table 13, whose eighth vector is misprinted)."""
     corners = unit(np.vstack([np.ones(3), 1 - 2 * _AXES]))
     return np.vstack([corners, _six(TAU / (1 + 2 * TAU), (-1, 1, -1, 1, -1, 1))])
 
 
 def _edges() -> Floats:
-    """Table 14."""
+    """Return the 15 axes through an icosahedron's edges (Table 14)."""
     c, d, h = (TAU - 1) / 2, TAU / 2, 0.5
     x = [-1, 0, 0, c, c, c, c, -h, h, -h, h, -d, -d, d, d]
     y = [0, 1, 0, d, d, -d, -d, -c, -c, -c, -c, -h, h, -h, h]
@@ -52,7 +66,7 @@ def _edges() -> Floats:
 
 
 def _suboptimal(*more: Sequence[float]) -> Floats:
-    """Table 16."""
+    """Return x, y, z, three face diagonals of the cube, and `more`: the uneven schemes of Table 16."""
     return unit(np.array([*_AXES, [1, 1, 0], [0, 1, 1], [1, 0, 1], *more]))
 
 
@@ -88,7 +102,7 @@ POLYHEDRAL: dict[str, Callable[[], Floats]] = {
 
 
 def subdivided_icosahedron(parts: int) -> Floats:
-    """The 5 n² + 1 axes of an icosahedron whose edges are cut into n `parts`."""
+    """Return the 5 n² + 1 axes of an icosahedron whose edges are each cut into n `parts`."""
     corners = np.vstack([_vertices(), -_vertices()])
     adjacent = corners @ corners.T > 0.4
     faces = [face for face in itertools.combinations(range(12), 3) if adjacent[np.ix_(face, face)].all()]
@@ -100,12 +114,12 @@ def subdivided_icosahedron(parts: int) -> Floats:
 
 
 def spiral(count: int) -> Floats:
-    """Equal steps along a spiral from pole to pole (Eqs. 186 to 188)."""
+    """Return (count, 3) unit directions at equal steps along a spiral from pole to pole (Eqs. 186 to 188)."""
     z = (2 * np.arange(1, count + 1) - count - 1) / count
     azimuth, radius = math.sqrt(count * math.pi) * np.arcsin(z), np.sqrt(1 - z**2)
     return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
 
 
 def half_spiral(count: int) -> Floats:
-    """One hemisphere of a spiral of twice the points, which avoids nearly opposite directions."""
+    """Return (count, 3) axes from one hemisphere of a spiral, which avoids nearly opposite directions."""
     return balanced(spiral(2 * count)[count:])

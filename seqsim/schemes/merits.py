@@ -14,7 +14,20 @@ from seqsim.schemes.table import encoding_matrix
 
 
 def all_merits(directions: Floats) -> dict[str, float | None]:
-    """Every merit by name. Those of the tensor's noise are None for a set that gives no tensor."""
+    """Compute every figure of merit of a scheme.
+
+    Parameters
+    ----------
+    directions
+        (N, 3) unit vectors.
+
+    Returns
+    -------
+    dict[str, float | None]
+        The results of this module's functions by name. `variance_ratio` is the total variance over that of
+        the icosahedral six in the same scan time. The condition numbers and variances are None if the scheme
+        gives no tensor.
+    """
     noise = _noise_merits(directions) if gives_tensor(directions) else (None,) * 5
     keys = ("condition", "condition_min", "condition_max", "total_variance", "variance_ratio")
     return {
@@ -29,19 +42,22 @@ def all_merits(directions: Floats) -> dict[str, float | None]:
 
 
 def b_merit(directions: Floats) -> float:
-    """The b that all directions reach, over the b of one gradient axis: 1 to 3."""
+    """Return BMerit: the b that all directions can reach, over the b of one gradient axis. From 1 to 3."""
     return float(1 / np.abs(directions).max() ** 2)
 
 
 def spacing(directions: Floats) -> dict[str, float]:
-    """The largest gradient dot product between two axes, and their angle (Kingsley, Eq. 190)."""
+    """Return the largest gradient dot product (GDP) of two axes, and their angle (Kingsley, Eq. 190)."""
     chord = KDTree(np.vstack([directions, -directions])).query(directions, k=2)[0][:, 1].min()
     cosine = max(0.0, 1 - float(chord) ** 2 / 2)
     return {"gdp_max": cosine, "min_angle_deg": math.degrees(math.acos(cosine))}
 
 
 def vdp_max(directions: Floats) -> float:
-    """The cosine from the worst-served axis to its nearest direction: the inner radius of the hull."""
+    """Return the vector dot product (VDP) between the worst-covered axis and its nearest direction.
+
+    It equals the inner radius of the convex hull of the directions and their opposites. Higher is better.
+    """
     try:
         return float(np.abs(ConvexHull(np.vstack([directions, -directions])).equations[:, 3]).min())
     except QhullError:  # all in one plane
@@ -49,17 +65,23 @@ def vdp_max(directions: Floats) -> float:
 
 
 def gas(directions: Floats) -> float:
-    """Guaranteed anisotropic sensitivity: the least range of cos² that a fibre meets (Kingsley, Eq. 191)."""
+    """Return the guaranteed anisotropic sensitivity, GAS (Kingsley, Eq. 191).
+
+    It is the range of cos² between a fibre and the directions, for the fibre that makes it least.
+    """
     return least_over_rotations(lambda turns: np.ptp((turns[:, :, 0] @ directions.T) ** 2, axis=1))[0]
 
 
 def balance(directions: Floats) -> float:
-    """The squared length of the sum."""
+    """Return the squared length of the directions' sum. At 0, their mean cross term vanishes."""
     return float((directions.sum(axis=0) ** 2).sum())
 
 
 def energy(directions: Floats) -> float:
-    """Of unit charges at both ends of each axis (Hasan, Eq. 15). Infinite if an axis is repeated."""
+    """Return the Coulomb energy of unit charges at both ends of each axis (Hasan, Eq. 15).
+
+    It is infinite if an axis is repeated.
+    """
     total = len(directions) / 2
     for row, direction in enumerate(directions[1:], start=1):
         cosine = np.abs(directions[:row] @ direction)
@@ -70,7 +92,7 @@ def energy(directions: Floats) -> float:
 
 
 def condition_range(directions: Floats) -> tuple[float, float]:
-    """The least and the largest condition number over all rotations of the set."""
+    """Return the least and the largest condition number of the encoding matrix, over all rotations."""
     # Six tensors with the moments of the set stand in for it, however large it is.
     tensors = to_matrix(np.linalg.qr(outer(directions)).R)
 
@@ -83,7 +105,7 @@ def condition_range(directions: Floats) -> tuple[float, float]:
 
 
 def total_variance(directions: Floats) -> float:
-    """The summed variance of the nine elements, for ADCs of unit variance (Hasan, Eq. 13)."""
+    """Return the summed variance of the tensor's nine elements, for ADCs of unit variance (Hasan, Eq. 13)."""
     return float((np.linalg.pinv(encoding_matrix(directions)) ** 2).sum(axis=1) @ MULTIPLICITY)
 
 

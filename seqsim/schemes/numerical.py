@@ -1,4 +1,4 @@
-"""Sets of any size, found by minimising a cost on the sphere (Hasan 2002)."""
+"""Schemes of any size, found by minimising a cost on the sphere. Equations are those of Hasan 2002."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,26 +17,29 @@ from seqsim.schemes.table import encoding_matrix, unit
 MAX_DIRECTIONS = 1000
 
 _Cost = Callable[[Floats], tuple[float, Floats]]
-"""The value for (N, 3) unit rows, and its gradient."""
+"""Gives the cost of (N, 3) unit directions, and its gradient (N, 3)."""
 
 
 def least_energy(count: int) -> Floats:
-    """Charges at both ends of each axis, with the least sum of 1 / r (Eq. 15)."""
+    """Return (count, 3) axes by electrostatic repulsion: least Σ 1 / r of charges at both ends (Eq. 15)."""
     return balanced(_best_of_restarts(partial(_repulsion, weights=1 - np.eye(count)), count))
 
 
 def least_force(count: int) -> Floats:
-    """The same charges, with the least sum of 1 / r²."""
+    """Return (count, 3) axes with the least Σ 1 / r² of charges at both ends."""
     return balanced(_best_of_restarts(partial(_repulsion, weights=1 - np.eye(count), power=2), count))
 
 
 def least_variance(count: int) -> Floats:
-    """The least total variance (Eq. 13). Many sets reach it; this one is near that of least energy."""
+    """Return (count, 3) axes with the least total variance (Eq. 13).
+
+    Many schemes reach it. This one is found from the scheme of least energy, and lies near it.
+    """
     return balanced(_descend(_variance, least_energy(count))[1])
 
 
 def least_condition(count: int) -> Floats:
-    """The least condition number (Eq. 14), approached through ever sharper smooth bounds."""
+    """Return (count, 3) axes with the least condition number (Eq. 14), through ever sharper bounds on it."""
     directions = _best_of_restarts(partial(_smooth_condition, sharpness=8), count, most=8)
     for sharpness in (64, 512, 4096, 32768):
         directions = _descend(partial(_smooth_condition, sharpness=sharpness), directions)[1]
@@ -44,7 +47,20 @@ def least_condition(count: int) -> Floats:
 
 
 def multi_shell(counts: Sequence[int]) -> list[Floats]:
-    """One set for each shell. The cost is the mean energy within shells plus that of all shells merged."""
+    """Make directions for several shells, so that each shell is uniform and so are all together.
+
+    The cost is the mean electrostatic energy within the shells, plus that of all shells merged.
+
+    Parameters
+    ----------
+    counts
+        The number of directions in each shell.
+
+    Returns
+    -------
+    list[Floats]
+        (count, 3) unit directions for each shell.
+    """
     if not len(counts) or min(counts) < 1:
         raise InputError("Each shell needs at least one direction.")
     total = sum(counts)
@@ -56,7 +72,7 @@ def multi_shell(counts: Sequence[int]) -> list[Floats]:
 
 
 def _best_of_restarts(cost: _Cost, count: int, most: int = 24) -> Floats:
-    """Descend from seeded random starts: fewer for large sets, whose minima hardly differ."""
+    """Minimise `cost` from seeded random starts. Large schemes get fewer, as their minima hardly differ."""
     restarts = int(np.clip(100_000 // count**2, 1, most))
     starts = unit(np.random.default_rng(0).normal(size=(restarts, count, 3)))
     with threadpool_limits(1):
@@ -96,7 +112,7 @@ def _variance(directions: Floats) -> tuple[float, Floats]:
 
 
 def _smooth_condition(directions: Floats, sharpness: float) -> tuple[float, Floats]:
-    """The logarithm of the squared condition number, with soft maxima in place of the extremes."""
+    """Return ln(condition number²) with soft maxima for the extreme eigenvalues, and its gradient."""
     encoding = encoding_matrix(directions)
     values, vectors = np.linalg.eigh(encoding.T @ encoding + 1e-12 * np.eye(6))
     top, bottom = (values / values[-1]) ** sharpness, (values[0] / values) ** sharpness
@@ -106,6 +122,6 @@ def _smooth_condition(directions: Floats, sharpness: float) -> tuple[float, Floa
 
 
 def _by_directions(directions: Floats, by_moments: Floats) -> Floats:
-    """The chain rule from a gradient by HᵀH to one by the directions."""
+    """Convert a gradient with respect to HᵀH, for the encoding matrix H, to one by the directions."""
     by_rows = to_matrix(encoding_matrix(directions) @ by_moments)
     return np.asarray(4 * np.einsum("nij,nj->ni", by_rows, directions))

@@ -1,4 +1,4 @@
-"""Orders of acquisition. Each function returns the row indices in the order in which to play them."""
+"""The order in which a scheme's volumes are acquired."""
 
 import numpy as np
 
@@ -6,11 +6,23 @@ from seqsim.core.arrays import Floats, Ints
 
 
 def uniform_order(directions: Floats, shell: Ints | None = None) -> Ints:
-    """An order in which a scan stays uniform wherever it is interrupted.
+    """Order the volumes so that the directions are nearly uniform wherever the scan is interrupted.
 
-    Shells take turns in proportion to their size; zero rows form one, and lead. Each turn goes to the
-    direction that those before it repel least, with those of its own shell counted twice. Several first
-    directions are tried side by side, and the order whose beginnings have the least energy wins.
+    Shells take turns in proportion to their size. The unweighted volumes form one, which goes first. Each
+    turn goes to the direction that the earlier ones repel least, with those of its own shell counted twice.
+    Several first directions are tried, and the order whose beginnings have the least energy wins.
+
+    Parameters
+    ----------
+    directions
+        (N, 3) unit vectors, or zero rows for unweighted volumes.
+    shell
+        (N,) as `Table.shell`. By default all weighted volumes are one shell.
+
+    Returns
+    -------
+    Ints
+        (N,) row indices, in the order in which to play them.
     """
     live = np.asarray(directions.any(axis=1))
     shell = live.astype(int) if shell is None else shell
@@ -33,10 +45,20 @@ def uniform_order(directions: Floats, shell: Ints | None = None) -> Ints:
 
 
 def load_order(vectors: Floats) -> Ints:
-    """An order that spreads the heat of each gradient axis over the scan. The first row stays first.
+    """Order the volumes so that each gradient axis has an even duty cycle, which spreads its heating.
 
-    `vectors` are (N, 3) lobe amplitudes. Each turn goes to the row that most opposes the load that has
-    built up on each axis above its mean rate.
+    An axis's load is its squared amplitude. Each turn goes to the row that most opposes the load that has
+    built up on the axes above their mean rates.
+
+    Parameters
+    ----------
+    vectors
+        (N, 3) amplitudes of the diffusion gradients, in any unit.
+
+    Returns
+    -------
+    Ints
+        (N,) row indices, in the order in which to play them. The first row stays first.
     """
     load = (vectors / (np.abs(vectors).max() or 1)) ** 2
     excess = load - load.mean(axis=0)

@@ -1,4 +1,4 @@
-"""The search for the best or worst rigid rotation of a set."""
+"""Search for the rigid rotation of a scheme that makes some cost least."""
 
 from collections.abc import Callable
 
@@ -11,10 +11,22 @@ _BATCH = 512
 
 
 def least_over_rotations(cost: Callable[[Floats], Floats]) -> tuple[float, Floats]:
-    """The least cost and its 3 × 3 rotation. `cost` maps (K, 3, 3) to (K,), and may have kinks.
+    """Minimise a function of a rotation, by a seeded random search that needs no gradient.
 
-    The best of a seeded sample, which includes no rotation at all, are refined by random steps that
-    shrink when they fail. The better half goes on after each stage.
+    The best of a random sample, which includes the identity, are refined by random steps that shrink when
+    they fail. The better half goes on after each stage.
+
+    Parameters
+    ----------
+    cost
+        Maps (K, 3, 3) rotation matrices to (K,) costs. It may have kinks.
+
+    Returns
+    -------
+    cost
+        The least that was found.
+    rotation
+        (3, 3) its matrix.
     """
     random = np.random.default_rng(0)
     sample = Rotation.from_quat(random.normal(size=(8 * _BATCH, 4))).as_matrix()
@@ -37,9 +49,17 @@ def least_over_rotations(cost: Callable[[Floats], Floats]) -> tuple[float, Float
 
 
 def rotate_for_merit(directions: Floats) -> Floats:
-    """The rigid rotation whose largest component is least, which is the best BMerit. Never worse.
+    """Rotate a scheme so that its largest component is least, which gives the best BMerit.
 
-    Rows may be scaled by their gradient amplitude, so that the strongest shell decides.
+    Parameters
+    ----------
+    directions
+        (N, 3). Rows may be scaled by their gradient amplitude, so that the strongest shell decides.
+
+    Returns
+    -------
+    Floats
+        (N, 3) the rotated rows, or a copy if no rotation that was tried is better.
     """
     peak, rotation = least_over_rotations(lambda turns: np.abs(turns @ directions.T).max(axis=(1, 2)))
     return directions @ rotation.T if peak < np.abs(directions).max() * (1 - 1e-9) else directions.copy()

@@ -11,16 +11,29 @@ _TOLERANCE = 1e-3
 
 
 def gives_tensor(directions: Floats) -> bool:
+    """Tell whether (N, 3) unit directions determine all six elements of a tensor."""
     return len(directions) >= 6 and np.linalg.matrix_rank(encoding_matrix(directions), rtol=_TOLERANCE) == 6
 
 
 def require_tensor(directions: Floats, place: str) -> None:
+    """Raise an InputError that starts with `place` if the (N, 3) directions cannot give a tensor."""
     if fault := tensor_fault(directions):
         raise InputError(f"{place}: these directions cannot give a tensor: {fault}.")
 
 
 def tensor_fault(directions: Floats) -> str | None:
-    """The broken rule with its rows, counted from 1, or None. Zero rows are passed over."""
+    """Explain why some directions cannot give a tensor.
+
+    Parameters
+    ----------
+    directions
+        (N, 3) of any length. Zero rows are skipped.
+
+    Returns
+    -------
+    str | None
+        The rule that they break, with its rows counted from 1. None if they give a tensor.
+    """
     directions = unit(directions)
     if gives_tensor(directions):
         return None
@@ -39,7 +52,7 @@ def tensor_fault(directions: Floats) -> str | None:
 
 
 def _distinct(directions: Floats, rows: Ints) -> Ints:
-    """The first row of each axis."""
+    """Return those of `rows` that are not parallel or antiparallel to an earlier one."""
     kept = []
     while len(rows):
         kept.append(rows[0])
@@ -48,7 +61,10 @@ def _distinct(directions: Floats, rows: Ints) -> Ints:
 
 
 def _plane_fault(directions: Floats, axes: Ints) -> str | None:
-    """If two planes hold all the axes, the fuller one is spanned by two of any five."""
+    """Name the rule that is broken if the axes lie in two planes or one, or return None.
+
+    Of any five axes, three then share a plane. So only the planes through two of the first five are tried.
+    """
     vectors = directions[axes]
     first, second = np.triu_indices(5, 1)
     inside = np.abs(unit(np.cross(vectors[first], vectors[second])) @ vectors.T) < 2 * _TOLERANCE

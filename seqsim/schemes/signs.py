@@ -1,4 +1,4 @@
-"""Signs of directions. They leave the encoding alone, but decide the cross terms with imaging gradients."""
+"""The signs of directions. They do not change the nominal b-matrix, but its cross terms with imaging."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,10 +11,20 @@ _EXACT = 31
 
 
 def balanced(directions: Floats) -> Floats:
-    """The same axes, with the signs that make their sum shortest.
+    """Flip some directions so that their sum is shortest, which cancels cross terms on average.
 
-    The least sum is exact up to 31 directions. Beyond that, the first signs are chosen one by one to
-    keep the running sum short, and the last 31 are searched.
+    The least sum is exact up to 31 directions. Beyond that, the first signs are chosen one by one to keep the
+    running sum short, and the last 31 are searched.
+
+    Parameters
+    ----------
+    directions
+        (N, 3). Zero rows are skipped.
+
+    Returns
+    -------
+    Floats
+        (N, 3) the same axes in the same order.
     """
     signs, total = np.ones(len(directions)), np.zeros(3)
     live = np.flatnonzero(directions.any(axis=1))
@@ -27,7 +37,11 @@ def balanced(directions: Floats) -> Floats:
 
 
 def _best_signs(vectors: Floats, offset: Floats) -> Floats:
-    """Meet in the middle: for each sum of one half, look up the sum of the other that cancels it best."""
+    """Return the signs that make |offset + Σ sign · vector| least, by meeting in the middle.
+
+    For each signed sum of one half of the vectors, a k-d tree finds the sum of the other that cancels it
+    best.
+    """
     half = len(vectors) // 2
     left, right = _all_signs(half), _all_signs(len(vectors) - half)
     # Rounding settles the ties of symmetric sets in the same way on every machine.
@@ -42,7 +56,7 @@ def _all_signs(count: int) -> Floats:
 
 
 def with_opposites(table: Table) -> Table:
-    """Each weighted volume followed by its opposite."""
+    """Return the table with each weighted volume followed by its opposite."""
     rows = np.repeat(np.arange(len(table)), 1 + table.weighted)
     doubled = table.take(rows)
     signs = np.where(np.diff(rows, prepend=-1) == 0, -1, 1)

@@ -17,22 +17,31 @@ _SHELL_GAP = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A gradient table: the direction and the b-value of each of N volumes.
+
+    Attributes
+    ----------
+    directions
+        (N, 3) unit rows, or zero rows for unweighted volumes.
+    b
+        (N,) in s/m², or None for plain directions.
+    """
+
     directions: Floats
-    """(N, 3) unit rows, or zero rows for unweighted volumes."""
     b: Floats | None = None
-    """(N,) in s/m², or None for plain directions."""
 
     def __len__(self) -> int:
         return len(self.directions)
 
     @property
     def weighted(self) -> Bools:
+        """The mask of the diffusion-weighted volumes, (N,): those with a direction and b above 10 s/mm²."""
         has_direction = np.asarray(self.directions.any(axis=1))
         return has_direction if self.b is None else has_direction & (self.b > UNWEIGHTED_B)
 
     @property
     def shell(self) -> Ints:
-        """(N,) 0 for unweighted volumes, then 1, 2, ... by rising b."""
+        """Each volume's shell, (N,): 0 for unweighted volumes, then 1, 2, ... by rising b."""
         if self.b is None:
             return self.weighted.astype(int)
         b = np.where(self.weighted, self.b, 0.0)
@@ -41,15 +50,16 @@ class Table:
         return np.searchsorted(starts, b, side="right")
 
     def take(self, rows: Ints) -> "Table":
+        """Return the volumes with the indices `rows`, in that order."""
         return Table(self.directions[rows], None if self.b is None else self.b[rows])
 
 
 def unit(vectors: Floats) -> Floats:
-    """Rows scaled to length 1. Zero rows stay zero."""
+    """Scale vectors (..., 3) to length 1. Zero vectors stay zero."""
     length = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return np.asarray(vectors / np.where(length > 0, length, 1))
 
 
 def encoding_matrix(directions: Floats) -> Floats:
-    """(N, 6): its product with a tensor is the ADC along each direction (Hasan 2002, Eq. 6)."""
+    """Return H, (N, 6), for which H · D is the ADC along each of (N, 3) directions (Hasan 2002, Eq. 6)."""
     return np.asarray(outer(directions) * MULTIPLICITY)

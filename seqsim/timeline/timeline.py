@@ -1,4 +1,8 @@
-"""A sequence as distinct blocks and their order, and the same sequence cut at its RF centres."""
+"""The Timeline: a sequence as its distinct blocks and the order in which they play.
+
+It also gives the sequence cut at the centres of its RF pulses, which is how the engines see it. The part
+between two centres is a *span*. Times are whole ticks of 1 ns unless a unit is given.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,14 +21,35 @@ _Item = TypeVar("_Item")
 
 
 class Distinct(NamedTuple, Generic[_Item]):
-    """A long list with few different items: its item n is `items[ids[n]]`."""
+    """A long list with few different items, each stored once: element n is `items[ids[n]]`.
+
+    Attributes
+    ----------
+    items
+        The different items, in the order of their first use.
+    ids
+        (n,) the index into `items` of each element.
+    """
 
     items: list[_Item]
     ids: Ints
 
 
 def distinct(keys: Iterable[Hashable], make: Callable[[int], _Item]) -> Distinct[_Item]:
-    """Number equal keys alike, and call `make` with the position of the first of each."""
+    """Build a `Distinct` from one key for each element.
+
+    Parameters
+    ----------
+    keys
+        Elements with equal keys share an item.
+    make
+        Makes an item from the position of the first element with its key.
+
+    Returns
+    -------
+    Distinct[_Item]
+        The items, and the item of each element.
+    """
     seen: dict[Hashable, int] = {}
     items: list[_Item] = []
     ids = []
@@ -38,79 +63,142 @@ def distinct(keys: Iterable[Hashable], make: Callable[[int], _Item]) -> Distinct
 
 @dataclass(frozen=True, eq=False)
 class Pulse:
-    """An RF event without its phase, with the gradients under it."""
+    """An RF pulse with the gradients that play during it. Events that differ only in phase share one.
+
+    Attributes
+    ----------
+    shape
+        The envelope.
+    amplitude
+        The factor on the envelope, γB₁/2π in Hz.
+    frequency
+        The carrier's offset, Hz.
+    gradients
+        The gradients of its block, Hz/m, with time 0 at the start of the envelope.
+    """
 
     shape: RFShape
-    amplitude: float  # Hz
-    frequency: float  # Hz
+    amplitude: float
+    frequency: float
     gradients: Waveform
-    """Time 0 is the start of the shape."""
 
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """What plays from one RF centre to the next."""
+    """The gradients and ADC events from the centre of one RF pulse to the centre of the next.
+
+    Attributes
+    ----------
+    duration
+        In ticks.
+    gradients
+        In Hz/m, with time 0 at the span's start. It covers the blocks of both pulses whole, so it reaches
+        beyond their centres.
+    windows
+        For each ADC event, the tick from the span's start at which it opens, and the event without its
+        frequency, phase and modulation. `Timeline.adc_events` has those.
+    """
 
     duration: int
     gradients: Waveform
-    """Time 0 is the span's start. It runs on to both ends of the RF blocks."""
     windows: tuple[tuple[int, ADC], ...]
-    """The tick at which each ADC opens, and its timing. `Timeline.adcs` has frequency and phase."""
 
     @cached_property
     def sample_times(self) -> Floats:
-        """Seconds from the span's start."""
+        """The time of each ADC sample, (samples,) in s from the span's start."""
         return np.concatenate([np.zeros(0), *(start * TICK + adc.offsets() for start, adc in self.windows)])
 
 
 class ADCTable(NamedTuple):
-    """Every ADC event, in the order played."""
+    """Where each ADC event lies in the sequence and in the signal, in the order played.
+
+    Attributes
+    ----------
+    position
+        (events,) the index of its block in `Timeline.order`.
+    span
+        (events,) the span in which it opens.
+    offsets
+        (events + 1,): event n holds the samples from `offsets[n]` up to `offsets[n + 1]`.
+    """
 
     position: Ints
-    """Where its block stands in `Timeline.order`."""
     span: Ints
     offsets: Ints
-    """Event n holds samples `offsets[n]` to `offsets[n + 1]` of the signal."""
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """A sequence. Span n ends at pulse n; the last span runs from the last pulse to the end."""
+    """A pulse sequence, immutable, with each distinct block stored once.
+
+    Span n ends at the centre of pulse n. So span 0 precedes the first pulse, and the last span runs from the
+    last pulse to the end.
+
+    Attributes
+    ----------
+    blocks
+        The distinct blocks.
+    order
+        (played blocks,) indices into `blocks`. A block's *position* is its index in this array.
+    field_strength
+        B₀, T.
+    definitions
+        Pulseq's [DEFINITIONS], as text.
+    version
+        The version of the Pulseq format.
+    """
 
     blocks: tuple[Block, ...]
     order: Ints
-    field_strength: float = 3.0  # T
+    field_strength: float = 3.0
     definitions: Mapping[str, str] = field(default_factory=dict)
     version: str = "1.5.0"
 
     def per_block(self, value: Callable[[Block], Any], dtype: type = np.int64) -> Any:
-        """`value` of every played block, computed once for each distinct one."""
+        """Evaluate a function of a block for the whole sequence, calling it once for each distinct block.
+
+        Parameters
+        ----------
+        value
+            Gives a number or a fixed-length sequence of numbers.
+        dtype
+            The type of the result's elements.
+
+        Returns
+        -------
+        Array
+            (played blocks, ...) in the order played.
+        """
         return np.array([value(block) for block in self.blocks], dtype=dtype)[self.order]
 
     def played(self, start: int, stop: int) -> list[Block]:
+        """Return the blocks at the positions from `start` up to `stop`."""
         return [self.blocks[index] for index in self.order[start:stop].tolist()]
 
     @cached_property
     def starts(self) -> Ints:
-        """The tick at which each played block starts, and then the end."""
+        """The tick at which each played block starts, and then the sequence's end: (played blocks + 1,)."""
         return np.concatenate([[0], np.cumsum(self.per_block(lambda block: block.duration))])
 
     @property
     def duration(self) -> float:
+        """The length of the sequence, s."""
         return float(self.starts[-1] * TICK)
 
     @cached_property
     def pulse_positions(self) -> Ints:
+        """The positions of the blocks that hold an RF pulse, (pulses,)."""
         return np.flatnonzero(self.per_block(lambda block: block.rf is not None, bool))
 
     @cached_property
     def rf_events(self) -> list[RF]:
+        """Every RF event, in the order played."""
         blocks = (self.blocks[index] for index in self.order[self.pulse_positions].tolist())
         return [block.rf for block in blocks if block.rf]
 
     @cached_property
     def span_edges(self) -> Ints:
-        """Ticks: 0, each RF centre, and the end."""
+        """The ticks that bound the spans, (pulses + 2,): 0, each RF centre, and the sequence's end."""
         centres = self.starts[self.pulse_positions] + np.array(
             [rf.centre for rf in self.rf_events], dtype=int
         )
@@ -118,6 +206,7 @@ class Timeline:
 
     @cached_property
     def pulses(self) -> Distinct[Pulse]:
+        """The distinct RF pulses, and which of them each RF event plays."""
         blocks = [self.blocks[index] for index in self.order[self.pulse_positions].tolist()]
         events = self.rf_events
 
@@ -133,6 +222,7 @@ class Timeline:
 
     @cached_property
     def adcs(self) -> ADCTable:
+        """The table of all ADC events."""
         counts = self.per_block(lambda block: block.adc.count if block.adc else 0)
         position = np.flatnonzero(counts)
         opens = self.starts[position] + self.per_block(lambda b: b.adc.delay if b.adc else 0)[position]
@@ -141,16 +231,17 @@ class Timeline:
 
     @cached_property
     def span_adcs(self) -> Ints:
-        """Span n holds the ADC events `span_adcs[n]` to `span_adcs[n + 1]`."""
+        """(spans + 1,): span n holds the ADC events from `span_adcs[n]` up to `span_adcs[n + 1]`."""
         return np.searchsorted(self.adcs.span, np.arange(len(self.span_edges)))
 
     def adc_events(self, span: int) -> list[ADC]:
+        """Return the ADC events of the span with this index, with their frequencies and phases."""
         positions = self.adcs.position[self.span_adcs[span] : self.span_adcs[span + 1]]
         return [adc for index in self.order[positions].tolist() if (adc := self.blocks[index].adc)]
 
     @cached_property
     def structure(self) -> Distinct[Block]:
-        """The played blocks, alike wherever their gradients and the times of their events are."""
+        """The played blocks, with those of equal duration, gradients, RF centre and ADC timing merged."""
         keys = (
             (b.duration, b.gradients, b.rf and b.rf.centre, b.adc and (b.adc.count, b.adc.dwell, b.adc.delay))
             for b in self.blocks
@@ -160,6 +251,7 @@ class Timeline:
 
     @cached_property
     def spans(self) -> Distinct[Span]:
+        """The distinct spans, and which of them plays in each place. RF and ADC phases do not count."""
         first = [0, *self.pulse_positions.tolist()]
         stop = [*(self.pulse_positions + 1).tolist(), len(self.order)]
         edges, ids = self.span_edges, self.structure.ids
@@ -186,7 +278,18 @@ class Timeline:
         )
 
     def label(self, name: str) -> Ints:
-        """The value of a label at each ADC event. Within a block, setting comes before incrementing."""
+        """Evaluate a Pulseq label at each ADC event. Within a block, setting comes before incrementing.
+
+        Parameters
+        ----------
+        name
+            Such as "LIN", "SLC" or "NAV".
+
+        Returns
+        -------
+        Ints
+            (ADC events,). A label is 0 until it is set.
+        """
         mine = [[label for label in block.labels if label.name == name] for block in self.blocks]
         if not any(mine):
             return np.zeros(len(self.adcs.position), dtype=int)
@@ -197,7 +300,18 @@ class Timeline:
         return np.asarray((total - (total - value)[last_set])[self.adcs.position])
 
     def numbers(self, definition: str) -> Floats | None:
-        """The numbers of a definition, or None if it is absent or is not numbers."""
+        """Read a Pulseq definition as numbers.
+
+        Parameters
+        ----------
+        definition
+            Its key, such as "FOV", in any letter case.
+
+        Returns
+        -------
+        Floats | None
+            (n,) in the file's unit, or None if it is absent or is not all finite numbers.
+        """
         for key, text in self.definitions.items():
             if key.lower() == definition.lower():
                 try:
@@ -209,4 +323,5 @@ class Timeline:
 
 
 def _gradients_under(rf: RF, block: Block) -> Iterable[Hashable]:
+    """For each axis, the block's gradient if it overlaps the pulse in time, or else None."""
     return (g if g and g.delay < rf.end and g.end > rf.delay else None for g in block.gradients)

@@ -1,4 +1,4 @@
-"""Piecewise-linear gradient waveforms and their exact moments."""
+"""Piecewise-linear gradient waveforms, and the exact integrals that give k(t) and the b-matrix."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,37 +12,90 @@ from seqsim.timeline.events import Block
 
 
 class Moments(NamedTuple):
-    """Integrals from time 0, for a waveform of c channels, at n times."""
+    """The integrals of a waveform of c channels, from time 0 to each of n times.
+
+    These are integrals of q, not the gradient moments ∫ G tⁿ dt. With no RF pulse in between, the b-matrix is
+    (2π)² times `second`.
+
+    Attributes
+    ----------
+    q
+        (n, c) ∫ G dt, cycles/m: the k-space trajectory from k = 0.
+    first
+        (n, c) ∫ q dt, s · cycles/m.
+    second
+        (n, c, c) ∫ q qᵀ dt, s · cycles²/m².
+    """
 
     q: Floats
-    """∫ G dt, (n, c), cycles/m."""
     first: Floats
-    """∫ q dt, (n, c)."""
     second: Floats
-    """∫ q qᵀ dt, (n, c, c)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Waveform:
-    """Corners joined by straight lines. A time that stands twice is a step."""
+    """A waveform given by corners that are joined by straight lines.
 
-    times: Floats  # (n,), s, never falling
-    values: Floats  # (n, channels), Hz/m
+    Attributes
+    ----------
+    times
+        (n,) in s, never falling. A time that occurs twice is a step.
+    values
+        (n, channels). Gradients are γG/2π in Hz/m, with the channels x, y and z.
+    """
+
+    times: Floats
+    values: Floats
 
     @classmethod
     def of(cls, blocks: Sequence[Block], origin: int = 0) -> Self:
-        """The three gradient axes of `blocks` played in turn, with time 0 at tick `origin`."""
+        """Join the gradients of consecutive blocks into one waveform.
+
+        Parameters
+        ----------
+        blocks
+            At least one block, in the order played.
+        origin
+            The tick, from the first block's start, that becomes time 0.
+
+        Returns
+        -------
+        Waveform
+            The channels x, y and z, Hz/m.
+        """
         starts = np.cumsum([-origin, *(block.duration for block in blocks)])
         corners = [block.corners() for block in blocks]
         times = np.concatenate([t + start for (t, _), start in zip(corners, starts, strict=False)])
         return cls(times * TICK, np.concatenate([g for _, g in corners]))
 
     def at(self, times: Floats) -> Floats:
-        """(n, channels). Before and after the waveform, its end values hold."""
+        """Sample the waveform. Before its start and after its end, the end values hold.
+
+        Parameters
+        ----------
+        times
+            (n,) in s.
+
+        Returns
+        -------
+        Floats
+            (n, channels) in the unit of `values`.
+        """
         return np.stack([np.interp(times, self.times, channel) for channel in self.values.T], axis=-1)
 
     def moments(self, times: Floats) -> Moments:
-        """Exact moments from time 0 to each of `times`, which rise and are not negative."""
+        """Integrate the waveform exactly, from time 0 to each of `times`.
+
+        Parameters
+        ----------
+        times
+            (n,) in s, rising and not negative.
+
+        Returns
+        -------
+        Moments
+            q, ∫ q dt and ∫ q qᵀ dt at each time.
+        """
         later = self.times > 0
         corners = np.concatenate([[0.0], self.times[later], [np.inf]])
         values = np.concatenate([self.at(np.zeros(1)), self.values[later], self.values[-1:]])
@@ -51,7 +104,11 @@ class Waveform:
 
 @compiled()
 def _integrate(corners: Floats, values: Floats, times: Floats) -> tuple[Floats, Floats, Floats]:
-    """On a straight piece, q = q₀ + g t + s t²/2, so each moment is a polynomial in its length."""
+    """Sum the integrals piece by piece, in closed form.
+
+    On a straight piece of length h, q = q₀ + g u + s u² for u = t / h from 0 to 1. The fractions below are
+    the integrals of the powers of u.
+    """
     n, c = len(times), values.shape[1]
     out_q, out_first, out_second = np.zeros((n, c)), np.zeros((n, c)), np.zeros((n, c, c))
     q, first, second, g, s = np.zeros(c), np.zeros(c), np.zeros((c, c)), np.zeros(c), np.zeros(c)

@@ -1,4 +1,7 @@
-"""The analytic engine: a phase graph with a b-matrix on every pathway, read out by a batched NUFFT."""
+"""The analytic engine: an extended phase graph (EPG) with a b-matrix on every pathway.
+
+The signal of each state is summed over the voxels by a non-uniform FFT (NUFFT).
+"""
 
 from seqsim.engines.analytic.engine import simulate_analytic
 

@@ -1,4 +1,8 @@
-"""Off-resonance and decay over a readout, as a short sum of products of a time and a voxel factor."""
+"""A low-rank model of off-resonance and decay during a readout.
+
+Each voxel's time curve is written as a short sum of products, Σ in_space[voxel, l] · in_time[l, t]. The
+signal then takes one NUFFT for each term l, in place of a sum over all voxels for each sample.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +13,21 @@ from seqsim.core.arrays import Complexes, Floats
 from seqsim.engines.analytic.classes import distinct_rows
 
 TOLERANCE = 3e-4
-"""The most by which any voxel's signal is off at any time, as a share of its largest."""
+"""The largest error allowed in a voxel's time curve, which is at most 1."""
 MOST_TIMES = 160
+"""A readout that needs more interpolation nodes than this is cut in two."""
 
 
 class Rates(NamedTuple):
-    """A voxel's signal goes as exp(2πi · offset · t − r2 · t − r2_prime · |t − echo|)."""
+    """The rates in each voxel's time curve, exp(2πi · offset · t − r2 · t − r2_prime · |t − echo|).
+
+    Attributes
+    ----------
+    offset
+        (voxels,) off-resonance, Hz.
+    r2, r2_prime
+        (voxels,) 1/T2 and 1/T2′, 1/s.
+    """
 
     offset: Floats
     r2: Floats
@@ -22,18 +35,47 @@ class Rates(NamedTuple):
 
 
 class Basis(NamedTuple):
-    in_time: Complexes  # (terms, samples)
-    in_space: Complexes  # (voxels, terms)
+    """The two factors whose product `in_space @ in_time` is every voxel's time curve.
+
+    Attributes
+    ----------
+    in_time
+        (terms, samples).
+    in_space
+        (voxels, terms).
+    """
+
+    in_time: Complexes
+    in_space: Complexes
 
 
 def times_needed(rates: Rates, duration: float) -> int:
-    """Chebyshev nodes that interpolate every voxel's signal over `duration`, to well within the tolerance."""
+    """Return how many Chebyshev nodes interpolate every time curve over `duration` s, well within tolerance.
+
+    The Chebyshev coefficients of exp(i a x) on −1 to 1 are Bessel functions Jₙ(a), which die out once n
+    exceeds a by a few times ∛a.
+    """
     radians = duration / 2 * (np.pi * np.ptp(rates.offset) + rates.r2.max() + rates.r2_prime.max())
     return int(radians + 3.2 * radians ** (1 / 3) + 4)
 
 
 def expand(rates: Rates, times: Floats, echo: float) -> Basis:
-    """`times` start at 0, and `echo` lies within them. The terms are singular vectors, so they are few."""
+    """Factorise the voxels' time curves. The terms are their leading singular vectors, so they are few.
+
+    Parameters
+    ----------
+    rates
+        Those of each voxel.
+    times
+        (samples,) in s, rising from 0.
+    echo
+        The time within that range at which T2′ dephasing is least, s.
+
+    Returns
+    -------
+    Basis
+        As many terms as `TOLERANCE` needs.
+    """
     middle = float(rates.offset.min() + rates.offset.max()) / 2
     nodes, interpolation = _interpolation(rates, times, echo)
     first, kinds = distinct_rows(rates)
@@ -64,7 +106,7 @@ def expand(rates: Rates, times: Floats, echo: float) -> Basis:
 
 
 def _covering(rates: Rates, count: int) -> list[Floats]:
-    """A grid over the ranges of the rates, to stand for many voxels."""
+    """Return a grid over the ranges of the three rates, which stands in for many distinct voxels."""
     offset = np.linspace(rates.offset.min(), rates.offset.max(), 2 * count)
     decays = []
     for values in rates[1:]:
@@ -74,7 +116,10 @@ def _covering(rates: Rates, count: int) -> list[Floats]:
 
 
 def _interpolation(rates: Rates, times: Floats, echo: float) -> tuple[Floats, Floats]:
-    """Nodes, and the matrix (nodes, samples) from them. T2′ has a kink at the echo, which splits them."""
+    """Return Chebyshev nodes in s, and the matrix (nodes, samples) that interpolates from them to `times`.
+
+    T2′ decay has a kink at the echo, so with it each side gets nodes of its own.
+    """
     sides = [times <= echo, times > echo] if rates.r2_prime.any() else [np.ones(len(times), bool)]
     nodes, blocks = [], []
     for side in filter(np.any, sides):

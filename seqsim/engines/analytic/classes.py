@@ -1,4 +1,4 @@
-"""Voxels that every pulse treats alike, and the points inside a voxel at which profiles are sampled."""
+"""Group voxels into classes that share their EPG amplitudes, and sample slice profiles inside a voxel."""
 
 import itertools
 from collections.abc import Sequence
@@ -17,16 +17,31 @@ from seqsim.pathways.rotation import Response
 from seqsim.phantom.voxels import Voxels
 
 _OFFSET_STEP = 2e-3
-"""Off-resonances share a pulse response within this many cycles over the longest pulse."""
+"""Off-resonances share a pulse response if they differ by less than this many cycles over the longest pulse.
+"""
 _MOST_NODES = 48
 _MOST_TISSUES = 6
 _PROBES = (16, 24, 48, 96)
-"""For 0 to 3 selective axes."""
+"""The number of probes of each tissue, for 0 to 3 selective axes."""
 _LATTICE = np.sqrt([2.0, 3, 5, 7, 11]) % 1
+"""Irrational steps that spread the probes evenly over x, y, z, off-resonance and B1."""
 
 
 def distinct_rows(columns: Sequence[Array]) -> tuple[Ints, Ints]:
-    """One row of each distinct kind, and the kind of every row. Rows are compared by a 64-bit hash."""
+    """Find the distinct rows of a table. Rows are compared in single precision, by a 64-bit hash.
+
+    Parameters
+    ----------
+    columns
+        The table's columns, each (n,).
+
+    Returns
+    -------
+    first
+        (distinct,) the index of one row of each kind.
+    kinds
+        (n,) the kind of each row.
+    """
     code = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         bits = (np.asarray(column, np.float32) + np.float32(0)).view(np.uint32)
@@ -37,7 +52,7 @@ def distinct_rows(columns: Sequence[Array]) -> tuple[Ints, Ints]:
 
 @cache
 def _quadrature(count: int) -> tuple[Floats, Complexes]:
-    """Gauss nodes on −1 to 1, and the matrix that turns spherical Bessel functions into Filon weights."""
+    """Return Gauss nodes on −1 to 1, and the matrix from spherical Bessel functions to Filon weights."""
     nodes, weights = legendre.leggauss(count)
     order = np.arange(count)
     series = (2 * order + 1) * 1j**order * legendre.legvander(nodes, count - 1) * weights[:, None] / 2
@@ -45,10 +60,25 @@ def _quadrature(count: int) -> tuple[Floats, Complexes]:
 
 
 def box_weights(k: Floats, size: float, count: int) -> Complexes:
-    """(len(k), count): the mean over a box of profile · exp(2πi k x) is the profile's samples times these.
+    """Compute quadrature weights for the mean of profile(x) · exp(2πi k x) across a voxel.
 
-    The profile is taken as a polynomial and the integral is exact, so no k aliases into a false echo.
-    One sample gives the box's sinc.
+    The profile is taken as the polynomial through its samples, and the oscillating integral is done exactly
+    (Filon's method). So no crusher, however strong, aliases into a false echo. One sample gives sinc(k ·
+    size).
+
+    Parameters
+    ----------
+    k
+        (n,) along one axis, cycles/m.
+    size
+        The voxel's edge along that axis, m.
+    count
+        The number of samples, which lie at the Gauss–Legendre nodes.
+
+    Returns
+    -------
+    Complexes
+        (n, count) the factors on the profile's samples.
     """
     if count == 1:
         return np.asarray(np.sinc(k * size)[:, None], dtype=complex)
@@ -61,14 +91,28 @@ def box_weights(k: Floats, size: float, count: int) -> Complexes:
 
 @dataclass(frozen=True, eq=False)
 class VoxelClasses:
+    """Voxels grouped so that the EPG is evaluated once for each class.
+
+    A class has one T1, T2, tensor, B1 and rounded off-resonance, and one position along every axis on which a
+    pulse's effect varies.
+
+    Attributes
+    ----------
+    voxels
+        The voxels to group.
+    offset
+        (voxels,) off-resonance with chemical shift, Hz.
+    responses
+        The pulses that act on them.
+    """
+
     voxels: Voxels
     offset: Floats
-    """Each voxel's off-resonance, chemical shift included, Hz."""
     responses: Sequence[Response]
 
     @cached_property
     def nodes(self) -> Ints:
-        """Samples across a voxel, on each axis."""
+        """The number of points at which slice profiles are sampled across a voxel, (3,)."""
         extent = np.max([r.k_extent * r.selects for r in self.responses], axis=0)
         return np.where(
             extent > 0, np.ceil(2 + 1.6 * extent * self.voxels.size).clip(1, _MOST_NODES), 1
@@ -76,6 +120,7 @@ class VoxelClasses:
 
     @cached_property
     def extent(self) -> Floats:
+        """The size of the box around all voxels, (3,) in m."""
         return np.asarray((np.ptp(self.voxels.index, axis=0) + 1) * self.voxels.size)
 
     @cached_property
@@ -91,12 +136,12 @@ class VoxelClasses:
 
     @cached_property
     def kinds(self) -> tuple[Ints, Ints]:
-        """One voxel of each class, and the class of each voxel."""
+        """The index of one voxel of each class, (classes,), and each voxel's class, (voxels,)."""
         v = self.voxels
         return distinct_rows([*v.index.T[self._placed], v.r1, v.r2, v.b1, self._rounded_offset, *v.tensor.T])
 
     def spins(self, rows: Ints) -> SpinClasses:
-        """The voxels `rows`, each at all its sample points."""
+        """Return the voxels with the indices `rows` as isochromats, each at all its sample points."""
         v = self.voxels.take(rows)
         centres, offsets = v.centres, self._rounded_offset[rows]
         rotations = np.empty((len(self.responses), 2, *self.nodes, len(rows)), np.complex64)
@@ -109,7 +154,12 @@ class VoxelClasses:
         return SpinClasses(rotations.reshape(len(rotations), 2, -1, len(rows)), v.r1, v.r2, v.tensor)
 
     def probes(self) -> SpinClasses:
-        """Each tissue at its slowest diffusion, on a lattice over position, off-resonance and B1."""
+        """Return the test isochromats from which the EPG is built.
+
+        They are spread over position, off-resonance and B1. Each tissue diffuses at its least eigenvalue, so
+        that no state is dropped which survives in some voxel. Many tissues are replaced by two, with the
+        shortest and longest T1 and the longest T2.
+        """
         v = self.voxels.take(self.kinds[0])
         slowest = np.linalg.eigvalsh(to_matrix(v.tensor))[:, 0].clip(0)
         first, tissue = distinct_rows([v.r1, v.r2])

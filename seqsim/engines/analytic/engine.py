@@ -1,4 +1,4 @@
-"""Cuts a job into units of work, and puts their signals in place."""
+"""The analytic engine's entry: cut a job into units of work, run them, and collect their signals."""
 
 from collections.abc import Iterator
 
@@ -17,15 +17,25 @@ from seqsim.pathways.steps import rf_phasors, steps_through
 from seqsim.pathways.views import View, find_views
 
 _SPECIES_APART = 1e-6
-"""Chemical shifts are simulated apart in bins this wide, so that each has a narrow band of frequencies."""
+"""Chemical shifts are simulated apart in bins this wide (1 ppm), so that each has a narrow frequency band."""
 _MEMORY = 8.0
-"""A unit starts from equilibrium this many of the longest T1 or T2 before its first readout."""
+"""A unit starts from equilibrium, this many times the longest T1 or T2 before its first readout."""
 _SAMPLES_PER_UNIT = 500_000
 _AMPLITUDES_PER_UNIT = 12_000_000
 
 
 def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None) -> None:
-    """Add the signal of the job. `views` saves finding them again."""
+    """Simulate a job with the extended phase graph (EPG), without noise.
+
+    Parameters
+    ----------
+    job
+        The sequence, object and scanner.
+    signal
+        (coils, samples) in mm³. The result is added to it.
+    views
+        The result of `find_views` for this sequence, if it is already known.
+    """
     planner = _UnitPlanner(job)
     batches = planner.batches(find_views(job.timeline) if views is None else views)
     units = (unit for view, parts in batches for unit in planner.units(view, parts))
@@ -38,7 +48,7 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
             events = timeline.adc_events(span)
             if any(adc.phase or adc.frequency or adc.modulation for adc in events):
                 samples = samples * np.exp(-1j * np.concatenate([adc.phases() for adc in events]))
-            # The graph turns as Pulseq's phases do, and the signal is its conjugate.
+            # The EPG's phases run in the sense of Pulseq's. Conjugating gives the convention of `job`.
             signal.add(int(timeline.adcs.offsets[timeline.span_adcs[span]]), (1j * samples).conj())
     if coarsest > TOLERANCE:
         warn(
@@ -48,6 +58,8 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
 
 
 class _UnitPlanner:
+    """Cuts a job into AnalyticUnits, each with only the voxels and pulses that its readouts depend on."""
+
     def __init__(self, job: Job) -> None:
         self.job, timeline, voxels = job, job.timeline, job.voxels
         self.playback, self.phasors = play(job), rf_phasors(timeline)
@@ -73,7 +85,7 @@ class _UnitPlanner:
         self.memory = _MEMORY / max(min(float(voxels.r1.min()), float(voxels.r2.min())), 1e-9)
 
     def batches(self, views: list[View]) -> list[tuple[View, list[Ints]]]:
-        """Each view's readouts in parts: small enough for memory, and enough for the cores."""
+        """Split each view's spans into parts: small enough for memory, and enough of them for the cores."""
         timeline = self.job.timeline
         samples = np.diff(timeline.adcs.offsets[timeline.span_adcs])
         batches = []
@@ -87,6 +99,7 @@ class _UnitPlanner:
         return batches
 
     def units(self, view: View, parts: list[Ints]) -> Iterator[AnalyticUnit]:
+        """Yield one unit for each part of a view's spans."""
         inside = [(self.job.voxels.take(rows), self.offset[rows], felt) for rows, felt in self._inside(view)]
         timeline, playback = self.job.timeline, self.playback
         times = timeline.span_edges[1:-1] * TICK
@@ -114,7 +127,7 @@ class _UnitPlanner:
             )
 
     def _inside(self, view: View) -> Iterator[tuple[Ints, Array]]:
-        """For each species with voxels in view: their rows, and which pulses they feel."""
+        """Yield, for each species in view, its voxels' indices and a mask of the pulses that act there."""
         voxels = self.job.voxels
         for rows, layers, offsets, supports in self.species:
             box = view.box(self.responses, offsets)

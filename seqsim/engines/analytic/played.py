@@ -1,4 +1,7 @@
-"""The fields that the spins feel: the file's gradients, changed by an imperfect scanner and by motion."""
+"""The fields that the spins feel: the sequence's gradients, changed by an imperfect scanner and by motion.
+
+Gradient delays and eddy currents enter here. In EPI they give the Nyquist ghost and distortion.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,32 +15,57 @@ from seqsim.pathways.steps import evolution
 from seqsim.timeline import Span, Waveform
 
 _RAMP_PIECES = np.arange(1, 6) / 6
-"""The square of a ramp is followed by this many straight pieces."""
+"""Shares of a ramp at which it is sampled for the concomitant field, which is quadratic in the gradient."""
 _DECAY_POINTS = -4 * np.log(1 - np.arange(1, 120) / 120)
 """Time constants after a corner at which an eddy current is sampled."""
 
 
 class PlayedSpan(NamedTuple):
-    """One span."""
+    """One span with the fields that really act in it.
+
+    Attributes
+    ----------
+    span
+        The span as the sequence has it.
+    gradients
+        The real gradients, Hz/m.
+    fields
+        The four concomitant terms in Hz/m² and a uniform field in Hz. None under ideal conditions.
+    """
 
     span: Span
     gradients: Waveform
     fields: Waveform | None
-    """See `evolution`."""
 
     def evolution(self, times: Floats) -> Floats:
+        """Return the free evolution from the span's start to `times` (n,) in s, as (n, COLUMNS)."""
         return evolution(times, self.gradients, self.fields)
 
 
 @dataclass(frozen=True, eq=False)
 class Playback:
+    """All spans of a sequence as they really play.
+
+    Attributes
+    ----------
+    items
+        The distinct played spans.
+    ids
+        (spans,) each span's index into `items`.
+    evolutions
+        (items, COLUMNS) the free evolution over each item.
+    """
+
     items: list[PlayedSpan]
     ids: Ints
     evolutions: Floats
 
 
 def play(job: Job) -> Playback:
-    """Spans stay shared unless an eddy current or motion makes them differ."""
+    """Apply a job's imperfections, background gradient and motion to every span of its sequence.
+
+    Equal spans still share one item, unless eddy currents from earlier spans or motion make them differ.
+    """
     timeline, imperfections, conditions = job.timeline, job.imperfections, job.voxels.conditions
     spans, span_ids = timeline.spans
     shot_starts, *velocities = conditions.motion.draw(timeline, job.seed)
@@ -64,7 +92,11 @@ def play(job: Job) -> Playback:
 def _play_span(
     job: Job, span: Span, eddy: Floats, motion: Floats, elapsed: float
 ) -> tuple[PlayedSpan, Floats]:
-    """Also returns ∫ G′ exp(−t / time constant) of each eddy current at the span's end."""
+    """Play one span. Also return the state of the eddy currents at its end, which `eddy` is at its start.
+
+    That state is ∫ G′(s) exp(−(t − s) / time constant) ds in Hz/m. `motion` is v (m/s) and ω (rad/s), and
+    `elapsed` is the time in s from the shot's start to the span's.
+    """
     imperfections, conditions = job.imperfections, job.voxels.conditions
     if imperfections == type(imperfections)() and conditions == type(conditions)():
         return PlayedSpan(span, span.gradients, None), eddy
@@ -93,19 +125,31 @@ def _play_span(
 
 
 def _same_area(times: Floats, values: Floats) -> Waveform:
-    """Move every other value, so that straight lines enclose the area of Simpson's rule."""
+    """Make a Waveform whose area is that of Simpson's rule, by moving the midpoint of each interval."""
     values[1::2] = (4 * values[1::2] - (values[:-1:2] + values[2::2]) / 2) / 3
     return Waveform(times, values)
 
 
 def concomitant_shapes(points: Floats) -> Floats:
-    """(n, 4): the functions of position that the four concomitant moments multiply."""
+    """Evaluate the spatial terms of the concomitant (Maxwell) field (Bernstein et al. 1998).
+
+    Parameters
+    ----------
+    points
+        (n, 3) in m.
+
+    Returns
+    -------
+    Floats
+        (n, 4) in m²: z², (x² + y²) / 4, −xz and −yz. They multiply Gx² + Gy², Gz², Gx Gz and Gy Gz, each over
+        2 B₀.
+    """
     x, y, z = points.T
     return np.stack([z * z, (x * x + y * y) / 4, -x * z, -y * z], axis=1)
 
 
 def _sampling(job: Job, span: Span) -> Floats:
-    """Times between which every field is straight, or nearly, and those halfway between them."""
+    """Choose times, in s, between which every field is nearly straight, and add their midpoints."""
     imperfections, corners = job.imperfections, np.unique(span.gradients.times)
     gaps = np.diff(corners)[:, None]
     times = [np.array([0, span.duration * TICK]), *(corners + delay for delay in {0.0, *imperfections.delay})]
@@ -119,6 +163,7 @@ def _sampling(job: Job, span: Span) -> Floats:
 
 @compiled()
 def _lag(times: Floats, gradient: Floats, constant: float, start: float) -> Floats:
+    """Compute ∫ G′(s) exp(−(t − s) / constant) ds at `times`, from `start`, exactly for straight pieces."""
     lag = np.full(len(times), start)
     for n in range(1, len(times)):
         step = (times[n] - times[n - 1]) / constant

@@ -1,4 +1,4 @@
-"""The signal that one state gives over one readout."""
+"""The signal that one EPG state gives over one readout, summed over the voxels."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -16,87 +16,125 @@ from seqsim.hardware.coils import sensitivities
 from seqsim.pathways.steps import CONCOMITANT, PHASE, TAU, K, b_gain
 
 _DIFFUSION_ERROR = 1e-3
-"""Within a stretch of readout, all voxels lose signal at their mean tensor's rate. It is cut in two
-until that is wrong by less than this share of the strongest state's signal."""
+"""b changes during a readout. Within a segment, that change attenuates all voxels as it does their mean
+tensor. A segment is halved until the error of this is below this share of the strongest state's signal."""
 _B_POINTS = 33
 _NEGLIGIBLE = 1e-5
-"""Of the strongest class's amplitude."""
+"""Classes below this share of the strongest class's amplitude are skipped."""
 
 
 class Emission(NamedTuple):
-    """A state, or where k moves along a selective axis one of its samples on that axis.
+    """A transverse state that gives signal, for all shots that reach it before the same readout.
 
-    Shots that reach the same state before the same readout share one emission.
+    If k moves along a selective axis during the readout, the mean across the voxel changes from sample to
+    sample. Each point of the slice profile on that axis is then an Emission of its own.
+
+    Attributes
+    ----------
+    coordinates
+        (8,) the state's τ, k and concomitant moments right after the last pulse.
+    amplitudes
+        (shots, classes) as shares of M₀, averaged across the voxel on the axes where k stands still.
+    samples
+        For x, y and z, the index of the profile's point, or −1 if that axis is already averaged.
+    importance
+        (shots,) its signal over that of the shot's strongest state.
     """
 
     coordinates: Floats
     amplitudes: Complexes
-    """(shots, classes), already averaged across the voxel on the axes where k is still."""
     samples: tuple[int, ...]
-    """For each axis, which sample this is, or -1 if it is already averaged."""
     importance: Floats
-    """In each shot, its signal over the strongest state's."""
 
 
 def rounded(coordinates: Floats) -> Floats:
-    """So that states that repeat compare equal."""
+    """Round coordinates (..., 8), so that a state which repeats from shot to shot compares equal."""
     return np.concatenate([coordinates[..., :1].round(9), coordinates[..., 1:].round(4)], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class ReadoutSegment:
-    """Consecutive samples. `rows` is the evolution from the last pulse to each."""
+    """Consecutive ADC samples of one span.
+
+    Attributes
+    ----------
+    rows
+        (samples, COLUMNS) the free evolution from the last pulse to each sample.
+    """
 
     rows: Floats
 
     @cached_property
     def trajectory_key(self) -> "_TrajectoryKey":
+        """A cache key for the sample times and the trajectory, both counted from the first sample."""
         relative = (self.rows[:, :4] - self.rows[0, :4]) * [1e9, 1e3, 1e3, 1e3]
         return _TrajectoryKey(hash((relative + 0.123).astype(np.int64).tobytes()), self.rows)
 
     @cached_property
     def moving(self) -> Bools:
+        """Whether the trajectory moves along x, y and z, (3,)."""
         return np.asarray(self.ends[1] - self.ends[0] > STILL)
 
     @cached_property
     def ends(self) -> Floats:
+        """The least and the greatest k gained since the last pulse, (2, 3) in cycles/m."""
         q = np.ascontiguousarray(self.rows[:, K].T)
         return np.array([q.min(axis=1), q.max(axis=1)])
 
     @cached_property
     def halves(self) -> tuple["ReadoutSegment", "ReadoutSegment"]:
+        """The first and the second half of the samples."""
         middle = len(self.rows) // 2
         return ReadoutSegment(self.rows[:middle]), ReadoutSegment(self.rows[middle:])
 
     @cached_property
     def sparse(self) -> Floats:
-        """Enough rows to follow b, which is smooth."""
+        """A few evenly spaced rows, enough to follow b, which is smooth."""
         return np.asarray(self.rows[np.linspace(0, len(self.rows) - 1, _B_POINTS).round().astype(int)])
 
     @cached_property
     def concomitant_rate(self) -> Floats:
-        """The mean growth of the four moments, Hz/m². What is left of them is a small ripple."""
+        """The mean slope of the four concomitant moments, (4,) in Hz/m². The rest is a small ripple."""
         gained = self.rows[-1] - self.rows[0]
         return np.asarray(gained[CONCOMITANT] / max(gained[TAU], 1e-9))
 
 
 @dataclass(frozen=True)
 class _TrajectoryKey:
-    """A cache key that is equal for stretches whose times and k agree, counted from their first sample."""
+    """A cache key that is equal for segments whose times and k agree, counted from their first sample."""
 
     digest: int
     rows: Floats = field(compare=False)
 
 
 class _StateFactors(NamedTuple):
-    """One state over one stretch, rounded so that caches find what repeats."""
+    """What the signal of one state over one segment depends on, rounded so that caches find what repeats.
+
+    Attributes
+    ----------
+    b
+        (6,) the b-matrix from the last pulse to the sample nearest k = 0, s/m².
+    attenuation
+        (classes,) exp(−b:D) for that b.
+    most_lost
+        An upper bound on the change of b:D from that sample to any other.
+    delay, duration
+        From the last pulse to the first sample, and from there to the last sample, s.
+    echo
+        From the first sample to where T2′ dephasing is least, s. 0 if no voxel has T2′ decay.
+    at_first
+        The state's eight coordinates at the first sample.
+    k
+        k at the first sample plus the slope of the concomitant phase, cycles/m.
+    concomitant_rate
+        That of the segment, Hz/m².
+    drift
+        (samples,) the phase factor that all voxels share, or 1.
+    """
 
     b: Floats
-    """At the sample nearest k = 0."""
     attenuation: Floats
-    """Of each class, by that b."""
     most_lost: float
-    """A bound on the change of b:D over the stretch."""
     delay: float
     duration: float
     echo: float
@@ -107,15 +145,24 @@ class _StateFactors(NamedTuple):
 
 
 class Receiver:
-    """For one set of voxels. Plans, bases and voxel weights are kept, because shots repeat them."""
+    """Turns EPG amplitudes into coil signals, for one set of voxels.
+
+    NUFFT plans, bases and voxel weights are cached, because shots repeat them.
+
+    Parameters
+    ----------
+    classes
+        The voxels.
+    coils
+        The number of receive coils.
+    """
 
     def __init__(self, classes: VoxelClasses, coils: int) -> None:
         self.classes, self._voxels = classes, classes.voxels
         voxels = self._voxels
         self._centres = voxels.centres
-        self._coils = sensitivities(
-            coils, self._centres[:, 0], self._centres[:, 1]
-        ).conj()  # as the signal will be
+        # Conjugated here, because `simulate_analytic` conjugates the whole signal.
+        self._coils = sensitivities(coils, self._centres[:, 0], self._centres[:, 1]).conj()
         self.class_pd = np.bincount(classes.kinds[1], voxels.pd).astype(np.float32)
         self._tensors = (voxels.tensor[classes.kinds[0]] * MULTIPLICITY).astype(np.float32)
         self.centroid = np.average(self._centres, axis=0, weights=voxels.pd + 1e-30)
@@ -127,18 +174,42 @@ class Receiver:
         self._box = lru_cache(16)(self._make_box)
 
     def close(self) -> None:
-        """The caches refer back to the receiver, so they would wait for the garbage collector."""
+        """Free the caches now. They refer back to the receiver, so only the garbage collector would."""
         vars(self).clear()
 
     def concomitant_k(self, moments: Floats) -> Floats:
-        """The slope of the concomitant phase at the centroid, which dephases a voxel as k does."""
+        """Return the slope of the concomitant phase at the centroid, which dephases a voxel as k does.
+
+        Parameters
+        ----------
+        moments
+            (..., 4) concomitant moments, cycles/m².
+
+        Returns
+        -------
+        Floats
+            (..., 3) in cycles/m.
+        """
         if not moments.any():
             return np.zeros((*moments.shape[:-1], 3))
         ahead, behind = (concomitant_shapes(self.centroid + sign * np.eye(3)) for sign in (1, -1))
         return np.asarray(moments @ (ahead - behind).T / 2)
 
     def receive(self, emission: Emission, segment: ReadoutSegment) -> Complexes:
-        """(shots, coils, samples), in mm³."""
+        """Compute the signal of one state over one segment of a readout.
+
+        Parameters
+        ----------
+        emission
+            The state, with its amplitudes in each shot.
+        segment
+            The samples.
+
+        Returns
+        -------
+        Complexes
+            (shots, coils, samples) in mm³, before `simulate_analytic` applies the ADC phase and conjugates.
+        """
         factors = self._factors(segment, emission.coordinates)
         amplitudes = emission.amplitudes * factors.attenuation
         sizes = np.abs(amplitudes)
@@ -178,7 +249,11 @@ class Receiver:
     def _diffusion_decay(
         self, segment: ReadoutSegment, k: Floats, middle: Floats, signal: Floats
     ) -> tuple[Any, Any]:
-        """For each shot, the attenuation by its signal's mean tensor at each sample, and its error."""
+        """Compute the attenuation from the change of b during a segment, (shots, samples), and its error.
+
+        It is relative to the b-matrix `middle`, and uses each shot's mean tensor, weighted by `signal`
+        (shots, classes). The error, (shots,), is the spread of the classes' exponents about that mean.
+        """
         share = signal / signal.sum(axis=1, keepdims=True).clip(1e-30)
         mean, b = share @ self._tensors, b_gain(k, segment.sparse) - middle
         error = np.max(
@@ -191,7 +266,7 @@ class Receiver:
         return 1 - np.array([np.interp(*times, exponent) for exponent in exponents]), error
 
     def _drift(self, segment: ReadoutSegment) -> Complexes | float:
-        """The phase that all voxels share: a uniform field, and the ripple of the concomitant field."""
+        """Return the phase factor that all voxels share, from a uniform field and the concomitant ripple."""
         rows = segment.rows
         if not segment.sparse[:, CONCOMITANT.start : PHASE + 1].any():
             return 1.0
@@ -219,7 +294,11 @@ class Receiver:
         )
 
     def _make_weights(self, delay: float, echo: float, coordinates: tuple[float, ...]) -> Complexes:
-        """(coils, voxels) at the first sample, without the part of T2′ that the basis holds."""
+        """Compute each voxel's factor at the first sample, (coils, voxels) in mm³.
+
+        It holds coil sensitivity, proton density, phase, T2 decay since the last pulse, and the T2′ decay
+        that remains at `echo`. The basis holds the rest of the T2′ decay.
+        """
         voxels, state = self._voxels, np.array(coordinates)
         cycles = self.classes.offset * state[TAU] + self._centres @ state[K]
         if state[CONCOMITANT].any():
@@ -233,7 +312,7 @@ class Receiver:
         return np.asarray(self._coils * (size * (np.cos(angle) + 1j * np.sin(angle))), dtype=np.complex64)
 
     def _make_box(self, key: _TrajectoryKey, k: tuple[float, ...], samples: tuple[int, ...]) -> Complexes:
-        """Dephasing inside a voxel, on the axes where it changes during the readout."""
+        """Compute the intravoxel dephasing at each sample, on the axes along which the trajectory moves."""
         rows = key.rows
         weights = np.ones(len(rows), complex)
         for axis, sample in enumerate(samples):

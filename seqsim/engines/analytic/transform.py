@@ -1,4 +1,4 @@
-"""The sum over voxels for one stretch of readout, as a batch of NUFFTs on the phantom's own grid."""
+"""The sum over voxels for one segment of a readout, as a batch of NUFFTs on the phantom's own grid."""
 
 import math
 from functools import partial
@@ -18,7 +18,17 @@ _DENSE = 2048, 1024
 
 
 class Transform:
-    """Σ amplitude · basis · exp(2πi q·r) for the samples `q` (n, 3). It keeps its plan for many shots."""
+    """Computes Σ amplitude · time curve · exp(2πi q·r) over the voxels, with one plan for many shots.
+
+    Parameters
+    ----------
+    voxels
+        Their grid gives r.
+    q
+        (samples, 3) the trajectory from the first sample, cycles/m.
+    basis
+        Each voxel's time curve, from `expand`.
+    """
 
     def __init__(self, voxels: Voxels, q: Floats, basis: Basis) -> None:
         self._basis = basis
@@ -45,7 +55,22 @@ class Transform:
             self._matrix = ((np.cos(turned) + 1j * np.sin(turned)) * self._in_time).reshape(-1, len(q))
 
     def __call__(self, amplitudes: Complexes, classes: Ints, weights: Complexes) -> Complexes:
-        """(shots, samples). In shot n, voxel v has the amplitude `amplitudes[n, classes[v]] * weights[v]`."""
+        """Sum over the voxels. In shot n, voxel v has the amplitude `amplitudes[n, classes[v]] * weights[v]`.
+
+        Parameters
+        ----------
+        amplitudes
+            (shots, classes).
+        classes
+            (voxels,) the class of each voxel.
+        weights
+            (voxels,).
+
+        Returns
+        -------
+        Complexes
+            (shots, samples) in the unit of `weights`.
+        """
         gather = partial(_gather, classes, weights, self._basis.in_space, self._cells, self._size)
         if self._plan is None:
             return np.asarray(gather(amplitudes).reshape(len(amplitudes), -1) @ self._matrix)
@@ -60,7 +85,7 @@ class Transform:
 def _gather(
     classes: Ints, weights: Complexes, in_space: Complexes, cells: Ints, size: int, amplitudes: Complexes
 ) -> Complexes:
-    """(shots, cells, terms)."""
+    """Add up the voxels in each cell of the NUFFT's grid, for each basis term: (shots, cells, terms)."""
     grids = np.zeros((len(amplitudes), size, in_space.shape[1]), np.complex128)  # a cell may take 10⁶ voxels
     for shot in range(len(amplitudes)):
         grid, of_class = grids[shot], amplitudes[shot]

@@ -1,4 +1,4 @@
-"""One unit of work: some readouts that see the same place, for all species that lie there."""
+"""The analytic engine's unit of work: some readouts of one slice or line, from the EPG to the signal."""
 
 import itertools
 from collections import defaultdict
@@ -21,9 +21,10 @@ from seqsim.pathways.steps import CONCOMITANT, TAU, K, Steps
 from seqsim.phantom.voxels import Voxels
 
 TOLERANCE = 1e-4
-"""A state is dropped when it could add less than this share of what the view gives when fully tipped."""
+"""A state is dropped if it could add less than this share of the signal of the whole view, tipped by 90°."""
 _RELATIVE = 2e-3
-"""Where the signal is weak, the bound is this share of it instead, down to `_FINEST`."""
+"""Where the signal is weak, as at high b, the bound is this share of the signal instead, down to `_FINEST`.
+"""
 _FINEST = 4e-6
 
 _POINTS_AT_ONCE = 16_384
@@ -31,16 +32,45 @@ _POINTS_AT_ONCE = 16_384
 
 @dataclass(frozen=True, eq=False)
 class Species:
+    """The voxels in view that have about the same chemical shift, such as water or fat.
+
+    Attributes
+    ----------
+    voxels
+        Those voxels.
+    offset
+        (voxels,) off-resonance with chemical shift, Hz.
+    responses
+        The distinct pulses of `steps`.
+    steps
+        The sequence, without the pulses that miss these voxels.
+    read_after
+        (readouts,) the step after which each readout comes.
+    """
+
     voxels: Voxels
-    offset: Floats  # Hz
+    offset: Floats
     responses: list[Response]
     steps: Steps
     read_after: Ints
-    """The step after which each readout comes."""
 
 
 @dataclass(frozen=True, eq=False)
 class AnalyticUnit:
+    """Some readouts that see the same region, with all that is needed to simulate them in another process.
+
+    Attributes
+    ----------
+    spans
+        (readouts,) the indices of their spans.
+    readouts
+        Those spans as they really play.
+    species
+        What lies in the region.
+    coils
+        The number of receive coils.
+    """
+
     spans: Ints
     readouts: list[PlayedSpan]
     species: list[Species]
@@ -48,21 +78,44 @@ class AnalyticUnit:
 
 
 class _VisibleStates(NamedTuple):
-    """The transverse nodes that may give signal."""
+    """The transverse states that may give signal.
+
+    Attributes
+    ----------
+    readouts, nodes
+        (n,) each state's readout within the unit, and its node in the EPG.
+    share
+        (n,) the most of its strength that can survive dephasing and decay to become signal.
+    """
 
     readouts: Ints
     nodes: Ints
     share: Floats
-    """Of each node's strength, at best."""
 
     def strongest(self, sizes: Floats, count: int) -> Floats:
+        """Return the largest of `sizes` (n,) in each of `count` readouts."""
         result = np.zeros(count)
         np.maximum.at(result, self.readouts, sizes)
         return result
 
 
 def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
-    """The spans, Σ M₊ (coils, samples) of each, and the tolerance that the main species got."""
+    """Simulate one unit: build each species' EPG, and add up the signals of its states.
+
+    Parameters
+    ----------
+    unit
+        The readouts and voxels.
+
+    Returns
+    -------
+    spans
+        (readouts,) `unit.spans`.
+    signals
+        For each readout, Σ M₊ as (coils, samples) in mm³.
+    tolerance
+        The share of M₀ below which states of the most abundant species were dropped.
+    """
     distinct = {id(played): played for played in unit.readouts}
     by_id = {
         key: ReadoutSegment(played.evolution(played.span.sample_times)) for key, played in distinct.items()
@@ -95,6 +148,7 @@ def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
 def _emissions(
     graph: PhaseGraph, seen: _VisibleStates, steps: Steps, receiver: Receiver, segments: list[ReadoutSegment]
 ) -> Iterator[tuple[Ints, Emission]]:
+    """Evaluate the visible states in every class. Yield (its readouts, Emission) for each strong one."""
     classes, coordinates = receiver.classes, graph.coordinates[seen.nodes]
     read = [segments[n] for n in seen.readouts]
     edges = important_edges(graph, seen.nodes, seen.share, graph.tolerance / 2)
@@ -125,6 +179,7 @@ def _emissions(
 def _visible_states(
     graph: PhaseGraph, species: Species, classes: VoxelClasses, segments: list[ReadoutSegment]
 ) -> _VisibleStates:
+    """Select the transverse states whose signal could exceed the graph's tolerance during their readout."""
     starts, stops = graph.first_node[species.read_after + 1], graph.first_node[species.read_after + 2]
     readouts = np.repeat(np.arange(len(segments)), stops - starts)
     nodes = np.arange(len(readouts)) + np.repeat(stops - np.cumsum(stops - starts), stops - starts)
@@ -139,10 +194,11 @@ def _visible_states(
 
 
 def _envelope(k: Floats, ends: Floats, classes: VoxelClasses) -> Floats:
-    """(n, 3): the share of a state that survives its dephasing along each axis, at best.
+    """Estimate the share of a state's signal that survives its dephasing along each axis, (n, 3).
 
-    Up to half a cycle across a voxel, all of it may. Beyond, only edges give signal, 1 / (π k) each, and the
-    object is taken to have one in each quarter of its extent.
+    `k` (n, 3) is the state's, and `ends` (n, 2, 3) the range that its readout adds. Up to half a cycle across
+    a voxel, all of the signal may survive. Beyond that only the object's edges give signal, 1 / (π k) each,
+    and it is taken to have one edge in each quarter of its extent.
     """
     voxels = classes.voxels
     distance = np.maximum(k + ends[:, 0], -k - ends[:, 1]).clip(1e-9)
@@ -153,7 +209,10 @@ def _envelope(k: Floats, ends: Floats, classes: VoxelClasses) -> Floats:
 def _rows(
     coordinates: Floats, segments: list[ReadoutSegment], classes: VoxelClasses, receiver: Receiver
 ) -> tuple[Ints, list[tuple[int, ...]], Complexes]:
-    """How each state is summed over a voxel's points: the state of each row, its samples and its weights."""
+    """Plan the sums over a voxel's points: one row for each state, or more where k moves on a selective axis.
+
+    Return each row's state, its `Emission.samples`, and the weights (rows, points).
+    """
     firsts = np.array([segment.rows[len(segment.rows) // 2] for segment in segments])
     k = (
         coordinates[:, K]

@@ -1,4 +1,4 @@
-"""How many spins a job gets, and whether the machine can carry them."""
+"""Choose the number of isochromats for a job, and refuse one that needs too much memory or time."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from seqsim.engines.bloch.pulses import Extremes, band_edge, step_count
 from seqsim.engines.job import Job
 
 BATCHES = 8
-"""Independent sets of spins, whose scatter gives the error."""
+"""Independent sets of isochromats, whose scatter gives the Monte Carlo error."""
 
 _FEWEST, _USUAL, _MOST = 2**14, 2**18, 2**23
 _PER_CYCLE = 4
@@ -21,14 +21,28 @@ _SENSIBLE = 120.0  # s on one core
 _MOST_HOURS = 24
 _WORKERS_ELSEWHERE = 64
 
-# Seconds of one core for one spin.
+# Seconds of one core for one isochromat: in a span, an RF step, a sample, and a sample of each coil.
 _SPAN, _RF_STEP, _SAMPLE, _COIL_SAMPLE = 40e-9, 0.7e-9, 0.4e-9, 0.1e-9
-# Bytes.
+# Bytes for an isochromat, each of its coil weights, a voxel, a planned sample and a planned RF step.
 _SPIN, _COIL_SPIN, _ROW, _PLANNED_SAMPLE, _PLANNED_STEP = 140, 8, 250, 1200, 8000
 
 
 def spin_count(job: Job, asked: int | None) -> int:
-    """`asked`, or a count that suits the job. It does not depend on the machine, which may refuse it."""
+    """Choose how many isochromats to simulate, and check that the machine can run them.
+
+    Parameters
+    ----------
+    job
+        The simulation.
+    asked
+        The user's count, or None for one that suits the job.
+
+    Returns
+    -------
+    int
+        The count, which does not depend on the machine. If it needs too much memory or time, an InputError is
+        raised.
+    """
     if asked is not None and asked < BATCHES:
         raise InputError(f"--spins must be at least {BATCHES}, not {asked}.")
     steps, shares = _pulse_loads(job)
@@ -43,7 +57,7 @@ def spin_count(job: Job, asked: int | None) -> int:
 
 
 def _wanted(job: Job) -> float:
-    """A few spins for each cycle that the gradients between two pulses wind across a box."""
+    """Return a count with a few isochromats for each cycle that a span's gradients wind across a voxel."""
     timeline = job.timeline
     areas = timeline.per_block(lambda block: [g.area if g else 0.0 for g in block.gradients], float)
     wound = np.add.reduceat(areas, np.r_[0, timeline.pulse_positions])
@@ -52,7 +66,7 @@ def _wanted(job: Job) -> float:
 
 
 def _pulse_loads(job: Job) -> Floats:
-    """(2, distinct pulses): the steps of a spin within the band, and roughly the share of spins there."""
+    """Estimate the work of each distinct pulse: its time steps, and the share of isochromats in its band."""
     extremes, loads = Extremes.of(job), np.zeros((2, len(job.timeline.pulses.items)))
     for n, pulse in enumerate(job.timeline.pulses.items):
         gradient = pulse.gradients.at(np.array([pulse.shape.centre * TICK]))[0]
@@ -64,7 +78,7 @@ def _pulse_loads(job: Job) -> Floats:
 
 
 def _seconds_per_spin(job: Job, steps: Floats, shares: Floats) -> float:
-    """A readout is taken to hold the spins that the pulse before it touched."""
+    """Estimate one isochromat's cost, taking a readout to sum over those that the pulse before it tipped."""
     timeline, ids = job.timeline, job.timeline.pulses.ids
     samples = np.diff(sample_offsets(timeline))[1:] @ shares[ids]
     pulses = len(timeline.span_edges) * _SPAN + (steps * shares)[ids].sum() * _RF_STEP

@@ -1,7 +1,8 @@
-"""The field that the scanner really makes over a stretch of a sequence, as exact integrals over time.
+"""The field that an imperfect scanner makes during part of a sequence, as exact integrals over time.
 
-A spin at (x, y, z) with off-resonance f turns by the product of nine *channels* with
-(x, y, z, f, 1, z², x² + y², xz, yz), in cycles. The last four are the concomitant field.
+The integrals are nine *channels*. The phase, in cycles, of an isochromat at (x, y, z) with off-resonance f is
+their dot product with (x, y, z, f, 1, z², x² + y², xz, yz). So they are k (cycles/m), the time (s), the phase
+from a uniform field (cycles), and the four moments of the concomitant field (cycles/m²).
 """
 
 from typing import Self
@@ -22,9 +23,16 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 class Field:
-    """Valid from tick `start`, which is time 0, to tick `stop`. Times are in seconds.
+    """The gradients with gains, delays, eddy currents, background and concomitant terms, over an interval.
 
-    `before` is the field of a stretch that holds `start`. It hands on its eddy currents.
+    Parameters
+    ----------
+    job
+        The sequence and the scanner.
+    start, stop
+        The interval, in ticks of the sequence. The methods count time in s from `start`.
+    before
+        The Field of an earlier interval that contains `start`. Its eddy currents carry over.
     """
 
     def __init__(self, job: Job, start: int, stop: int, before: Self | None = None) -> None:
@@ -39,10 +47,11 @@ class Field:
         self._lags = [self._lags_at_corners(n, before) for n in range(len(self._imperfections.eddy_currents))]
 
     def seconds(self, tick: int) -> float:
+        """Convert a tick of the sequence to this Field's time, s."""
         return float((tick - self.start) * TICK)
 
     def channels(self, times: Floats) -> Floats:
-        """(n, 9). Only differences between times have meaning."""
+        """Return the channels at `times` (n,) in s, as (n, 9). Only differences of rows have meaning."""
         out = np.zeros((len(times), CHANNELS))
         for axis, (gain, delay) in enumerate(
             zip(self._imperfections.gain, self._imperfections.delay, strict=True)
@@ -57,9 +66,25 @@ class Field:
         return out
 
     def history(self, start: float, times: Floats) -> tuple[Floats, Floats, Floats]:
-        """q (n, 3), ∫ q dt (n, 3) and ∫ q qᵀ dt (n, 6) from `start` to each time, with q(start) = 0.
+        """Integrate the trajectory q = ∫ G dt, for the diffusion weighting.
 
-        Between corners q is a parabola, for which three Gauss points are exact.
+        Between the gradients' corners q is a parabola, for which three Gauss points are exact.
+
+        Parameters
+        ----------
+        start
+            The time at which q is 0 and the integrals begin, s.
+        times
+            (n,) where they end, s.
+
+        Returns
+        -------
+        q
+            (n, 3) in cycles/m.
+        first
+            (n, 3) ∫ q dt.
+        second
+            (n, 6) ∫ q qᵀ dt.
         """
         first, last = np.searchsorted(self._corners, (start, times.max()))
         grid = np.unique(np.concatenate([[start], self._corners[first:last], times]))
@@ -73,7 +98,10 @@ class Field:
         return q[rows], sums[:, :3], sums[:, 3:]
 
     def _lag(self, n: int, times: Floats) -> Floats:
-        """The source of eddy current n through a low-pass filter. ∫ field dt is −amplitude · τ times this."""
+        """Low-pass filter the gradient that drives eddy current n.
+
+        The time integral of the eddy current's field is −amplitude · time constant times the result.
+        """
         eddy, corners = self._imperfections.eddy_currents[n], self._file.x
         piece = np.searchsorted(corners[1:-1], times, side="right")
         slope, level = self._file.c[:, piece, eddy.source]
@@ -89,7 +117,7 @@ class Field:
 
 
 def _file_gradients(job: Job, start: int, stop: int) -> PPoly:
-    """The file's three axes, with a margin for delays. They are zero before and after the sequence."""
+    """Return the sequence's own gradients, Hz/m, with a margin for delays. Beyond its ends they are 0."""
     starts, margin = job.timeline.starts, max(map(abs, job.imperfections.delay)) + TICK
     first = max(int(np.searchsorted(starts, start - margin / TICK, side="right")) - 1, 0)
     last = int(np.searchsorted(starts, stop + margin / TICK))
@@ -102,6 +130,8 @@ def _file_gradients(job: Job, start: int, stop: int) -> PPoly:
 
 
 def _concomitant(gradients: PPoly, larmor: float) -> PPoly:
+    """Integrate the concomitant (Maxwell) field's four coefficients over time (Bernstein et al. 1998)."""
+
     def product(i: int, j: int) -> Floats:
         (a, b), (c, d) = gradients.c[..., i], gradients.c[..., j]
         return np.stack([a * c, a * d + b * c, b * d])

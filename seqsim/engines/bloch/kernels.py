@@ -1,7 +1,7 @@
-"""The compiled loops over spins: flight, nutation and readout.
+"""The compiled loops over isochromats: free precession, RF pulses and readout.
 
-Each inner loop is free of calls and branches, so that it runs in vector registers. Large angles are formed
-in float64 and reduced to one cycle before float32 takes over. The helpers must stay in this file, because
+Each inner loop is free of calls and branches, so that it runs in vector registers. Large angles are formed in
+float64 and reduced to one cycle before float32 takes over. The helpers must stay in this file, because
 Numba's cache does not notice changes in another.
 """
 
@@ -16,9 +16,10 @@ from seqsim.engines.bloch.pulses import Nutation
 from seqsim.engines.bloch.spins import Isochromats, IsochromatState
 
 _TILE = 512
-"""Spins whose working arrays fit the first-level cache."""
+"""Isochromats that are handled at once, so that their working arrays fit the first-level cache."""
 _TETHER = 0.3e-3
-"""Metres from home beyond which a spin returns after a pause, so that a long scan does not blur."""
+"""An isochromat that has walked further than this, in m, is put back after a pause in the sequence. Otherwise
+a long scan would blur the object."""
 
 f32: Any = np.float32
 """Keeps Numba in single precision. The annotations call such a number a float."""
@@ -44,6 +45,7 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
 
 @inlined
 def _cos_sin(cycles: float) -> tuple[float, float]:
+    """Return the cosine and sine of 2π · `cycles` from fitted polynomials, which vectorise."""
     t = f32(cycles - np.rint(cycles))
     return _polynomial(_COS, t * t), t * _polynomial(_SIN, t * t)
 
@@ -56,7 +58,7 @@ def _turned(x: float, y: float, cycles: float) -> tuple[float, float]:
 
 @inlined
 def _fade(exponent: float) -> float:
-    """exp(−exponent), as the 64th power of a Taylor series. It never falls below exp(−30)."""
+    """Return exp(−exponent), as the 64th power of a Taylor series. It never falls below exp(−30)."""
     x = min(exponent, 30.0) / -64
     y = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720)))))
     for _ in range(6):
@@ -66,13 +68,13 @@ def _fade(exponent: float) -> float:
 
 @inlined
 def _flushed(value: float) -> float:
-    """Subnormal numbers are slow."""
+    """Return 0 for a tiny value, since arithmetic on subnormal numbers is slow."""
     return value if abs(value) > 1e-12 else 0.0
 
 
 @_kernel
 def _cycles(k: Floats, place: Floats, out: Floats) -> None:
-    """How far the channels `k`, less the uniform one, turn spins at `place` (4, n)."""
+    """Write the phase in cycles that channels `k` (9,), bar the uniform one, give at `place` (4, n)."""
     kx, ky, kz, time, _, zz, rr, xz, yz = k
     x, y, z, offset = place[0], place[1], place[2], place[3]
     for i in range(len(out)):
@@ -84,6 +86,7 @@ def _cycles(k: Floats, place: Floats, out: Floats) -> None:
 
 @_kernel
 def _exponents(decay: Floats, losses: Floats) -> Floats:
+    """Return t · R2 + b:D for each isochromat, from `decay` (7,) and `losses` (7, n)."""
     out = np.zeros(losses.shape[1])
     for row in range(7):
         _add_scaled(out, decay[row], losses[row])
@@ -98,6 +101,7 @@ def _add_scaled(total: Floats, factor: float, values: Floats) -> None:
 
 @_kernel
 def _places(spins: Isochromats, state: IsochromatState) -> Floats:
+    """Return where the isochromats are now, (4, n): x, y, z in m, and the off-resonance in Hz."""
     place = spins.home.copy()
     for axis in range(3):
         _add_scaled(place[axis], 1.0, state.walked[axis])
@@ -119,10 +123,21 @@ def _precess(m: Floats, cycles: Floats, exponents: Floats, r1: Floats, duration:
 def precess_and_diffuse(
     spins: Isochromats, state: IsochromatState, precession: FreePrecession, normal: Floats
 ) -> None:
-    """Precess, relax and take one Brownian step.
+    """Advance the isochromats over an interval without RF: precession, relaxation and one Brownian step.
 
-    Given the step's two ends, the phase that the path adds is Gaussian and independent of all else, so
-    its mean effect is applied.
+    Given the two ends of the step, the phase that the path between them adds is Gaussian and independent of
+    all else. Its mean effect, an attenuation exp(−b:D), is applied, so one step is exact.
+
+    Parameters
+    ----------
+    spins
+        Their fixed properties.
+    state
+        Their magnetisation and displacement, changed in place.
+    precession
+        The interval.
+    normal
+        (3, n) standard normal numbers for the step.
     """
     count, walked = len(spins.b1), state.walked
     cycles, step = np.empty(count), np.empty(count, f32)
@@ -145,7 +160,11 @@ def precess_and_diffuse(
 
 @_kernel
 def nutate(spins: Isochromats, state: IsochromatState, pulse: Nutation) -> None:
-    """Integrate the spins within the pulse's band. The others only precess."""
+    """Play an RF pulse on `spins`, changing their `state` in place.
+
+    The Bloch equations are integrated for those within the pulse's band. The others only precess and relax,
+    with the Bloch–Siegert shift.
+    """
     place, m, count = _places(spins, state), state.m, len(spins.b1)
     cycles, k = np.empty(count), pulse.channels
     _cycles(k, place, cycles)
@@ -175,7 +194,11 @@ def _gathered(rows: Array, chosen: Ints) -> Array:
 
 @_kernel
 def _tip(spins: Isochromats, place: Floats, cycles: Floats, pulse: Nutation, chosen: Ints, m: Floats) -> None:
-    """Take `m`, of the `chosen` spins, through the pulse. Concomitant fields act by their mean."""
+    """Integrate the Bloch equations over a pulse for the `chosen` isochromats, whose magnetisation is `m`.
+
+    Concomitant fields act by their mean. The rows of `w` are Mx, My, Mz, x, y, z, off-resonance, B1, and the
+    shares that T2 and T1 relax in half a step.
+    """
     w, k, count = np.empty((10, _TILE), f32), pulse.channels, len(chosen)
     half_step = pulse.duration / (2 * len(pulse.halves))
     for j, i in enumerate(chosen):
@@ -216,7 +239,7 @@ def _plus(a: _Vector, factor: float, b: _Vector) -> _Vector:
 
 @inlined
 def _rotated(m: _Vector, early: _Vector, late: _Vector) -> _Vector:
-    """A fourth-order Magnus step from the integrals of the field over its two halves.
+    """Rotate `m` by a fourth-order Magnus step, from the field's integrals in rad over the step's two halves.
 
     The rotation is in Cayley's form, with a series for tan(θ/2) / θ, and keeps the length at any angle.
     """
@@ -230,7 +253,22 @@ def _rotated(m: _Vector, early: _Vector, late: _Vector) -> _Vector:
 
 @_kernel
 def read(spins: Isochromats, state: IsochromatState, readout: ReadoutPlan, toss: float) -> Complexes:
-    """(coils, samples): the signal that the spins will give, as a mean over their walks from here."""
+    """Compute the signal of the readout that follows, as a mean over all walks from the present positions.
+
+    Parameters
+    ----------
+    spins, state
+        The isochromats at the end of the last pulse. They are not changed.
+    readout
+        The samples.
+    toss
+        A random number from 0 to 1, which decides which faint isochromats are kept.
+
+    Returns
+    -------
+    Complexes
+        (coils, samples) in mm³.
+    """
     chosen, m = _thinned(state.m, readout.faint, toss)
     place = _places(spins, state)
     out = np.zeros((len(spins.weights), len(readout.receiver)), np.complex128)
@@ -247,7 +285,10 @@ def read(spins: Isochromats, state: IsochromatState, readout: ReadoutPlan, toss:
 
 @_kernel
 def _thinned(m: Floats, faint: float, toss: float) -> tuple[Ints, Complexes]:
-    """Keep a faint spin with a chance in proportion to its magnetisation, and scale it up to match."""
+    """Drop faint isochromats at random, without bias. Return the indices of the rest, and their Mx − i My.
+
+    One below `faint` is kept with a chance in proportion to its magnetisation, and scaled up to match.
+    """
     chosen, values, kept = np.empty(m.shape[1], np.int64), np.empty(m.shape[1], np.complex64), 0
     for i in range(m.shape[1]):
         chance = min(np.sqrt(m[0, i] ** 2 + m[1, i] ** 2) / faint, 1.0)
@@ -260,6 +301,11 @@ def _thinned(m: Floats, faint: float, toss: float) -> tuple[Ints, Complexes]:
 
 @_kernel
 def _read_tile(place: Floats, losses: Floats, weights: Floats, readout: ReadoutPlan, out: Complexes) -> None:
+    """Add the signal of one tile of isochromats to `out` (coils, samples).
+
+    The rows of `w` are x, y, z, off-resonance, the phase at the run's start, the attenuation, its factor from
+    one sample to the next, and the attenuated cosine and sine.
+    """
     w, count, k = np.empty((9, _TILE), f32), place.shape[1], readout.channels
     base, extra, near = np.empty(count), np.zeros(count, f32), place.astype(f32)
     w[:4, :count] = near
@@ -290,7 +336,7 @@ def _read_tile(place: Floats, losses: Floats, weights: Floats, readout: ReadoutP
 @inlined
 def _concomitant_since(k: Floats, first: int, sample: int, place: Floats, out: Floats) -> None:
     zz, rr = f32(k[sample, 5] - k[first, 5]), f32(k[sample, 6] - k[first, 6])
-    if k[-1, 5] or k[-1, 6]:  # they only grow, so the last sample tells whether there are any
+    if k[-1, 5] or k[-1, 6]:  # these two never fall, so the last sample shows if there is any such field
         xz, yz = f32(k[sample, 7] - k[first, 7]), f32(k[sample, 8] - k[first, 8])
         for j in range(len(out)):
             out[j] = _curved(zz, rr, xz, yz, place[0, j], place[1, j], place[2, j])
@@ -298,4 +344,5 @@ def _concomitant_since(k: Floats, first: int, sample: int, place: Floats, out: F
 
 @inlined
 def _curved(zz: float, rr: float, xz: float, yz: float, x: float, y: float, z: float) -> float:
+    """Return the phase, in cycles, that the four concomitant channels give at (x, y, z)."""
     return z * (zz * z + xz * x + yz * y) + rr * (x * x + y * y)

@@ -1,4 +1,4 @@
-"""The sequence as steps for the kernels, a chunk at a time. Nothing here depends on one spin."""
+"""Turn a sequence into steps for the kernels, a chunk at a time. All isochromats share the steps."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -19,51 +19,96 @@ _LONGEST_RUN = 256
 _DECAY_ERROR = 1e-4
 _FAINT = 0.02
 _TO_B = 4 * np.pi**2 * MULTIPLICITY
+"""Turns ∫ q qᵀ dt into a b-matrix with doubled off-diagonal elements, so that b:D is a dot product."""
 
 
 class FreePrecession(NamedTuple):
     """An interval without RF.
 
-    A spin stands still under a pulse, and the flights on either side walk on to the pulse's centre.
+    An isochromat does not diffuse during a pulse. To make up for that, the walk of the intervals on either
+    side is extended to the pulse's centre. Below, q is ∫ G dt and q̄ is its mean over the walk.
+
+    Attributes
+    ----------
+    channels
+        (9,) what each channel of `Field` gains.
+    decay
+        (7,) the duration in s, then (2π)² ∫ (q − q̄)(q − q̄)ᵀ dt in s/m² with doubled off-diagonal elements.
+        That is the b-matrix of a walk whose two ends are fixed.
+    stride
+        √(2 · the time walked), √s. Times √D, it is the step's standard deviation.
+    lever
+        (3,) q at the end less q̄: the phase for each metre of the step, cycles/m.
+    pause
+        Whether it ends one of the longest spans with samples, which few pathways cross. Isochromats that have
+        strayed are then put back.
     """
 
-    channels: Floats  # (9,)
+    channels: Floats
     decay: Floats
-    """(7,): the duration, then the b-matrix of the path between the walk's two ends."""
     stride: float
-    """√(2 · the time walked)."""
     lever: Floats
-    """(3,): cycles for each metre walked."""
     pause: bool
-    """True if it ends one of the longest spans with samples, which few echoes cross."""
 
 
 class ReadoutPlan(NamedTuple):
-    """The samples between two pulses, seen from the end of the first."""
+    """The ADC samples between two pulses, with everything counted from the end of the first pulse.
 
-    channels: Floats  # (samples, 9)
+    Attributes
+    ----------
+    channels
+        (samples, 9) what each channel of `Field` has gained.
+    decay
+        (samples, 7) the time in s, then the b-matrix of the walk up to the sample in s/m², with doubled
+        off-diagonal elements.
+    runs
+        (runs + 1,) sample indices that bound runs in which every isochromat decays at a steady rate.
+    receiver
+        (samples,) the phase factor of the ADC and of the uniform field.
+    faint
+        Isochromats with less transverse magnetisation than this share of M₀ are thinned out.
+    """
+
+    channels: Floats
     decay: Floats
-    """(samples, 7): the time, then the b-matrix of the walk up to the sample."""
     runs: Ints
-    """The edges of runs of samples over which every spin decays at a steady rate."""
-    receiver: Complexes  # (samples,)
+    receiver: Complexes
     faint: float
-    """Spins with less transverse magnetisation than this are thinned out."""
 
 
 class Step(NamedTuple):
+    """One span for the kernels.
+
+    Attributes
+    ----------
+    readout
+        Its samples, if it has any.
+    precession
+        The interval between its two pulses.
+    nutation
+        The pulse that ends it. The last span has none.
+    """
+
     readout: ReadoutPlan | None
     precession: FreePrecession
     nutation: Nutation | None
 
 
 def sample_offsets(timeline: Timeline) -> Ints:
-    """Span n holds the samples from item n to item n + 1."""
+    """Return where each span's samples start in the signal, followed by their total: (spans + 1,)."""
     return timeline.adcs.offsets[timeline.span_adcs]
 
 
 class Planner:
-    """Steps through the spans of a job. `enter` moves it to a stretch of them, in rising order."""
+    """Makes the Steps of a job. Chunks must be entered in rising order, since eddy currents carry over.
+
+    Attributes
+    ----------
+    offsets
+        (spans + 1,) from `sample_offsets`.
+    opens, closes
+        (spans,) the ticks at which each span's free precession begins and ends.
+    """
 
     def __init__(self, job: Job) -> None:
         timeline = job.timeline
@@ -74,7 +119,6 @@ class Planner:
         events, edges = timeline.rf_events, timeline.span_edges
         starts = edges[1:-1] - np.array([rf.shape.centre for rf in events], dtype=int)
         self.opens = np.r_[0, starts + np.array([rf.shape.duration for rf in events], dtype=int)]
-        """The tick at which each span's flight begins."""
         self.closes = np.r_[starts, edges[-1]]
         lengths = np.diff(edges) * self._reads
         self._pauses = lengths > lengths[1:-1].max(initial=0) / 2
@@ -85,7 +129,7 @@ class Planner:
         self._faint = _FAINT * min([1.0, *filter(None, tips)])
 
     def chunks(self) -> list[range]:
-        """Stretches of spans of a bounded size, up to the last sample."""
+        """Cut the spans, up to the last one with samples, into ranges of a bounded size."""
         chunks, first, end = [], 0, int(np.searchsorted(self.offsets, self.offsets[-1]))
         while first < end:
             room = self.offsets[first] + _CHUNK_SAMPLES // self._job.coils
@@ -95,12 +139,14 @@ class Planner:
         return chunks
 
     def enter(self, spans: range) -> Field:
+        """Move on to a range of spans, and return their Field."""
         edges = self._job.timeline.span_edges
         stop = self.opens[spans.stop] if spans.stop < len(self.opens) else edges[-1]
         self._field = Field(self._job, int(edges[spans.start]), int(stop), self._field)
         return self._field
 
     def steps(self, spans: range) -> Iterator[Step]:
+        """Enter a range of spans, and yield the Step of each."""
         field = self.enter(spans)
         for span in spans:
             yield Step(
@@ -110,14 +156,14 @@ class Planner:
             )
 
     def nutation(self, field: Field, span: int) -> Nutation | None:
-        """The pulse that ends a span."""
+        """Plan the pulse that ends `span`. Return None for the last span."""
         events = self._job.timeline.rf_events
         if span == len(events):
             return None
         return plan_pulse(events[span], field.seconds(self.closes[span]), field, self._extremes)
 
     def precession(self, field: Field, span: int, start: int, stop: int) -> FreePrecession:
-        """From one tick to another within a span's flight."""
+        """Plan the free precession of `span`, or a part of it, from tick `start` to tick `stop`."""
         edges, closes = self._job.timeline.span_edges, stop == self.closes[span]
         leaves = field.seconds(edges[span] if start == self.opens[span] else start)
         arrives = field.seconds(edges[span + 1] if closes else stop)
@@ -148,7 +194,11 @@ class Planner:
     def _add_motion(
         self, channels: Floats, field: Field, span: int, times: Floats, q: Floats, first: Floats
     ) -> None:
-        """G · (v + ω × r) t is a uniform field and a gradient, both in proportion to ∫ G t dt."""
+        """Add the phase of rigid motion to `channels`, in place.
+
+        The field G · (v + ω × r) t integrates to M₁ · v + (M₁ × ω) · r, with the first moment M₁ = ∫ G t dt.
+        That is a uniform phase and a shift in k.
+        """
         if self._job.voxels.conditions.motion:
             moment = (times - field.seconds(self._shot_starts[span]))[:, None] * q - first
             channels[:, :3] += np.cross(moment, self._angular_velocity[span])
@@ -157,7 +207,11 @@ class Planner:
 
 @compiled()
 def _runs(bends: Floats, samples: int) -> Ints:
-    """A curve of n points lies within n/4 times the sum of its second differences, `bends`, of its chord."""
+    """Cut the samples into runs over which the decay's exponent is straight to within `_DECAY_ERROR`.
+
+    A curve of n points departs from its chord by at most n/4 times the sum of its second differences, which
+    are `bends`.
+    """
     edges, bent = [0], 0.0
     for sample in range(2, samples):
         length = sample - edges[-1]

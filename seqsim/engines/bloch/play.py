@@ -1,4 +1,4 @@
-"""The unit of work: one group of spins through one chunk of the sequence."""
+"""The Bloch engine's unit of work: one group of isochromats through one chunk of the sequence."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,18 @@ from seqsim.engines.bloch.spins import Isochromats, IsochromatState
 
 
 class BlochUnit(NamedTuple):
+    """All that is needed to advance one group of isochromats in another process.
+
+    Attributes
+    ----------
+    spins, state
+        The group, and its state at the chunk's start.
+    steps
+        The chunk.
+    seed
+        Seeds the random walk and the thinning.
+    """
+
     spins: Isochromats
     state: IsochromatState
     steps: list[Step]
@@ -18,7 +30,20 @@ class BlochUnit(NamedTuple):
 
 
 def play(unit: BlochUnit) -> tuple[IsochromatState, Complexes]:
-    """The state at the chunk's end, and the samples. The unit is left as it was, so it can be run again."""
+    """Run one unit.
+
+    Parameters
+    ----------
+    unit
+        It is not changed, so it can be run again.
+
+    Returns
+    -------
+    state
+        The group's state at the chunk's end.
+    signal
+        (coils, samples) of the chunk, mm³.
+    """
     spins, rng = unit.spins, np.random.default_rng(unit.seed)
     state = IsochromatState(unit.state.m.copy(), unit.state.walked.copy())
     samples: list[Complexes] = [np.zeros((len(spins.weights), 0), complex)]

@@ -1,4 +1,4 @@
-"""RF pulses cut into as few steps as their spins allow, and the band of frequencies that each one touches."""
+"""Plan RF pulses for the Bloch equations: their time steps, and the band of frequencies that each tips."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,21 +16,36 @@ _LEAST_STEPS = 4
 _NO_TIP = 5e-4  # rad
 _MAIN_LOBE = 0.1
 _LEAST_BAND = 8
-"""In units of the peak B₁, so that the small-angle spectrum holds outside the band."""
+"""The band reaches at least this many times the peak B₁ in Hz, so that the small-tip spectrum holds beyond.
+"""
 _LORENTZ_WIDTHS = 100
+"""Step sizes allow for T2′ frequencies up to this many half-widths from the line's centre."""
 _PADDING, _LONGEST_PADDED = 8, 2**20
 
 
 class Extremes(NamedTuple):
-    """Bounds over all spins, from which the step sizes follow."""
+    """Bounds over all isochromats, from which the step sizes follow.
 
-    box: Floats  # (2, 4): the least and the greatest x, y, z and off-resonance
+    Attributes
+    ----------
+    box
+        (2, 4) the least and the greatest x, y, z in m, and off-resonance in Hz.
+    b1
+        The largest factor on the RF amplitude.
+    rate
+        The largest R1 or R2, 1/s.
+    diffusivity
+        The largest diagonal element of any tensor, m²/s.
+    """
+
+    box: Floats
     b1: float
-    rate: float  # 1/s, of relaxation
-    diffusivity: float  # m²/s
+    rate: float
+    diffusivity: float
 
     @classmethod
     def of(cls, job: Job) -> "Extremes":
+        """Find the bounds for a job's voxels."""
         voxels, offsets = job.voxels, off_resonance(job)
         index = np.array([voxels.index.min(axis=0) - 0.5, voxels.index.max(axis=0) + 0.5])
         tail = _LORENTZ_WIDTHS * voxels.r2_prime.max() / (2 * np.pi)
@@ -39,44 +54,68 @@ class Extremes(NamedTuple):
         return cls(box, float(voxels.b1.max()), float(rate), float(voxels.tensor[:, :3].max()))
 
     def largest(self, channels: Floats) -> Floats:
-        """The most that each row of `channels` (n, 5) turns any spin."""
+        """Return the largest phase of any isochromat, (n,), for rows of the first five channels (n, 5)."""
         centre, half = self.box.mean(axis=0), (self.box[1] - self.box[0]) / 2
         linear = channels[:, :UNIFORM]
         return np.asarray(np.abs(linear @ centre + channels[:, UNIFORM]) + np.abs(linear) @ half)
 
 
 def off_resonance(job: Job) -> Floats:
-    """Hz, for each row of the voxels."""
+    """Return each voxel's off-resonance with its chemical shift, (voxels,) in Hz."""
     larmor = GAMMA_BAR * job.timeline.field_strength
     return np.asarray(job.voxels.b0 + larmor * job.voxels.shift.astype(float))
 
 
 class Nutation(NamedTuple):
-    """A pulse in the frame of its own frequency and phase."""
+    """An RF pulse as time steps, in the frame that rotates with its own frequency and phase.
+
+    Attributes
+    ----------
+    duration
+        In s.
+    halves
+        (steps, 2, 7) for each half of a step: 2π times the first five channels of `Field`, then the RF's
+        rotation about x and y in rad.
+    channels
+        (9,) what each channel gains over the whole pulse.
+    frame
+        The frame's angle at the start and at the end, cycles.
+    band
+        An isochromat that precesses by more cycles than this during the pulse is not tipped.
+    bloch_siegert
+        Such an isochromat gains a further `bloch_siegert` · b1² / cycles. That is the Bloch–Siegert shift ∫
+        B₁² dt / (2 Δf), with B₁ and the offset Δf in Hz.
+    """
 
     duration: float
     halves: Floats
-    """(steps, 2, 7), rad, for each half of a step: the linear channels, then the RF's x and y."""
     channels: Floats
-    """(9,), over the whole pulse."""
     frame: tuple[float, float]
-    """The frame's angle at the start and at the end, in cycles."""
     band: float
-    """A spin that turns by more cycles than this is not tipped."""
     bloch_siegert: float
-    """Such a spin turns by a further push · b1² / cycles: the Bloch–Siegert shift."""
 
 
 class TipSpectrum(NamedTuple):
-    frequencies: Floats  # Hz, rising
+    """The flip angle of a pulse against frequency, in the small-tip approximation.
+
+    Attributes
+    ----------
+    frequencies
+        (n,) in Hz from the carrier, rising.
+    tips
+        (n,) in rad for each Hz of RF amplitude.
+    spread
+        The envelope's root-mean-square bandwidth, Hz: the rate at which it changes.
+    """
+
+    frequencies: Floats
     tips: Floats
-    """The small-angle tip, in rad for each Hz of amplitude."""
     spread: float
-    """The rate at which the envelope changes, Hz."""
 
 
 @lru_cache(maxsize=64)
 def spectrum(shape: RFShape) -> TipSpectrum:
+    """Compute the small-tip spectrum of an RF envelope, by a Fourier transform."""
     samples, dwell = np.repeat(shape.samples, 2), shape.dwell * TICK / 2
     count = max(len(samples), min(_PADDING * max(len(samples), 64), _LONGEST_PADDED))
     frequencies = np.fft.fftshift(np.fft.fftfreq(count, dwell))
@@ -86,7 +125,24 @@ def spectrum(shape: RFShape) -> TipSpectrum:
 
 
 def plan_pulse(rf: RF, start: float, field: Field, extremes: Extremes) -> Nutation:
-    """`start` is the time of the pulse's first sample."""
+    """Cut one RF event into time steps.
+
+    Parameters
+    ----------
+    rf
+        The event.
+    start
+        The time in `field` at which its envelope begins, s.
+    field
+        The fields that act during it.
+    extremes
+        Bounds over the isochromats.
+
+    Returns
+    -------
+    Nutation
+        The input of `kernels.nutate`.
+    """
     duration = rf.shape.duration * TICK
 
     def turns(pieces: int) -> Floats:
@@ -113,17 +169,30 @@ def plan_pulse(rf: RF, start: float, field: Field, extremes: Extremes) -> Nutati
 
 
 def step_count(rf: RF | Pulse, detuning: float, extremes: Extremes) -> int:
-    """Steps in which no spin within `detuning` Hz turns by more than `_STEP_ANGLE`."""
+    """Return enough steps that no isochromat within `detuning` Hz turns by more than `_STEP_ANGLE` in one."""
     nutation = abs(rf.amplitude) * rf.shape.peak * extremes.b1
     rate = detuning + nutation + spectrum(rf.shape).spread + 2 * extremes.rate
     return _LEAST_STEPS + int(2 * np.pi * rate * rf.shape.duration * TICK / _STEP_ANGLE)
 
 
 def band_edge(rf: RF | Pulse, detuning: float, b1: float, wobble: float = 0.0) -> float:
-    """Hz from resonance beyond which no spin is tipped, or infinity.
+    """Find the offset from a pulse's frequency beyond which no isochromat is tipped.
 
-    No spin is further off than `detuning`, which keeps out the far side bands of the sample raster.
-    `wobble` is the most that a spin's frequency strays from its mean. If that is large, there is no edge.
+    Parameters
+    ----------
+    rf
+        The pulse.
+    detuning
+        The largest offset of any isochromat, Hz. Side bands of the RF raster far beyond it are ignored.
+    b1
+        The largest factor on the RF amplitude.
+    wobble
+        The most that an isochromat's frequency departs from its mean during the pulse, Hz.
+
+    Returns
+    -------
+    float
+        In Hz. It is infinite if all isochromats must be integrated, as when `wobble` is large.
     """
     frequencies, tips, _ = spectrum(rf.shape)
     amplitude, distance = abs(rf.amplitude) * b1, np.abs(frequencies)
@@ -135,7 +204,7 @@ def band_edge(rf: RF | Pulse, detuning: float, b1: float, wobble: float = 0.0) -
 
 
 def _envelope(rf: RF, pieces: int) -> Floats:
-    """(2, pieces): the real and imaginary part of ∫ B₁ dt over equal pieces, in cycles."""
+    """Integrate B₁ over equal pieces of the pulse: real and imaginary parts, (2, pieces) in cycles."""
     area = np.r_[0, np.cumsum(rf.shape.samples, dtype=complex)] * (rf.amplitude * rf.shape.dwell * TICK)
     parts = np.diff(np.interp(np.linspace(0, len(area) - 1, pieces + 1), np.arange(len(area)), area))
     return np.stack([parts.real, parts.imag])

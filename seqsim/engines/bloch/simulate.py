@@ -1,4 +1,4 @@
-"""Run independent batches of spins through the sequence, and estimate the error from their scatter."""
+"""The Bloch engine's entry: run independent batches of isochromats, and take the error from their scatter."""
 
 from dataclasses import dataclass
 
@@ -16,25 +16,51 @@ from seqsim.engines.bloch.spins import IsochromatPlacer, IsochromatState
 from seqsim.engines.job import Job
 
 _PLACING, _WALKING = 2, 3
-"""Random streams under the job's seed."""
+"""The numbers of two random streams under the job's seed."""
 _TOO_NOISY, _GOOD = 0.02, 0.01
 _MARGIN = 2
-"""On the count that is named, since the error behind it is itself an estimate."""
+"""The safety factor on the count that the warning suggests, since the error behind it is itself an estimate.
+"""
 _NO_SIGNAL = 1e-3
-"""A share of the whole magnetisation. It stands for the peak of a signal that is spoiled altogether."""
+"""The error is judged against at least this share of the object's whole M₀, in case all signal is spoiled."""
 
 
 @dataclass(frozen=True)
 class BlochReport:
+    """The size and the Monte Carlo error of one Bloch simulation.
+
+    Attributes
+    ----------
+    spins
+        The number of isochromats.
+    error
+        The standard error of a complex sample, mm³, as a root mean square over all samples.
+    relative_error
+        `error` over the largest magnitude of the signal.
+    """
+
     spins: int
     error: float
-    """The Monte Carlo standard error of a complex sample, mm³: its root mean square over all samples."""
     relative_error: float
-    """`error` over the largest magnitude of the signal."""
 
 
 def simulate_bloch(job: Job, signal: Signal, spins: int | None = None) -> BlochReport:
-    """Add the signal of `spins` spins in all to `signal`. None picks a count."""
+    """Simulate a job with isochromats under the Bloch equations, without receiver noise.
+
+    Parameters
+    ----------
+    job
+        The sequence, object and scanner.
+    signal
+        (coils, samples) in mm³. The result is added to it.
+    spins
+        The number of isochromats in all. None chooses it.
+
+    Returns
+    -------
+    BlochReport
+        The count and the Monte Carlo error. A large error also gives a warning.
+    """
     if not (job.timeline.adcs.offsets[-1] and job.voxels.pd.any()):
         return BlochReport(0, 0.0, 0.0)
     count = spin_count(job, spins)
@@ -52,7 +78,7 @@ def simulate_bloch(job: Job, signal: Signal, spins: int | None = None) -> BlochR
 
 
 class _Ensemble:
-    """All spins, in groups whose size and random numbers depend on nothing but the job."""
+    """All isochromats, in groups whose sizes and random numbers depend on the job alone, not the executor."""
 
     def __init__(self, job: Job, count: int) -> None:
         self._job, placer, rng = job, IsochromatPlacer(job), np.random.default_rng([job.seed, _PLACING])
@@ -64,7 +90,7 @@ class _Ensemble:
         self._states = [IsochromatState.at_rest(len(spins.b1)) for _, spins in self._groups]
 
     def advance(self, planner: Planner, spans: range) -> Complexes:
-        """(batches, coils, samples) of the next chunk."""
+        """Play the next chunk, and return each batch's estimate of the signal, (batches, coils, samples)."""
         job, steps = self._job, list(planner.steps(spans))
         units = (
             BlochUnit(spins, self._states[n], steps, (job.seed, _WALKING, spans.start, n))

@@ -1,4 +1,4 @@
-"""Spins: where they are put, what they carry, and their state."""
+"""The isochromats of the Bloch engine: their properties, their state, and their placing in a phantom."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,40 +15,66 @@ from seqsim.hardware.coils import sensitivities
 
 _CELLS = 4096
 _LEAST_DENSITY = 0.1
+"""The density of isochromats outside the slices, over that at a slice's centre."""
 _LORENTZ_TAIL = 1e-5
+"""The share of the Lorentzian's far tails that is left out, which keeps T2′ frequencies finite."""
 
 
 class Isochromats(NamedTuple):
-    """What never changes. Spins that are neighbours here are neighbours in space."""
+    """The fixed properties of n isochromats, in an order that keeps neighbours in space together.
+
+    Attributes
+    ----------
+    home
+        (4, n) the starting x, y, z in m, and the off-resonance in Hz.
+    b1
+        (n,) the factor on the RF amplitude.
+    r1
+        (n,) 1/T1, 1/s.
+    losses
+        (7, n) 1/T2 in 1/s, then the diffusion tensor in m²/s.
+    root
+        (6, n) the tensor's matrix square root, m/√s.
+    weights
+        (coils, n) the signal that each gives with unit transverse magnetisation, mm³.
+    """
 
     home: Floats
-    """(4, n): x, y, z and the off-resonance in Hz."""
     b1: Floats
     r1: Floats
     losses: Floats
-    """(7, n): R2, then the tensor."""
     root: Floats
-    """(6, n): the tensor's square root."""
     weights: Complexes
-    """(coils, n): the signal of unit magnetisation, mm³."""
 
 
 class IsochromatState(NamedTuple):
+    """What changes as n isochromats go through a sequence.
+
+    Attributes
+    ----------
+    m
+        (3, n) the magnetisation over M₀. It precesses anticlockwise, so the signal is that of Mx − i My.
+    walked
+        (3, n) the displacement by diffusion, m.
+    """
+
     m: Floats
-    """(3, n), 1 along z at rest. It turns anticlockwise, so the signal is that of mx − i my."""
-    walked: Floats  # (3, n), m
+    walked: Floats
 
     @classmethod
     def at_rest(cls, count: int) -> "IsochromatState":
+        """Return `count` isochromats in equilibrium, at their starting positions."""
         m = np.zeros((3, count), np.float32)
         m[2] = 1
         return cls(m, np.zeros((3, count), np.float32))
 
 
 class IsochromatPlacer:
-    """Puts one spin at random in each of many strata of equal importance, which follow a space-filling curve.
+    """Places isochromats in a job's voxels by stratified importance sampling.
 
-    Importance is the proton density times a density along z that favours the slices. The weights undo it.
+    Importance is the proton density times a density along z that favours the slices. The voxels are lined up
+    along a space-filling curve and cut into strata of equal importance, and each stratum gets one isochromat
+    at random. The weights undo the density along z, so the signal has no bias.
     """
 
     def __init__(self, job: Job) -> None:
@@ -66,7 +92,7 @@ class IsochromatPlacer:
         self._root = to_six(vectors * np.sqrt(values.clip(0))[:, None] @ vectors.transpose(0, 2, 1))
 
     def batch(self, count: int, rng: np.random.Generator) -> Iterator[Isochromats]:
-        """`count` spins that stand for the whole object, in groups."""
+        """Yield `count` isochromats that together stand for the whole object, in groups of `strata.GROUP`."""
         for first in range(0, count, strata.GROUP):
             numbers = np.arange(first, min(first + strata.GROUP, count))
             yield self._group((numbers + rng.random(len(numbers))) / count, count, rng)
@@ -88,7 +114,10 @@ class IsochromatPlacer:
 
 
 def _slice_density(job: Job, z: Floats) -> Floats:
-    """The largest tip of any pulse that selects along z alone, over a floor that keeps all weights finite."""
+    """Return the relative density of isochromats at each `z` in m: the highest slice profile there.
+
+    Only pulses that select along z alone count. A floor keeps every weight finite.
+    """
     density = np.full(len(z), _LEAST_DENSITY)
     for pulse in job.timeline.pulses.items:
         gx, gy, gz = pulse.gradients.at(np.array([pulse.shape.centre * TICK]))[0]
@@ -99,7 +128,7 @@ def _slice_density(job: Job, z: Floats) -> Floats:
 
 
 def _morton_order(index: Ints) -> Ints:
-    """Rows in Morton order."""
+    """Sort voxel indices (n, 3) along the Morton (Z-order) space-filling curve. Return the order."""
     code = np.zeros(len(index), np.int64)
     for bit in range(min(int(index.max()).bit_length(), 21)):
         code |= ((index.astype(np.int64) >> bit) & 1) @ (2, 4, 1) << (3 * bit)

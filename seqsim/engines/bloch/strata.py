@@ -1,4 +1,7 @@
-"""Random numbers that are exactly uniform for each spin, and evenly spread over neighbouring spins."""
+"""Quasi-random numbers, which lower the Monte Carlo error.
+
+Each isochromat's number has the right distribution, and those of neighbours cover it evenly.
+"""
 
 from functools import cache
 
@@ -8,17 +11,17 @@ from scipy.special import ndtri
 from seqsim.core.arrays import Array, Floats, Ints, compiled
 
 GROUP = 2**14
-"""The most spins that one draw serves."""
+"""The most isochromats that one draw serves."""
 _LEVELS = 2**16
 
 
 def uniform(count: int, rng: np.random.Generator) -> Floats:
-    """(3, count), between 0 and 1."""
+    """Draw (3, count) numbers that are uniform from 0 to 1. `count` is at most `GROUP`."""
     return (_draw(count, rng, np.arange(_LEVELS, dtype=np.float32)) + rng.random((3, count))) / _LEVELS
 
 
 def normal(count: int, rng: np.random.Generator) -> Floats:
-    """(3, count), standard normal."""
+    """Draw (3, count) standard normal numbers. `count` is at most `GROUP`."""
     return _draw(count, rng, _quantiles())
 
 
@@ -41,9 +44,10 @@ def _quantiles() -> Floats:
 
 @compiled()
 def _shuffled(count: int, points: Array, shifts: Array, coins: Array, values: Floats) -> Floats:
-    """Sobol points under a digital shift, in an order that swaps the halves of each block on a coin's toss.
+    """Look up `values` at Sobol points that are randomly shifted (by XOR) and shuffled: (3, count).
 
-    Every aligned block of 2ᵐ spins still gets a whole net, and two draws are uncorrelated.
+    The shuffle swaps the two halves of each block of 2ᵐ points on the toss of a coin. So every aligned block
+    of 2ᵐ isochromats still gets an evenly spread set, and two draws are uncorrelated.
     """
     order, size = np.zeros(2 * GROUP, np.uint16), 1
     while size < count:

@@ -1,4 +1,4 @@
-"""The state of a few spins at chosen times, for showing what a sequence does to them."""
+"""Record a few isochromats at chosen times, to show what a sequence does to them."""
 
 from typing import NamedTuple
 
@@ -13,18 +13,42 @@ from seqsim.engines.job import Job
 
 
 class Trace(NamedTuple):
+    """The positions and magnetisation of some isochromats over time.
+
+    Attributes
+    ----------
+    homes
+        (spins, 3) their starting positions, m.
+    walked
+        (times, spins, 3) their displacement by diffusion, m.
+    m
+        (times, spins, 3) their magnetisation over M₀. The signal is that of Mx + i My.
+    """
+
     homes: Floats
-    """(spins, 3), m."""
     walked: Floats
-    """(times, spins, 3), m."""
     m: Floats
-    """(times, spins, 3), 1 along z at rest. The signal is that of mx + i my."""
 
 
 def trace_spins(job: Job, times: Floats, spins: int) -> Trace:
-    """Follow spins that are at rest until `times[0]`. Times are in seconds, and rise.
+    """Follow isochromats that are in equilibrium until the first of `times`.
 
-    Within a pulse, the state is that at its nearer end. Eddy currents of earlier spans are left out.
+    A time within a pulse gets the state at the pulse's nearer end. Eddy currents of earlier spans are left
+    out.
+
+    Parameters
+    ----------
+    job
+        The sequence, object and scanner.
+    times
+        (n,) in s from the sequence's start, rising.
+    spins
+        The number of isochromats. At most `strata.GROUP` are followed.
+
+    Returns
+    -------
+    Trace
+        Their state at each time.
     """
     planner, rng = Planner(job), np.random.default_rng(job.seed)
     group = next(IsochromatPlacer(job).batch(min(spins, strata.GROUP), rng))

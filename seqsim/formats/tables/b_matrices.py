@@ -18,10 +18,19 @@ _HEADING = "# xx yy zz xy xz yz: s/mm^2, world axes, not doubled\n"
 
 
 def write_b_matrices(stem: Path, b: Floats, affine: Floats) -> None:
-    """Write `b`, in s/m², as `<stem>.bmatrix`.
+    """Write b-matrices in s/mm² as the text file `<stem>.bmatrix`.
 
-    If it varies over the image, that file has its mean, and `<stem>_bmatrix.nii.gz` has it in full,
-    as (X, Y, Z, N, 6) with axes of length 1 where it is constant.
+    If they vary over the image, that file has their mean. `<stem>_bmatrix.nii.gz` then has them in full, as
+    (X, Y, Z, N, 6) with axes of length 1 where they are constant.
+
+    Parameters
+    ----------
+    stem
+        The image's path without its suffix.
+    b
+        (..., N, 6) in s/m² and world axes.
+    affine
+        (4, 4) that of the image.
     """
     each = b.reshape(-1, *b.shape[-2:]) / S_MM2
     Path(f"{stem}.bmatrix").write_bytes((_HEADING + format_rows(each.mean(axis=0), ".10g")).encode())
@@ -30,13 +39,25 @@ def write_b_matrices(stem: Path, b: Floats, affine: Floats) -> None:
 
 
 def find_b_matrices(stem: Path) -> Path | None:
+    """Find the b-matrices of the image whose path without suffix is `stem`. An image wins over text."""
     return find_beside(
         stem, f"{stem.name}_bmatrix.nii.gz", f"{stem.name}_bmatrix.nii", f"{stem.name}.bmatrix"
     )
 
 
 def read_b_matrices(path: Path) -> Floats:
-    """In s/m²: (N, 6) from text with six or nine numbers in a row, or (X, Y, Z, N, 6) from an image."""
+    """Read and check a file of b-matrices in s/mm².
+
+    Parameters
+    ----------
+    path
+        Text with six or nine numbers in a row, or a NIfTI image.
+
+    Returns
+    -------
+    Floats
+        In s/m²: (N, 6) from text, or (X, Y, Z, N, 6) from an image.
+    """
     if path.name.lower().endswith((".nii", ".nii.gz")):
         b = read_image(path)[0]
         if b.ndim != 5 or b.shape[-1] != 6 or np.iscomplexobj(b):
@@ -55,7 +76,23 @@ def read_b_matrices(path: Path) -> Floats:
 
 
 def checked_b_matrices(b_s_mm2: Floats, place: Place) -> Floats:
-    """(..., N, 6) from s/mm² to s/m². A negative eigenvalue betrays another order, or doubled elements."""
+    """Check b-matrices and convert them to SI units.
+
+    They must be finite and of a plausible size. A clearly negative eigenvalue is refused too: it means that
+    the elements are in another order, or doubled.
+
+    Parameters
+    ----------
+    b_s_mm2
+        (..., N, 6) in s/mm².
+    place
+        Names a volume in the InputError.
+
+    Returns
+    -------
+    Floats
+        (..., N, 6) in s/m².
+    """
     require_memory(32 * b_s_mm2.size, "This image of b-matrices", "Give constant axes a length of 1.")
     each = b_s_mm2.reshape(-1, *b_s_mm2.shape[-2:]).astype(float)
     if (row := first(~np.isfinite(each).all(axis=(0, 2)))) is not None:

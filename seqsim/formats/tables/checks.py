@@ -15,13 +15,31 @@ Place = Callable[[int], str]
 
 _UNIT_TOLERANCE = 0.01
 _NO_B = 0.5 * S_MM2
-"""Philips tells its reference volumes apart by b-values of a few thousandths."""
+"""A volume below this b loses its direction. Philips tells its reference volumes apart by b-values of a few
+thousandths."""
 _MOST_B_WITHOUT_DIRECTION = 50 * S_MM2
 _MOST_B = 1e6 * S_MM2
 
 
 def checked_table(vectors: Floats, b: Floats | None, place: Place, b_place: Place | None = None) -> Table:
-    """`b` is in s/m². A row of NaN is a missing direction, like a row of zeros."""
+    """Check directions and b-values, and make a Table of them.
+
+    Parameters
+    ----------
+    vectors
+        (N, 3) of length 1 to within 1%. A row of zeros or of NaN is a volume without a direction.
+    b
+        (N,) in s/m², or None.
+    place
+        Names a row in the InputError.
+    b_place
+        Names a b-value likewise, if those come from another file.
+
+    Returns
+    -------
+    Table
+        Exact unit rows. Volumes without a direction have zero rows and b = 0.
+    """
     require_within(len(vectors), MAX_VOLUMES, f"{place(len(vectors) - 1)}: volumes")
     missing = np.asarray(np.isnan(vectors).all(axis=1) | ~vectors.any(axis=1))
     if b is not None:
@@ -44,10 +62,12 @@ def checked_table(vectors: Floats, b: Floats | None, place: Place, b_place: Plac
 
 
 def is_unit(vectors: Floats) -> Bools:
+    """Tell which of (N, 3) vectors have length 1 to within 1%."""
     return np.asarray(np.abs(np.linalg.norm(vectors, axis=1) - 1) <= _UNIT_TOLERANCE)
 
 
 def require_plausible_b(b: Floats, place: Place) -> None:
+    """Raise an InputError if b-values, (N,) in s/m², are negative, NaN or seem to be in a wrong unit."""
     if (row := first(~(b >= 0))) is not None:
         raise InputError(f"{place(row)}: b is {b[row] / S_MM2:g}, and it must be zero or more.")
     largest = f"{place(int(b.argmax()))}: the largest b is {b.max() / S_MM2:g} s/mm²"
@@ -58,5 +78,5 @@ def require_plausible_b(b: Floats, place: Place) -> None:
 
 
 def first(wrong: Bools | np.bool_) -> int | None:
-    """The index of the first true element."""
+    """Return the index of the first true element, or None if there is none."""
     return int(wrong.argmax()) if wrong.any() else None

@@ -15,6 +15,7 @@ _HEADING = re.compile(r"(?:(?:g|u|v|dir|bvec)_?)?([xyz])|(b)(?:_?val(?:ue)?s?|_s
 
 
 def read_columns(rows: Rows) -> Table:
+    """Read rows of x y z, x y z b or b x y z, with b in s/mm². A title row or the values tell which."""
     values = rows.array()
     if values.shape[1] not in (3, 4):
         raise InputError(
@@ -27,6 +28,7 @@ def read_columns(rows: Rows) -> Table:
 
 
 def _headed_order(rows: Rows, width: int) -> str | None:
+    """Return the order of the columns that the title row names, such as "bxyz", or None."""
     order = "".join(match[1] or match[2] for word in rows.title if (match := _HEADING.fullmatch(word)))
     if width == 3 and len(rows.title) == 4 and sorted(order) == sorted("xyzb"):
         raise InputError(f"{rows.place(0)}: the title names four columns, and this row has three numbers.")
@@ -34,7 +36,7 @@ def _headed_order(rows: Rows, width: int) -> str | None:
 
 
 def _evident_order(rows: Rows, values: Floats) -> str:
-    """b is in the outer column that holds values too large for a unit vector."""
+    """Infer the columns' order: b is the outer column with more values too large for a unit vector."""
     if values.shape[1] == 3:
         return "xyz"
     first, last = ((np.abs(values[:, column]) > 1.5).sum() for column in (0, 3))
@@ -51,7 +53,11 @@ def _evident_order(rows: Rows, values: Floats) -> str:
 
 
 def read_camino(rows: Rows, version: str) -> Table:
-    """In SI units: x y z b, or x y z |G| Δ δ TE for rectangular lobes."""
+    """Read the rows of a Camino scheme, which are in SI units.
+
+    The version BVECTOR has x y z b. STEJSKALTANNER has x y z |G| Δ δ TE of a PGSE sequence with rectangular
+    lobes, for which b = (γ G δ)² (Δ − δ/3) (Stejskal and Tanner 1965).
+    """
     if version.upper() == "BVECTOR":
         values = rows.array(4)
         return checked_table(values[:, :3], values[:, 3], rows.place)

@@ -23,11 +23,26 @@ def read_table(
     affine: Floats | None = None,
     assumed_b_max: float | None = None,
 ) -> Table:
-    """Read FSL, MRtrix, b-first, Siemens, Philips, GE, Camino or plain directions.
+    """Read a gradient table: FSL, MRtrix, b-first, Siemens, Philips, GE, Camino or plain directions.
 
-    `b_max`, in s/m², is the b of the longest vector of a Siemens or GE file; other formats ignore it.
-    If such a file has shells and no b is known, it is refused, or read with a warning at `assumed_b_max`.
-    `count` picks one of a file's sets by its size. `affine` is that of the image of an FSL pair.
+    Parameters
+    ----------
+    path
+        The file, or either file of an FSL pair.
+    b_max
+        The b of the longest vector of a Siemens or GE file, s/m². Other formats ignore it.
+    count
+        Picks one of the sets in such a file, by its number of directions.
+    affine
+        (4, 4) that of the image to which an FSL pair belongs. Without it, the vectors stay as they are.
+    assumed_b_max
+        Used with a warning if a Siemens or GE file has several shells and no b is known, s/m². Without it,
+        such a file is refused.
+
+    Returns
+    -------
+    Table
+        Its `b` is None if no b-values are known.
     """
     text = table_text(path)
     if SIEMENS_SET.search(text):

@@ -18,7 +18,17 @@ USUAL_B = 1000 * S_MM2
 
 
 def write_table(path: Path, table: Table, affine: Floats | None = None) -> None:
-    """By the suffix: FSL (.bvec, .bval), MRtrix (.b), Siemens (.dvs), Philips (.txt) or GE (.dat)."""
+    """Write a gradient table in the format that the file's suffix names.
+
+    Parameters
+    ----------
+    path
+        Ends in .bvec or .bval (FSL), .b (MRtrix), .dvs (Siemens), .txt (Philips) or .dat (GE).
+    table
+        In world axes. If the format needs b-values and it has none, `USUAL_B` is written with a warning.
+    affine
+        (4, 4) that of the image to which an FSL pair belongs.
+    """
     suffix = path.suffix.lower()
     if suffix in (".bvec", ".bval"):
         write_fsl(path.with_suffix(""), Table(table.directions, _b_values(table)), affine)
@@ -46,7 +56,7 @@ def _four_columns(directions: Floats, b: Floats) -> str:
 
 
 def _philips(table: Table) -> str:
-    """If there are rows of b = 0, one must be first, and each needs a direction of its own."""
+    """Format a Philips table. Of any rows with b = 0, one must be first, and each needs its own direction."""
     table = Table(table.directions, _b_values(table))
     zero = np.flatnonzero(~table.directions.any(axis=1))
     if len(zero) and zero[0]:
@@ -58,7 +68,7 @@ def _philips(table: Table) -> str:
 
 
 def _scaled(table: Table) -> tuple[str, Floats]:
-    """A comment with the b to enter at the console, and vectors whose squared length is b over that."""
+    """Return a comment with the largest b, to enter at the console, and vectors of length √(b / that b)."""
     if table.b is None:
         return "", table.directions
     largest = table.b.max()

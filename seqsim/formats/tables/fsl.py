@@ -13,7 +13,10 @@ from seqsim.schemes.table import Table
 
 
 def fsl_axes(affine: Floats | None) -> Floats:
-    """Columns are FSL's axes in the world. With no image, vectors stay as they are."""
+    """Return FSL's axes in the world as the columns of (3, 3), from an image's (4, 4) affine.
+
+    With no image, the result is the identity.
+    """
     if affine is None:
         return np.eye(3)
     left, _, right = np.linalg.svd(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
@@ -21,12 +24,12 @@ def fsl_axes(affine: Floats | None) -> Floats:
 
 
 def find_fsl(stem: Path, kind: str) -> Path | None:
-    """The "bval" or "bvec" file of `stem`, in any letter case, or else the folder's `bvals` or `bvecs`."""
+    """Find the "bval" or "bvec" file of `stem`, in any letter case, or the folder's `bvals` or `bvecs`."""
     return find_beside(stem, f"{stem.name}.{kind}", f"{stem.name}.{kind}s", f"{kind}s", kind)
 
 
 def find_beside(stem: Path, *names: str) -> Path | None:
-    """The first of `names` in the folder of `stem`. A name in another letter case counts too."""
+    """Return the first of `names` that is a file in the folder of `stem`, in any letter case, or None."""
     try:
         present = {path.name.lower(): path for path in sorted(stem.parent.iterdir())}
     except OSError:
@@ -36,11 +39,27 @@ def find_beside(stem: Path, *names: str) -> Path | None:
 
 
 def read_fsl(bval: Path | None, bvec: Path, affine: Floats | None) -> Table:
-    """The table in world axes. Without `bval` it holds plain directions."""
+    """Read an FSL pair of files.
+
+    Parameters
+    ----------
+    bval
+        The b-values in s/mm², or None for plain directions.
+    bvec
+        The directions, in three rows or three columns.
+    affine
+        (4, 4) that of their image. With None, the vectors stay as they are.
+
+    Returns
+    -------
+    Table
+        In world axes.
+    """
     return from_fsl_rows(parse_rows(table_text(bvec), bvec), bval, affine)
 
 
 def from_fsl_rows(rows: Rows, bval: Path | None, affine: Floats | None) -> Table:
+    """Do as `read_fsl`, with the rows of the .bvec file already parsed."""
     values, in_columns = rows.array(), len(rows.lines) == 3
     vectors = values.T if in_columns else values
     if vectors.shape[1] != 3:
@@ -66,7 +85,17 @@ def _read_b(path: Path) -> Floats:
 
 
 def write_fsl(stem: Path, table: Table, affine: Floats | None) -> None:
-    """Write `<stem>.bvec` from world-axis directions, and `<stem>.bval` if the table has b-values."""
+    """Write `<stem>.bvec`, and `<stem>.bval` in s/mm² if the table has b-values.
+
+    Parameters
+    ----------
+    stem
+        The image's path without its suffix.
+    table
+        In world axes.
+    affine
+        (4, 4) that of the image. With None, the vectors stay as they are.
+    """
     Path(f"{stem}.bvec").write_bytes(format_rows((table.directions @ fsl_axes(affine)).T).encode())
     if table.b is not None:
         Path(f"{stem}.bval").write_bytes(format_rows(table.b[None] / S_MM2, ".8g").encode())

@@ -25,7 +25,20 @@ _ROUNDING = 2e-3
 
 
 def siemens_vectors(text: str, path: Path, count: int | None) -> Rows:
-    """One set of a `.dvs` file, in the axes read, phase, slice, and normalised as the file says."""
+    """Read one set of vectors from a Siemens `.dvs` file.
+
+    Parameters
+    ----------
+    text, path
+        The file's content, and its path for messages.
+    count
+        Picks the set by its number of directions. None takes the only one, or the one that comments name.
+
+    Returns
+    -------
+    Rows
+        The vectors in the axes read, phase, slice, normalised as the file says.
+    """
     lines = content_lines(text)
     heads = [(i, int(match[1])) for i, (_, line) in enumerate(lines) if (match := SIEMENS_SET.match(line))]
     if not heads:
@@ -66,7 +79,10 @@ def _siemens_set(lines: list[tuple[int, str]], path: Path) -> tuple[Rows, dict[s
 
 
 def ge_vectors(rows: Rows, text: str, count: int | None) -> Rows:
-    """One set of a `tensor.dat` file, where each follows a line with its size."""
+    """Pick one set from the rows of a GE `tensor.dat` file, where each follows a line with its size.
+
+    `text` and `count` are as for `siemens_vectors`.
+    """
     starts = [row for row, numbers in enumerate(rows.numbers) if len(numbers) == 1]
     sizes = np.diff([*starts, len(rows.lines)]) - 1
     for start, size in zip(starts, sizes, strict=True):
@@ -80,7 +96,7 @@ def ge_vectors(rows: Rows, text: str, count: int | None) -> Rows:
 
 
 def _choose(sizes: list[int], count: int | None, text: str, path: Path) -> int:
-    """The index of the set that was asked for, the only one, or the one that the comments name."""
+    """Return the index of the set that was asked for, the only one, or the one that the comments name."""
     if count is None and len(sizes) == 1:
         return 0
     if count is None and (stated := _STATED_COUNT.search(text)):
@@ -93,7 +109,24 @@ def _choose(sizes: list[int], count: int | None, text: str, path: Path) -> int:
 
 
 def scaled_table(rows: Rows, text: str, b_max: float | None, assumed_b_max: float | None) -> Table:
-    """The longest vector gets `b_max`, or else the b-value that the comments state."""
+    """Make a Table from vectors whose squared lengths are relative b-values.
+
+    Parameters
+    ----------
+    rows
+        The vectors.
+    text
+        The file's content, whose comments may state the largest b.
+    b_max
+        The b of the longest vector, s/m². It overrides the comments.
+    assumed_b_max
+        See `read_table`.
+
+    Returns
+    -------
+    Table
+        Plain directions if there is one shell and no b is known.
+    """
     vectors = rows.array(3)
     if (row := first(np.isnan(vectors).any(axis=1))) is not None:
         raise InputError(f"{rows.place(row)}: the vector holds NaN.")
@@ -110,6 +143,7 @@ def scaled_table(rows: Rows, text: str, b_max: float | None, assumed_b_max: floa
 
 
 def _relative_b(length: Floats) -> Floats:
+    """Return each vector's b over the largest, (N,). Lengths that differ only by rounding get the same b."""
     levels = np.unique(length)
     shell = np.searchsorted(levels[1:][np.diff(levels) > _ROUNDING * levels[-1]], length, side="right")
     squares = np.bincount(shell, length**2) / np.bincount(shell)
