@@ -9,7 +9,8 @@ import pypulseq as pp
 
 import seqsim
 from benchmarks.timing import Rows, best_of
-from seqsim.formats.pulseq.write import pulseq_system, seq_bytes
+from seqsim.formats.pulseq.write import seq_bytes
+from seqsim.hardware.opts import pulseq_opts
 
 
 def measure() -> Rows:
@@ -18,7 +19,7 @@ def measure() -> Rows:
     writing, text = best_of(lambda: seq_bytes(design.timeline, scanner))
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         Path(folder, "ours.seq").write_bytes(text)
-        read = pp.Sequence(pulseq_system(scanner))
+        read = pp.Sequence(pulseq_opts(scanner))
         read.read(str(Path(folder, "ours.seq")))
         checking, (passed, _) = best_of(read.check_timing, 1)
         events = _events(read)

@@ -10,7 +10,7 @@ import pytest
 
 import seqsim
 from seqsim.formats.phantom_file import PhantomFile
-from seqsim.formats.protocol_file import ProtocolFile
+from seqsim.formats.protocol_keys import ProtocolFile
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from seqsim.cli.console import say
-from seqsim.cli.options import Output, Scheduler, Seed, executor_at
+from seqsim.cli.options import OutputOption, SchedulerOption, SeedOption, executor_at
 
 
 def optimize(
@@ -21,9 +21,9 @@ def optimize(
     t1_ms: Annotated[float | None, Parameter(name="--t1-ms", alias="--t1")] = None,
     t2_ms: Annotated[float | None, Parameter(name="--t2-ms", alias="--t2")] = None,
     snr: float | None = None,
-    seed: Seed = 0,
-    scheduler: Scheduler = None,
-    output: Output = Path("seqsim-optimize"),
+    seed: SeedOption = 0,
+    scheduler: SchedulerOption = None,
+    output: OutputOption = Path("seqsim-optimize"),
 ) -> None:
     """Choose b, directions and unweighted volumes for the best precision in a set time.
 
@@ -34,17 +34,17 @@ def optimize(
     time_s
         The longest that the scan may take, in seconds. By default the protocol's own scan time.
     goal
-        What should scatter least.
+        The quantity whose standard deviation is minimised.
     md_mm2_s
         The tissue's mean diffusivity. By default white matter's 0.7e-3.
     fa
         The tissue's FA. By default white matter's 0.6.
     t1_ms
-        By default that of the protocol's tissue table.
+        The tissue's T1. By default that of the protocol's tissue table.
     t2_ms
-        Likewise; inf for no T2 loss.
+        The tissue's T2; inf for no T2 loss. By default that of the protocol's tissue table.
     snr
-        Of the unweighted image of the protocol as given. By default it follows from the scanner's noise.
+        The SNR of the given protocol's unweighted image. By default it follows from the scanner's noise.
     """
     from seqsim.api.optimize import FILES
     from seqsim.api.optimize import optimize as search

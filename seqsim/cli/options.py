@@ -10,20 +10,26 @@ from cyclopts import Parameter
 
 from seqsim.core.errors import InputError
 
-Output = Annotated[Path, Parameter(alias="-o", help="The output folder.")]
-Engine = Annotated[
-    Literal["analytic", "bloch"], Parameter(help="The phase graph, or spins under the Bloch equations.")
+OutputOption = Annotated[Path, Parameter(alias="-o", help="The output folder.")]
+EngineOption = Annotated[
+    Literal["analytic", "bloch"],
+    Parameter(help="Extended phase graph (EPG), or isochromats under the Bloch equations."),
 ]
-Seed = Annotated[int, Parameter(help="Seed of everything that is random.")]
-Spins = Annotated[int | None, Parameter(help="Spins in all, for the Bloch engine. By default it chooses.")]
-Scheduler = Annotated[str | None, Parameter(help="The address of a Dask scheduler that does the work.")]
+SeedOption = Annotated[int, Parameter(help="Seed of everything that is random.")]
+SpinsOption = Annotated[
+    int | None, Parameter(help="The number of isochromats for the Bloch engine. By default it chooses.")
+]
+SchedulerOption = Annotated[str | None, Parameter(help="The address of a Dask scheduler that does the work.")]
 
 _CONNECT_SECONDS = 10
 
 
 @contextmanager
 def executor_at(address: str | None) -> Iterator[Executor | None]:
-    """The executor of a Dask cluster, whose workers must have this version of seqsim."""
+    """Connect to the Dask scheduler at `address` and give its executor, or give None for no address.
+
+    The cluster's workers must have this version of seqsim.
+    """
     if address is None:
         yield None
         return

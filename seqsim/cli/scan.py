@@ -5,7 +5,14 @@ from typing import Literal
 
 from seqsim.cli import summary
 from seqsim.cli.console import say
-from seqsim.cli.options import Engine, Output, Scheduler, Seed, Spins, executor_at
+from seqsim.cli.options import (
+    EngineOption,
+    OutputOption,
+    SchedulerOption,
+    SeedOption,
+    SpinsOption,
+    executor_at,
+)
 
 
 def run(
@@ -13,14 +20,14 @@ def run(
     /,
     *,
     phantom: str | None = None,
-    engine: Engine = "analytic",
+    engine: EngineOption = "analytic",
     snr: float | None = None,
-    seed: Seed = 0,
-    spins: Spins = None,
+    seed: SeedOption = 0,
+    spins: SpinsOption = None,
     method: Literal["wls", "ols", "nlls", "seven", "pairs"] = "wls",
     bids: bool = False,
-    scheduler: Scheduler = None,
-    output: Output = Path("seqsim-run"),
+    scheduler: SchedulerOption = None,
+    output: OutputOption = Path("seqsim-run"),
 ) -> None:
     """Design, export, simulate, reconstruct, fit and report.
 
@@ -31,9 +38,9 @@ def run(
     phantom
         A built-in's name or a TOML file. By default the one that the protocol names.
     snr
-        Of the unweighted image; inf for no noise. By default it follows from the scanner and the protocol.
+        The SNR of the unweighted image; inf for no noise. By default the scanner and the protocol set it.
     method
-        Of the fit.
+        The method of the tensor fit: see `seqsim fit --help`.
     bids
         Also write a BIDS data set, in bids/.
     """
@@ -66,13 +73,13 @@ def simulate(
     /,
     *,
     phantom: str,
-    engine: Engine = "analytic",
+    engine: EngineOption = "analytic",
     snr: float | None = None,
-    seed: Seed = 0,
-    spins: Spins = None,
+    seed: SeedOption = 0,
+    spins: SpinsOption = None,
     scanner: str | None = None,
-    scheduler: Scheduler = None,
-    output: Output = Path("seqsim-simulate"),
+    scheduler: SchedulerOption = None,
+    output: OutputOption = Path("seqsim-simulate"),
 ) -> None:
     """Simulate the raw signal of any Pulseq file.
 
@@ -83,7 +90,7 @@ def simulate(
     phantom
         A built-in's name or a TOML file.
     snr
-        Of the unweighted image. Without it there is no noise.
+        The SNR of the unweighted image. Without it there is no noise.
     scanner
         Gives field, coils and imperfections: a preset, a protocol, or a file with a [scanner] table.
     """
@@ -107,7 +114,7 @@ def simulate(
 
 
 def recon(
-    raw: Path, /, *, seq: Path | None = None, taper: float = 0.5, output: Output = Path("seqsim-recon")
+    raw: Path, /, *, seq: Path | None = None, taper: float = 0.5, output: OutputOption = Path("seqsim-recon")
 ) -> None:
     """Reconstruct diffusion images from ISMRMRD raw data.
 

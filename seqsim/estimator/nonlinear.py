@@ -5,16 +5,19 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import COLUMNS, ROWS, to_matrix, to_six
 from seqsim.estimator.linear import solve, weighted
-from seqsim.estimator.voxels import UNKNOWNS, Block
+from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock
 
 _FLOOR = 1e-5
-"""The least eigenvalue times the largest b. It keeps a tensor definite in single precision too."""
+"""Added to the eigenvalues of D · (largest b), so that a tensor stays definite in single precision too."""
 _MAX_STEPS = 200
 _TOLERANCE = 1e-9
 
 
-def nonlinear(block: Block) -> Floats:
-    """Levenberg–Marquardt from the weighted fit, on all voxels of a block until each has settled."""
+def nonlinear(block: VoxelBlock) -> Floats:
+    """Fit a block by Levenberg–Marquardt, starting from the weighted fit. Return its (V, 7) parameters.
+
+    The unknowns, called `factors`, are the six elements of the Cholesky factor L, and ln S0.
+    """
     parameters = weighted(block)
     known = np.flatnonzero(np.isfinite(parameters).all(axis=1))
     block = block.take(known)
@@ -36,7 +39,7 @@ def nonlinear(block: Block) -> Floats:
 
 
 def _first_factor(tensor: Floats) -> Floats:
-    """Start a little inside the definite tensors: on their boundary the slope by L vanishes."""
+    """Return a starting L, (V, 6), with eigenvalues kept above zero: at zero the slope by L vanishes."""
     values, vectors = np.linalg.eigh(to_matrix(tensor))
     inside = (vectors * np.clip(values, 1e-2, 1e4)[:, None]) @ vectors.mT
     return np.asarray(np.linalg.cholesky(inside)[:, COLUMNS, ROWS])
@@ -51,12 +54,12 @@ def _parameters(factors: Floats) -> Floats:
     return np.column_stack([to_six(lower @ lower.mT + _FLOOR * np.eye(3)), factors[:, 6]])
 
 
-def _model(block: Block, factors: Floats) -> Floats:
+def _model(block: VoxelBlock, factors: Floats) -> Floats:
     return np.asarray(np.exp(np.minimum(block.predict(_parameters(factors)), 50)) * block.valid)
 
 
 def _chain(factors: Floats) -> Floats:
-    """(V, 7, 7) derivative of the parameters by the factors."""
+    """Return the Jacobian of the parameters with respect to the factors, (V, 7, 7)."""
     lower, chain = _lower(factors), np.zeros((len(factors), UNKNOWNS, UNKNOWNS))
     for element, (row, column) in enumerate(zip(COLUMNS, ROWS, strict=True)):
         change = np.zeros_like(lower)
@@ -66,8 +69,8 @@ def _chain(factors: Floats) -> Floats:
     return chain
 
 
-def _step(block: Block, signal: Floats, factors: Floats, damping: Floats) -> tuple[Floats, Floats]:
-    """One damped Gauss–Newton step, and the fraction of the squared error that it removes."""
+def _step(block: VoxelBlock, signal: Floats, factors: Floats, damping: Floats) -> tuple[Floats, Floats]:
+    """Take one damped Gauss–Newton step. Return the new factors and the relative fall in squared error."""
     model, chain = _model(block, factors), _chain(factors)
     normal = chain.mT @ np.ascontiguousarray(block.normal(model**2)) @ chain
     slope = (block.project(model * (signal - model))[:, None] @ chain)[:, 0]

@@ -11,7 +11,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from seqsim.core.errors import InputError, SeqsimError
-from seqsim.formats.protocol_file import LoadedProtocol, ProtocolFile, load_protocol
+from seqsim.formats.protocol_file import LoadedProtocol, load_protocol
+from seqsim.formats.protocol_keys import ProtocolFile
 
 _HOST = "127.0.0.1"
 _HANDOVER = "SEQSIM_EXPLORER_PROTOCOL"

@@ -9,7 +9,7 @@ from seqsim.figures.style import BLUE, VERMILION, new_figure
 
 
 def b_value_figure(nominal: Floats, true: Floats) -> Figure:
-    """Both are b-matrices, (volumes, 6) in s/mm²."""
+    """Plot how far each true b-matrix lies from the nominal one. Both are (volumes, 6) in s/mm²."""
     figure = new_figure(10, 2.8)
     excess, turn = figure.subplots(1, 2)
     volumes, weighted = np.arange(len(nominal)), trace(nominal) > 0

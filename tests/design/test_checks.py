@@ -10,7 +10,7 @@ from samples import asc_text, protocol, write
 
 import seqsim
 from seqsim.api.sequences import load_sequence
-from seqsim.checks import check_sequence, stimulation
+from seqsim.checks import check_sequence, pns
 from seqsim.formats.asc import example_model
 from seqsim.formats.pulseq.write import seq_bytes
 from seqsim.timeline import Label
@@ -102,8 +102,8 @@ def test_screening_many_volumes_agrees_with_the_model_on_each(seed):
     base, unit = 1e-3 * random.normal(size=(2, 40, 3)).repeat(25, axis=1).cumsum(axis=1)
     rows = random.normal(size=(20, 3))
     highest = max(pns.peak(base + unit * row, model, 10_000)[0] for row in rows)
-    assert stimulation.any_exceeds(base, unit, rows, model, 10_000, highest * (1 - 1e-9))
-    assert not stimulation.any_exceeds(base, unit, rows, model, 10_000, highest * (1 + 1e-9))
+    assert pns.any_exceeds(base, unit, rows, model, 10_000, highest * (1 - 1e-9))
+    assert not pns.any_exceeds(base, unit, rows, model, 10_000, highest * (1 + 1e-9))
 
 
 def test_an_asc_file_gives_the_model_and_the_bands(design, tmp_path):

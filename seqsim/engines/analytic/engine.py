@@ -1,4 +1,4 @@
-"""Cuts a job into units of work, and puts their signals in place."""
+"""The analytic engine's entry: cut a job into units of work, run them, and collect their signals."""
 
 from collections.abc import Iterator
 
@@ -10,23 +10,33 @@ from seqsim.core.parallel import cores, map_units
 from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.analytic.played import play
-from seqsim.engines.analytic.unit import TOLERANCE, Species, Unit, run_unit
+from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
 from seqsim.engines.job import Job
 from seqsim.pathways.rotation import Response
-from seqsim.pathways.steps import pulse_turns, steps_through
+from seqsim.pathways.steps import rf_phasors, steps_through
 from seqsim.pathways.views import View, find_views
 
 _SPECIES_APART = 1e-6
-"""Chemical shifts are simulated apart in bins this wide, so that each has a narrow band of frequencies."""
+"""Chemical shifts are simulated apart in bins this wide (1 ppm), so that each has a narrow frequency band."""
 _MEMORY = 8.0
-"""A unit starts from equilibrium this many of the longest T1 or T2 before its first readout."""
+"""A unit starts from equilibrium, this many times the longest T1 or T2 before its first readout."""
 _SAMPLES_PER_UNIT = 500_000
 _AMPLITUDES_PER_UNIT = 12_000_000
 
 
 def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None) -> None:
-    """Add the signal of the job. `views` saves finding them again."""
-    planner = _Planner(job)
+    """Simulate a job with the extended phase graph (EPG), without noise.
+
+    Parameters
+    ----------
+    job
+        The sequence, object and scanner.
+    signal
+        (coils, samples) in mm³. The result is added to it.
+    views
+        The result of `find_views` for this sequence, if it is already known.
+    """
+    planner = _UnitPlanner(job)
     batches = planner.batches(find_views(job.timeline) if views is None else views)
     units = (unit for view, parts in batches for unit in planner.units(view, parts))
     timeline = job.timeline
@@ -38,7 +48,7 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
             events = timeline.adc_events(span)
             if any(adc.phase or adc.frequency or adc.modulation for adc in events):
                 samples = samples * np.exp(-1j * np.concatenate([adc.phases() for adc in events]))
-            # The graph turns as Pulseq's phases do, and the signal is its conjugate.
+            # The EPG's phases run in the sense of Pulseq's. Conjugating gives the convention of `job`.
             signal.add(int(timeline.adcs.offsets[timeline.span_adcs[span]]), (1j * samples).conj())
     if coarsest > TOLERANCE:
         warn(
@@ -47,10 +57,12 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
         )
 
 
-class _Planner:
+class _UnitPlanner:
+    """Cuts a job into AnalyticUnits, each with only the voxels and pulses that its readouts depend on."""
+
     def __init__(self, job: Job) -> None:
         self.job, timeline, voxels = job, job.timeline, job.voxels
-        self.playback, self.turns = play(job), pulse_turns(timeline)
+        self.playback, self.phasors = play(job), rf_phasors(timeline)
         gain, background = (
             np.array(job.imperfections.gain),
             GAMMA_BAR * np.array(voxels.conditions.background),
@@ -73,7 +85,7 @@ class _Planner:
         self.memory = _MEMORY / max(min(float(voxels.r1.min()), float(voxels.r2.min())), 1e-9)
 
     def batches(self, views: list[View]) -> list[tuple[View, list[Ints]]]:
-        """Each view's readouts in parts: small enough for memory, and enough for the cores."""
+        """Split each view's spans into parts: small enough for memory, and enough of them for the cores."""
         timeline = self.job.timeline
         samples = np.diff(timeline.adcs.offsets[timeline.span_adcs])
         batches = []
@@ -86,7 +98,8 @@ class _Planner:
             batches.append((view, np.array_split(view.spans, count)))
         return batches
 
-    def units(self, view: View, parts: list[Ints]) -> Iterator[Unit]:
+    def units(self, view: View, parts: list[Ints]) -> Iterator[AnalyticUnit]:
+        """Yield one unit for each part of a view's spans."""
         inside = [(self.job.voxels.take(rows), self.offset[rows], felt) for rows, felt in self._inside(view)]
         timeline, playback = self.job.timeline, self.playback
         times = timeline.span_edges[1:-1] * TICK
@@ -96,7 +109,7 @@ class _Planner:
             for voxels, offset, felt in inside:
                 kept = np.union1d(history[felt[timeline.pulses.ids[history]]], spans - 1)
                 steps = steps_through(
-                    playback.evolutions, playback.ids, timeline.pulses.ids, self.turns, kept
+                    playback.evolutions, playback.ids, timeline.pulses.ids, self.phasors, kept
                 )
                 used, pulse = np.unique(steps.pulse, return_inverse=True)
                 responses = [self.responses[index] for index in used]
@@ -109,12 +122,12 @@ class _Planner:
                         np.searchsorted(kept, spans - 1),
                     )
                 )
-            yield Unit(
+            yield AnalyticUnit(
                 spans, [playback.items[index] for index in playback.ids[spans]], species, self.job.coils
             )
 
     def _inside(self, view: View) -> Iterator[tuple[Ints, Array]]:
-        """For each species with voxels in view: their rows, and which pulses they feel."""
+        """Yield, for each species in view, its voxels' indices and a mask of the pulses that act there."""
         voxels = self.job.voxels
         for rows, layers, offsets, supports in self.species:
             box = view.box(self.responses, offsets)

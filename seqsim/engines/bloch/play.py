@@ -1,4 +1,4 @@
-"""The unit of work: one group of spins through one chunk of the sequence."""
+"""The Bloch engine's unit of work: one group of isochromats through one chunk of the sequence."""
 
 from typing import NamedTuple
 
@@ -7,25 +7,50 @@ import numpy as np
 from seqsim.core.arrays import Complexes
 from seqsim.engines.bloch import kernels, strata
 from seqsim.engines.bloch.plan import Step
-from seqsim.engines.bloch.spins import Spins, State
+from seqsim.engines.bloch.spins import Isochromats, IsochromatState
 
 
-class Unit(NamedTuple):
-    spins: Spins
-    state: State
+class BlochUnit(NamedTuple):
+    """All that is needed to advance one group of isochromats in another process.
+
+    Attributes
+    ----------
+    spins, state
+        The group, and its state at the chunk's start.
+    steps
+        The chunk.
+    seed
+        Seeds the random walk and the thinning.
+    """
+
+    spins: Isochromats
+    state: IsochromatState
     steps: list[Step]
     seed: tuple[int, ...]
 
 
-def play(unit: Unit) -> tuple[State, Complexes]:
-    """The state at the chunk's end, and the samples. The unit is left as it was, so it can be run again."""
+def play(unit: BlochUnit) -> tuple[IsochromatState, Complexes]:
+    """Run one unit.
+
+    Parameters
+    ----------
+    unit
+        It is not changed, so it can be run again.
+
+    Returns
+    -------
+    state
+        The group's state at the chunk's end.
+    signal
+        (coils, samples) of the chunk, mm³.
+    """
     spins, rng = unit.spins, np.random.default_rng(unit.seed)
-    state = State(unit.state.m.copy(), unit.state.walked.copy())
+    state = IsochromatState(unit.state.m.copy(), unit.state.walked.copy())
     samples: list[Complexes] = [np.zeros((len(spins.weights), 0), complex)]
-    for readout, flight, nutation in unit.steps:
+    for readout, precession, nutation in unit.steps:
         if readout is not None:
             samples.append(kernels.read(spins, state, readout, rng.random()))
-        kernels.fly(spins, state, flight, strata.normal(len(spins.b1), rng))
+        kernels.precess_and_diffuse(spins, state, precession, strata.normal(len(spins.b1), rng))
         if nutation is not None:
             kernels.nutate(spins, state, nutation)
     return state, np.concatenate(samples, axis=1)

@@ -1,4 +1,4 @@
-"""The state of a few spins at chosen times, for showing what a sequence does to them."""
+"""Record a few isochromats at chosen times, to show what a sequence does to them."""
 
 from typing import NamedTuple
 
@@ -8,35 +8,61 @@ from seqsim.core.arrays import Floats
 from seqsim.core.units import TICK
 from seqsim.engines.bloch import kernels, strata
 from seqsim.engines.bloch.plan import Planner
-from seqsim.engines.bloch.spins import Placer, State
+from seqsim.engines.bloch.spins import IsochromatPlacer, IsochromatState
 from seqsim.engines.job import Job
 
 
 class Trace(NamedTuple):
+    """The positions and magnetisation of some isochromats over time.
+
+    Attributes
+    ----------
+    homes
+        (spins, 3) their starting positions, m.
+    walked
+        (times, spins, 3) their displacement by diffusion, m.
+    m
+        (times, spins, 3) their magnetisation over M₀. The signal is that of Mx + i My.
+    """
+
     homes: Floats
-    """(spins, 3), m."""
     walked: Floats
-    """(times, spins, 3), m."""
     m: Floats
-    """(times, spins, 3), 1 along z at rest. The signal is that of mx + i my."""
 
 
 def trace_spins(job: Job, times: Floats, spins: int) -> Trace:
-    """Follow spins that are at rest until `times[0]`. Times are in seconds, and rise.
+    """Follow isochromats that are in equilibrium until the first of `times`.
 
-    Within a pulse, the state is that at its nearer end. Eddy currents of earlier spans are left out.
+    A time within a pulse gets the state at the pulse's nearer end. Eddy currents of earlier spans are left
+    out.
+
+    Parameters
+    ----------
+    job
+        The sequence, object and scanner.
+    times
+        (n,) in s from the sequence's start, rising.
+    spins
+        The number of isochromats. At most `strata.GROUP` are followed.
+
+    Returns
+    -------
+    Trace
+        Their state at each time.
     """
     planner, rng = Planner(job), np.random.default_rng(job.seed)
-    group = next(Placer(job).batch(min(spins, strata.GROUP), rng))
+    group = next(IsochromatPlacer(job).batch(min(spins, strata.GROUP), rng))
     count, ticks = len(group.b1), np.round(times / TICK).astype(np.int64)
     owners = np.searchsorted(job.timeline.span_edges[1:-1], ticks)
-    field, state = planner.enter(range(owners[0], owners[-1] + 1)), State.at_rest(count)
+    field, state = planner.enter(range(owners[0], owners[-1] + 1)), IsochromatState.at_rest(count)
     frames = []
     for span in range(owners[0], owners[-1] + 1):
         now, closes = max(planner.opens[span], ticks[0]), planner.closes[span]
         for tick in [*ticks[owners == span].clip(max=closes), None]:
             if (stop := closes if tick is None else tick) > now:
-                kernels.fly(group, state, planner.flight(field, span, now, stop), strata.normal(count, rng))
+                kernels.precess_and_diffuse(
+                    group, state, planner.precession(field, span, now, stop), strata.normal(count, rng)
+                )
                 now = stop
             if tick is not None:
                 frames.append((state.walked.T.copy(), state.m.T * (1, -1, 1)))

@@ -189,19 +189,10 @@ class _Tables:
             raise entry.row.error("its ADC is open at the centre of its RF pulse, which cannot be simulated.")
         labels, rotation = self.extensions.extras(entry.whole("ext"), entry.row)
         block = Block(duration, rf, gx, gy, gz, adc, labels)
-        return (
-            block if rotation is None or not any(block.gradients) else self._rotated(block, rotation, entry)
-        )
-
-    def _rotated(self, block: Block, rotation: Floats, entry: Record) -> Block:
-        times, values = block.corners()
-        self.reader.count_samples(values.size, entry.row)
-        sampled = any(gradient.shape.sampled for gradient in block.gradients if gradient)
-        gx, gy, gz = (
-            Gradient(GradientShape(times, axis, sampled), 1.0) if axis.any() else None
-            for axis in rotation @ values.T
-        )
-        return replace(block, gx=gx, gy=gy, gz=gz)
+        if rotation is None or not any(block.gradients):
+            return block
+        self.reader.count_samples(block.corners()[1].size, entry.row)
+        return block.rotated(rotation)
 
 
 def _blocks(sections: Sections, tables: _Tables) -> tuple[list[Block], list[int]]:

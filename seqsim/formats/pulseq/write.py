@@ -15,26 +15,12 @@ from seqsim.formats.pulseq.format_141 import require_format_141
 from seqsim.formats.pulseq.libraries import PYPULSEQ_LABELS, EventLibraries
 from seqsim.formats.pulseq.objects import written_bytes
 from seqsim.formats.pulseq.rasters import RASTER_KEYS, Rasters, choose_rasters, scanner_rasters
+from seqsim.hardware.opts import pulseq_opts
 from seqsim.hardware.scanner import Scanner
 from seqsim.timeline import Label, Timeline
 
 _RECOMPUTED = {key.lower() for key in (*RASTER_KEYS, "TotalDuration", "RequiredExtensions")}
 """Definitions that are not copied. No extension stays required, as rotations are part of the gradients."""
-
-
-def pulseq_system(scanner: Scanner) -> Any:
-    """Return a scanner's field strength, limits, rasters and dead times as a `pypulseq.Opts`."""
-    profile = scanner.profile
-    return pp.Opts(
-        gamma=GAMMA_BAR,
-        B0=scanner.field_strength,
-        max_grad=scanner.max_grad * GAMMA_BAR,
-        max_slew=scanner.max_slew * GAMMA_BAR,
-        rf_dead_time=profile.rf_dead_time / 1e9,
-        rf_ringdown_time=profile.rf_ringdown / 1e9,
-        adc_dead_time=profile.adc_dead_time / 1e9,
-        **_raster_options(scanner_rasters(scanner)),
-    )
 
 
 def seq_bytes(timeline: Timeline, scanner: Scanner | None = None) -> bytes:
@@ -110,7 +96,7 @@ def _empty_sequence(timeline: Timeline, scanner: Scanner | None, rasters: Raster
     options = _raster_options(rasters)
     no_dead_times = {"rf_dead_time": 0, "rf_ringdown_time": 0, "adc_dead_time": 0}
     system = (
-        pulseq_system(scanner)
+        pulseq_opts(scanner)
         if scanner
         else pp.Opts(gamma=GAMMA_BAR, B0=timeline.field_strength, **no_dead_times, **options)
     )
