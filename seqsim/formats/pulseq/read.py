@@ -1,12 +1,11 @@
 """A `.seq` file of format 1.2 to 1.5.1 as a Timeline."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.limits import MAX_BLOCKS, require_within
 from seqsim.core.units import GAMMA_BAR, TICK, ticks
@@ -16,7 +15,7 @@ from seqsim.formats.pulseq.rasters import DEFAULT_RASTERS, RASTER_KEYS
 from seqsim.formats.pulseq.sections import Row, Sections, check_signature, split_sections
 from seqsim.formats.pulseq.shapes import read_shapes
 from seqsim.formats.text import decode, read_bytes
-from seqsim.timeline import ADC, RF, Block, Gradient, GradientShape, Timeline
+from seqsim.timeline import ADC, RF, Block, Gradient, Timeline
 
 _DEFAULT_FIELD = 3.0  # T
 _LONGEST_SEQUENCE = 1e7  # s

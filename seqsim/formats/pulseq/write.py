@@ -14,7 +14,7 @@ from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.formats.pulseq.format_141 import require_format_141
 from seqsim.formats.pulseq.libraries import PYPULSEQ_LABELS, EventLibraries
 from seqsim.formats.pulseq.objects import written_bytes
-from seqsim.formats.pulseq.rasters import RASTER_KEYS, Rasters, choose_rasters, scanner_rasters
+from seqsim.formats.pulseq.rasters import RASTER_KEYS, Rasters, choose_rasters
 from seqsim.hardware.opts import pulseq_opts
 from seqsim.hardware.scanner import Scanner
 from seqsim.timeline import Label, Timeline
