@@ -2,13 +2,20 @@
 
 import tomllib
 
+from seqsim.api.arguments import checked
 from seqsim.core.errors import InputError, suggest
 from seqsim.formats.builtins import builtins
 from seqsim.hardware.presets import PRESETS
 
 
 def list() -> dict[str, dict[str, str]]:
-    """The built-in protocols, phantoms and scanners, each by name with its description."""
+    """List the built-in protocols, phantoms and scanners.
+
+    Returns
+    -------
+    dict
+        Under each of "protocols", "phantoms" and "scanners", a description for each name.
+    """
 
     def described(kind: str) -> dict[str, str]:
         return {
@@ -26,8 +33,20 @@ def list() -> dict[str, dict[str, str]]:
     return {"protocols": described("protocol"), "phantoms": described("phantom"), "scanners": scanners}
 
 
+@checked
 def new(name: str) -> str:
-    """The commented TOML text of a built-in protocol or phantom."""
+    """Return a built-in protocol or phantom as commented TOML, to save and edit.
+
+    Parameters
+    ----------
+    name
+        A protocol or phantom that `seqsim.list` names, in any letter case.
+
+    Returns
+    -------
+    str
+        The text of its file.
+    """
     known = builtins("protocol") | builtins("phantom")
     if name.lower() not in known:
         raise InputError(f"There is no built-in '{name}'. {suggest(name, known)}")

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from seqsim import schemes
+from seqsim.api.arguments import checked
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.limits import MAX_VOLUMES, require_within
@@ -33,29 +34,71 @@ _ORDERS = ("uniform", "load")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scheme:
-    """A table of directions in world axes, with its figures of merit."""
+    """A table of diffusion directions in world axes, as `seqsim.scheme` returns it.
+
+    Attributes
+    ----------
+    name
+        The name or file that it came from, or "directions" for an array.
+    """
 
     name: str
     _table: Table
     _affine: Floats | None = None
+    _in_fsl_axes: bool = False
+    """Whether it was read from FSL files without their image, which leaves its world axes unknown."""
 
     @property
     def directions(self) -> Floats:
-        """(N, 3) unit rows, and zero rows for unweighted volumes."""
+        """The direction of each volume.
+
+        Returns
+        -------
+        ndarray
+            (N, 3) unit vectors in world axes. An unweighted volume has a row of zeros.
+        """
         return self._table.directions
 
     @property
     def b_s_mm2(self) -> Floats | None:
-        """(N,), or None for plain directions."""
+        """The b-value of each volume.
+
+        Returns
+        -------
+        ndarray or None
+            (N,) in s/mm², or None if the scheme has directions only.
+        """
         return None if self._table.b is None else self._table.b / S_MM2
 
     @cached_property
     def merits(self) -> dict[str, float | None]:
-        """Of all weighted directions together."""
+        """The figures of merit of all weighted directions together, whatever their shell.
+
+        Returns
+        -------
+        dict
+            `b_merit`: the b that all directions reach, over the b of one gradient axis.
+            `min_angle_deg`, `gdp_max`: the least angle between two directions, and its cosine.
+            `vdp_max`: the cosine from the worst-served axis to its nearest direction.
+            `gas`: the guaranteed anisotropic sensitivity.
+            `balance`: the squared length of the directions' sum.
+            `energy`: their electrostatic energy.
+            `condition`, `condition_min`, `condition_max`: the condition number of the tensor fit, and its
+            range over rotations of the set.
+            `total_variance`, `variance_ratio`: the summed variance of the tensor's elements, and its ratio
+            to that of `6v` in the same time. These last five are None if the set gives no tensor.
+        """
         return schemes.all_merits(self.directions[self._table.weighted])
 
     def to_dict(self) -> dict[str, Any]:
-        """What `seqsim scheme --json` prints."""
+        """Return the table and its merits, as `seqsim scheme --json` prints them.
+
+        Returns
+        -------
+        dict
+            The keys of `merits`, with `name`, `volumes`, `b0_volumes`, `shells`, `directions`, `b_s_mm2`, and
+            `tensor_fault`, which says why the set gives no tensor or is None.
+        """
         shell, b = self._table.shell, self.b_s_mm2
         shells = [
             {"b_s_mm2": None if b is None else float(b[rows].mean()), "count": int(rows.sum())}
@@ -74,14 +117,23 @@ class Scheme:
         }
 
     def figure(self) -> Figure:
-        """The directions on the sphere."""
+        """Plot the directions on the sphere.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return sphere_figure(self._table, self.name)
 
+    @checked
     def save(self, path: str | PathLike[str]) -> None:
-        """Write what the suffix names. An existing file with other content is never replaced.
+        """Write the table, its merits or its plot. An existing file with other content is never replaced.
 
-        FSL: .bvec with its .bval. MRtrix: .b. Siemens: .dvs. Philips: .txt. GE: .dat.
-        The merits: .json. The plot: .png, .svg or .pdf.
+        Parameters
+        ----------
+        path
+            Its suffix chooses the format. FSL: .bvec, with a .bval beside it. MRtrix: .b. Siemens: .dvs.
+            Philips: .txt. GE: .dat. The merits: .json. The plot: .png, .svg or .pdf.
         """
         with output_files(Path(path)) as staged:
             if staged.suffix.lower() == ".json":
@@ -98,10 +150,11 @@ class Scheme:
         return png_bytes(self.figure())
 
 
+@checked
 def scheme(
     source: str | PathLike[str] | Floats,
     *,
-    b_s_mm2: float | Sequence[float] = (),
+    b_s_mm2: float | Floats | Sequence[float] = (),
     b0_volumes: int = 0,
     count: int | None = None,
     image: str | PathLike[str] | None = None,
@@ -117,23 +170,30 @@ def scheme(
     source
         A name such as "21c" or "energy-30", shells such as "energy-30+60", a file, or (N, 3) unit rows.
     b_s_mm2
-        One b for each shell. For a table that has its own shells, the largest b.
+        One b-value for each shell, in s/mm². For a table that has its own shells, the largest b-value.
     b0_volumes
-        Unweighted volumes to put in front.
+        The number of unweighted volumes to put in front.
     count
         Picks one set of a Siemens or GE file by its number of directions.
     image
         The NIfTI image to whose voxel axes FSL files refer, read or written.
     rotate
-        Turn the set for the best BMerit.
+        Rotate the set so that it reaches the largest b for a given gradient limit on each axis (BMerit).
     balance
-        Choose the signs that make the sum of each shell least.
+        Choose each direction's sign so that the vector sum of each shell is as short as possible.
     order
         "uniform" keeps an interrupted scan uniform; "load" spreads the load of each gradient axis.
     opposites
         Follow each direction with its opposite.
+
+    Returns
+    -------
+    Scheme
+        Its `directions` are (N, 3) in world axes, and its `b_s_mm2` are (N,).
     """
     b = np.atleast_1d(np.asarray(b_s_mm2, dtype=float)) * S_MM2
+    if b.ndim > 1:
+        raise InputError(f"b_s_mm2 must be a number or a list of numbers, not of the shape {b.shape}.")
     if (b == 0).any():
         raise InputError("Ask for unweighted volumes with b0_volumes (--b0-volumes), not with a b of 0.")
     for value in b:
@@ -143,7 +203,13 @@ def scheme(
     table = _arranged(_with_b0(table, b0_volumes), rotate, balance, order)
     if fault := _tensor_fault(table):
         warn(f"{name} cannot give a tensor: {fault}.")
-    return Scheme(name, schemes.with_opposites(table) if opposites else table, affine)
+    table = schemes.with_opposites(table) if opposites else table
+    return Scheme(name, table, affine, affine is None and is_fsl_name(name))
+
+
+def is_fsl_name(name: str) -> bool:
+    """Tell whether a file with this name is read as one of FSL's pair, such as `dwi.bvec` or `bvals`."""
+    return name.lower().rpartition(".")[2] in ("bval", "bvals", "bvec", "bvecs")
 
 
 def _tensor_fault(table: Table) -> str | None:
@@ -157,7 +223,7 @@ def _load(
         vectors = np.asarray(source, dtype=float)
         if vectors.ndim != 2 or vectors.shape[1] != 3 or not len(vectors):
             raise InputError(f"Directions must have the shape (N, 3), not {vectors.shape}.")
-        return "directions", _at(checked_table(vectors, None, lambda row: f"Row {row + 1}"), b)
+        return "directions", _with_b_values(checked_table(vectors, None, lambda row: f"Row {row + 1}"), b)
     text, path = str(source), Path(source)
     if match := _SHELLS.fullmatch(text):
         counts = [int(number) for number in match[1].split("+")]
@@ -167,15 +233,15 @@ def _load(
     if isinstance(source, str) and (
         schemes.is_name(text) or not (path.exists() or path.suffix or path.parent.name)
     ):
-        return text, _at(Table(schemes.named(text)), b)
+        return text, _with_b_values(Table(schemes.named(text)), b)
     table = read_table(path, b.max() if len(b) else None, count, affine=affine, assumed_b_max=USUAL_B)
     if count is not None and count != len(table):
         raise InputError(f"{path} holds one set, of {len(table)} directions and not {count}.")
-    return path.name, _at(table, b)
+    return path.name, _with_b_values(table, b)
 
 
-def _at(table: Table, b: Floats) -> Table:
-    """Plain directions once for each b, or a table's own shells scaled to the one b given."""
+def _with_b_values(table: Table, b: Floats) -> Table:
+    """Repeat plain directions for each b, or scale a table's own shells so that the largest has that b."""
     if not len(b):
         return table
     if table.b is None or table.shell.max() == 1 < len(b):

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from seqsim.api.arguments import checked
 from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.core.arrays import Complexes
 from seqsim.core.errors import InputError, suggest
@@ -39,11 +40,20 @@ FILES = ("raw.h5", "signal.npy", "simulation.json")
 Engine = Literal["analytic", "bloch"]
 
 _CHUNK = 1 << 20
+"""Samples that are read at a time, so that a long signal is never in memory whole."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """How to simulate. Noise is set by `snr` if that is given, and else by `noise_density`."""
+    """The settings of a simulation, checked when they are made.
+
+    Attributes
+    ----------
+    engine, snr, seed, spins, executor
+        As for `simulate`.
+    noise_density
+        The receiver's noise in mm³·√s. It is used if `snr` is None.
+    """
 
     engine: str = "analytic"
     snr: float | None = None
@@ -67,6 +77,11 @@ class Options:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
+    """The raw signal of a sequence on a phantom, as `seqsim.simulate` returns it.
+
+    `seqsim.recon` makes images of it. A pickle of it holds the whole signal.
+    """
+
     _file: SeqFile
     _signal: Signal
     _voxels: Voxels
@@ -74,18 +89,40 @@ class Simulation:
 
     @property
     def signal(self) -> Complexes:
-        """Coils × samples in ADC order. A relaxed object of pd 1, tipped 90° and in phase, gives its mm³."""
+        """The raw samples of every coil, in the order in which they were acquired.
+
+        Returns
+        -------
+        ndarray
+            (coils, samples), complex. A relaxed object with a proton density of 1, tipped by 90° and in
+            phase, gives its volume in mm³.
+        """
         require_memory(
             8.0 * self._signal.coils * self._signal.samples, "The signal", "Save it, and map signal.npy."
         )
         return self._signal.read()
 
     def to_dict(self) -> dict[str, Any]:
-        """What `simulation.json` holds."""
+        """Return the settings and sizes of the simulation, as `simulation.json` holds them.
+
+        Returns
+        -------
+        dict
+            Among its keys are `engine`, `seed`, `coils`, `samples`, the phantom's `voxel_mm`, `snr` (None
+            without noise), and the noise density `noise_mm3_sqrt_s`.
+        """
         return dict(self._facts)
 
+    @checked
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write `raw.h5`, `signal.npy` and `simulation.json`: all or nothing."""
+        """Write the raw data as ISMRMRD (`raw.h5`) and NumPy (`signal.npy`), with `simulation.json`.
+
+        Parameters
+        ----------
+        folder
+            It is made if needed. Either all files are written or none, and a file that seqsim did not write
+            is never replaced.
+        """
         inputs = {key: self._facts[key] for key in ("sequence", "phantom", "engine", "snr")}
         with output_folder(Path(folder), "simulate", inputs, self._facts["seed"]) as stage:
             self._write(stage)
@@ -109,7 +146,7 @@ class Simulation:
             return error
 
     def _add_noise(self, options: Options) -> None:
-        """SNR is that of the unweighted image, or of the largest sample if the sequence makes no image."""
+        """Add noise. SNR is that of the unweighted image, or of the largest sample if there is no image."""
         signal, noise = self._signal, Noise(self._file.timeline, self._signal.coils, options.seed)
         if options.snr == math.inf or (options.snr is None and not options.noise_density):
             self._facts.update(snr=None, noise_mm3_sqrt_s=0.0)
@@ -136,7 +173,7 @@ class Simulation:
 
 
 def _write_npy(path: Path, signal: Signal) -> None:
-    """In pieces, so that the signal never has to fit in memory."""
+    """Write a NumPy file in pieces, so that the signal never has to fit in memory."""
     with path.open("wb") as file:
         header = {"descr": "<c8", "fortran_order": False, "shape": (signal.coils, signal.samples)}
         np.lib.format.write_array_header_1_0(file, header)
@@ -147,6 +184,7 @@ def _write_npy(path: Path, signal: Signal) -> None:
                 file.write(row.astype("<c8").tobytes())
 
 
+@checked
 def simulate(
     sequence: SequenceSource,
     phantom: PhantomSource,
@@ -163,27 +201,38 @@ def simulate(
     Parameters
     ----------
     sequence
-        A `.seq` file, or a `Design`.
+        The path of a `.seq` file, the bytes of one, a `pypulseq.Sequence`, or a `Design`.
     phantom
-        A built-in's name, a TOML file, or a mapping with the keys of such a file.
+        A built-in's name, a TOML file, or a mapping with the keys of such a file. In a mapping, each value
+        of "maps" may also be a NiBabel image, or an (X, Y, Z) array whose "voxel_mm" is given and whose
+        centre lies at the origin. An array of tensors is (X, Y, Z, 6) or (X, Y, Z, 3, 3), in mm²/s.
     engine
-        The phase graph, or spins under the Bloch equations.
+        "analytic" follows the extended phase graph (EPG) in each voxel. "bloch" follows diffusing
+        isochromats with the Bloch equations, which is slower.
     snr
-        Of the unweighted image. Without it there is no noise.
+        The signal-to-noise ratio of the unweighted image, or of the largest sample if the sequence cannot
+        be reconstructed. Without it there is no noise.
     seed
-        Of the noise, the motion and the spins.
+        The seed of the random noise, motion and spins.
     spins
-        For the Bloch engine, in all. By default it chooses.
+        The total number of isochromats of the Bloch engine. By default the engine chooses it.
     scanner
         Gives the field strength, coils and imperfections: a preset, a protocol, or a [scanner] table.
+        By default a `Design` uses its own, and any other sequence one ideal coil.
     executor
         Any `concurrent.futures` executor. By default, one thread for each core.
+
+    Returns
+    -------
+    Simulation
+        Its `signal` is (coils, samples).
     """
     options = Options(engine, snr, seed, spins, executor)
     return simulated(*load_sequence(sequence, scanner), load_phantom(phantom), options)
 
 
 def simulated(file: SeqFile, scanner: Scanner | None, phantom: Phantom, options: Options) -> Simulation:
+    """Do the work of `simulate` on inputs that are already loaded. No scanner means one ideal coil."""
     timeline = file.timeline
     signal = Signal(scanner.coils if scanner else 1, int(timeline.adcs.offsets[-1]))
     if not (views := find_views(timeline)):
@@ -210,7 +259,7 @@ def simulated(file: SeqFile, scanner: Scanner | None, phantom: Phantom, options:
 
 
 def _run_engine(job: Job, signal: Signal, views: list[View], options: Options) -> dict[str, Any]:
-    """Returns what the engine has to report."""
+    """Fill `signal`, and return the keys that the engine adds to `simulation.json`."""
     if options.engine == "bloch":
         from seqsim.engines.bloch import simulate_bloch
 

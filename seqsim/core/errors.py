@@ -1,12 +1,19 @@
 """The errors that a user can cause. The command line prints them without a traceback."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable
 
 
 class SeqsimError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """The base of every error whose message is meant for the user.
+
+    Attributes
+    ----------
+    exit_status
+        What the command line exits with: 2 for an `InputError`, and else 1.
+    """
 
     exit_status = 1
 
@@ -22,15 +29,19 @@ class InfeasibleError(SeqsimError):
 
 
 class SeqsimWarning(UserWarning):
-    """Something that the user should know, which stops nothing."""
+    """A warning about something that was assumed, mended or skipped. The work goes on."""
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SeqsimWarning, stacklevel=3)
+    """Issue a `SeqsimWarning` that points at the line of the user's program which called seqsim."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "seqsim":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SeqsimWarning, stacklevel=level)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to `word`, or lists them if none is near."""
+    """Return a sentence that offers the known name nearest to `word`, or lists them if none is near."""
     names = {name.lower(): name for name in known}
     near = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.55)
     return f"Did you mean '{names[near[0]]}'?" if near else f"Known: {', '.join(names.values())}."

@@ -4,21 +4,28 @@ import shutil
 import tempfile
 import threading
 import weakref
+from typing import Any
 
 import numpy as np
 
 from seqsim.core.arrays import Complexes
 from seqsim.core.errors import InputError
-from seqsim.core.limits import MAX_SAMPLES, require_within
+from seqsim.core.limits import MAX_SAMPLES, require_memory, require_within
 
 _IN_MEMORY = 32_000_000  # bytes
 _SAMPLE = np.dtype(np.complex64)
 
 
 class Signal:
-    """Coils × samples in ADC order, zero at first, read and written in pieces from any thread.
+    """The raw signal: coils × samples in ADC order, which any thread may read and write in pieces.
 
-    A large one is kept in a nameless temporary file, which disappears with the object.
+    It is zero at first. A large one is kept in a nameless temporary file, which disappears with the object.
+    A pickle holds all samples, and a copy has a file of its own.
+
+    Parameters
+    ----------
+    coils, samples
+        The number of receive coils, and of samples from each.
     """
 
     def __init__(self, coils: int, samples: int) -> None:
@@ -39,7 +46,7 @@ class Signal:
             self._file.rollover()
 
     def read(self, start: int = 0, stop: int | None = None) -> Complexes:
-        """(coils, stop − start)."""
+        """Return the samples from `start` up to `stop`, by default all, as (coils, stop − start)."""
         count = (self.samples if stop is None else stop) - start
         data = np.zeros((count, self.coils), _SAMPLE)
         with self._lock:
@@ -48,10 +55,32 @@ class Signal:
         return data.T
 
     def write(self, start: int, data: Complexes) -> None:
+        """Replace the samples from `start` on with `data`, which is (coils, count)."""
         with self._lock:
             self._file.seek(int(start) * self._stride)
             self._file.write(data.T.astype(_SAMPLE).tobytes())
 
     def add(self, start: int, data: Complexes) -> None:
+        """Add `data`, which is (coils, count), to the samples from `start` on."""
         with self._lock:
             self.write(start, self.read(start, start + data.shape[1]) + data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The samples are in memory twice: as an array, and in the pickle.
+        require_memory(2.0 * self.samples * self._stride, "Pickling the signal", "Save it instead.")
+        return Signal, (self.coils, self.samples), {"data": self.read()}
+
+    def __setstate__(self, state: dict[str, Complexes]) -> None:
+        for start, stop in self._pieces():
+            self.write(start, state["data"][:, start:stop])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Signal":
+        copy = Signal(self.coils, self.samples)
+        for start, stop in self._pieces():
+            copy.write(start, self.read(start, stop))
+        return copy
+
+    def _pieces(self) -> list[tuple[int, int]]:
+        """The start and stop of pieces that are small enough to hold in memory."""
+        step = max(_IN_MEMORY // 4 // self._stride, 1)
+        return [(start, min(start + step, self.samples)) for start in range(0, self.samples, step)]
