@@ -1,4 +1,4 @@
-"""NIfTI images, with affines in mm."""
+"""NIfTI files and NiBabel images, with affines in mm."""
 
 import math
 import warnings
@@ -12,7 +12,7 @@ import nibabel
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.imageglobals import logger
-from nibabel.spatialimages import HeaderDataError
+from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, SeqsimError, warn
@@ -21,27 +21,47 @@ from seqsim.core.limits import MAX_VOLUMES, MAX_VOXELS, require_memory, require_
 _MM_IN_UNIT = {1: 1e3, 3: 1e-3}
 """By the header's code for metres and microns. Any other is taken as mm."""
 _MOST_COMPRESSION = {".nii": 1, ".gz": 1032}
+"""By suffix. Deflate cannot compress by more than 1032 to 1."""
+_LONGEST_AXIS = 32_767
+"""NIfTI-1 stores each axis's length in 16 bits."""
 
 
-def read_image(path: Path) -> tuple[Array, Floats]:
-    """The scaled data, float32 or complex64 with three axes or more, and the voxel-to-world affine."""
-    image = _open(path)
-    affine = _affine(image, path)
-    _require_size(image, path)
-    kind = np.complex64 if image.get_data_dtype().kind == "c" else np.float32
-    with _reading(path):
+def read_image(source: Path | SpatialImage, name: str = "The image") -> tuple[Array, Floats]:
+    """Read a NIfTI file, or take the content of a NiBabel image.
+
+    Parameters
+    ----------
+    source
+        The file or the image.
+    name
+        What messages call a NiBabel image. A file is called by its path.
+
+    Returns
+    -------
+    data
+        The scaled values, float32 or complex64, with three axes or more.
+    affine
+        (4, 4), from voxel indices to world coordinates in mm.
+    """
+    image, place = (_open(source), str(source)) if isinstance(source, Path) else (source, name)
+    affine = _affine(image, place)
+    _require_size(image, place, source if isinstance(source, Path) else None)
+    kind = np.complex64 if _stored_type(image).kind == "c" else np.float32
+    with _reading(place):
         data = np.asarray(image.dataobj, dtype=kind)
     return data.reshape(data.shape + (1,) * (3 - data.ndim)), affine
 
 
 def read_affine(path: Path) -> Floats:
-    return _affine(_open(path), path)
+    """Read only a NIfTI file's affine: (4, 4), from voxel indices to world coordinates in mm."""
+    return _affine(_open(path), str(path))
 
 
 def write_image(path: Path, data: Array, affine: Floats) -> None:
-    """Write float32 with both the qform and the sform. Equal input gives equal bytes."""
+    """Write real `data` as float32, with `affine` (mm) as qform and sform. Equal input gives equal bytes."""
+    kind: Any = nibabel.Nifti1Image if max(np.shape(data)) <= _LONGEST_AXIS else nibabel.Nifti2Image
     with np.errstate(over="ignore"):
-        image = nibabel.Nifti1Image(np.asarray(data, dtype=np.float32), affine)
+        image = kind(np.asarray(data, dtype=np.float32), affine)
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm")
@@ -49,17 +69,18 @@ def write_image(path: Path, data: Array, affine: Floats) -> None:
 
 
 def image_stem(path: Path) -> Path:
-    """`dwi` for `dwi.nii.gz`: what the names of its tables start with."""
+    """Strip the suffixes: `dwi` for `dwi.nii.gz`. The names of the image's tables start with this."""
     return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix("")
 
 
 def require_affine(affine: Floats, place: str) -> None:
+    """Refuse an affine that cannot place voxels. The message starts with `place`."""
     if affine.shape != (4, 4) or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{place}: the affine is not a finite, invertible 4 × 4 matrix.")
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(place: Path | str) -> Iterator[None]:
     """Turn whatever a damaged file raises into one message, and keep NiBabel's own remarks quiet."""
     was_disabled, logger.disabled = logger.disabled, True
     try:
@@ -68,10 +89,10 @@ def _reading(path: Path) -> Iterator[None]:
     except SeqsimError:
         raise
     except ImageFileError:
-        raise InputError(f"{path}: this is not a NIfTI image.") from None
+        raise InputError(f"{place}: this is not a NIfTI image.") from None
     except (HeaderDataError, OSError, EOFError, ValueError, OverflowError, KeyError, zlib.error) as error:
         cause = str(error).partition("\n")[0]
-        raise InputError(f"{path}: the image is damaged, cut short or unreadable: {cause}") from None
+        raise InputError(f"{place}: the image is damaged, cut short or unreadable: {cause}") from None
     finally:
         logger.disabled = was_disabled
 
@@ -86,25 +107,33 @@ def _open(path: Path) -> Any:
     return image
 
 
-def _affine(image: Any, path: Path) -> Floats:
-    if not image.header["sform_code"] and not image.header["qform_code"]:
-        warn(f"{path} states no orientation. Its axes are taken as left, anterior, superior.")
+def _affine(image: Any, place: str) -> Floats:
+    if image.affine is None:
+        raise InputError(f"{place} has no affine. Give it one, or give its data as an array.")
     affine = np.array(image.affine, dtype=float)
-    affine[:3] *= _MM_IN_UNIT.get(int(image.header["xyzt_units"]) % 8, 1)
-    require_affine(affine, str(path))
+    if isinstance(image, nibabel.Nifti1Pair):
+        if not image.header["sform_code"] and not image.header["qform_code"]:
+            warn(f"{place} states no orientation. Its axes are taken as left, anterior, superior.")
+        affine[:3] *= _MM_IN_UNIT.get(int(image.header["xyzt_units"]) % 8, 1)
+    require_affine(affine, place)
     return affine
 
 
-def _require_size(image: Any, path: Path) -> None:
+def _stored_type(image: Any) -> Any:
+    """An image made in memory can have a header that states another type than its array has."""
+    return np.dtype(image.dataobj.dtype if hasattr(image.dataobj, "dtype") else image.get_data_dtype())
+
+
+def _require_size(image: Any, place: str, file: Path | None) -> None:
     """Judge the header before any data are read: a tiny file can declare a huge shape."""
-    shape, kind = [int(n) for n in image.shape], image.get_data_dtype()
-    if kind.kind not in "iufc":
-        raise InputError(f"{path}: its voxels are colours, not numbers.")
+    shape, kind = [int(n) for n in image.shape], _stored_type(image)
+    if kind.kind not in "biufc":
+        raise InputError(f"{place}: its voxels are colours, not numbers.")
     if min(shape, default=0) < 1:
-        raise InputError(f"{path}: the image is empty: its shape is {tuple(shape)}.")
-    require_within(math.prod(shape[:3]), MAX_VOXELS, f"{path}: voxels")
-    require_within(max(shape[3:], default=1), MAX_VOLUMES, f"{path}: volumes")
-    count, most = math.prod(shape), _MOST_COMPRESSION.get(path.suffix.lower(), math.inf)
-    if count * kind.itemsize > most * path.stat().st_size:
-        raise InputError(f"{path}: the file is cut short: it is too small for its shape {tuple(shape)}.")
-    require_memory(count * (kind.itemsize + 8), f"Reading {path}", "Crop the image, or split it into slabs.")
+        raise InputError(f"{place}: the image is empty: its shape is {tuple(shape)}.")
+    require_within(math.prod(shape[:3]), MAX_VOXELS, f"{place}: voxels")
+    require_within(max(shape[3:], default=1), MAX_VOLUMES, f"{place}: volumes")
+    size = math.prod(shape) * kind.itemsize
+    if file and size > _MOST_COMPRESSION.get(file.suffix.lower(), math.inf) * file.stat().st_size:
+        raise InputError(f"{place}: the file is cut short: it is too small for its shape {tuple(shape)}.")
+    require_memory(size + 8 * math.prod(shape), f"Reading {place}", "Crop the image, or split it into slabs.")

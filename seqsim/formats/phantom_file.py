@@ -12,8 +12,8 @@ from seqsim.core.errors import InputError, suggest
 from seqsim.core.tensors import to_matrix
 from seqsim.core.units import MM, MM2_S, MT_M
 from seqsim.formats.builtins import builtins, locate
-from seqsim.formats.phantom_maps import MapsTable, voxels_from_maps
-from seqsim.formats.tissue_keys import RANGES, Diffusivity, in_si
+from seqsim.formats.phantom_maps import MapsTable, voxels_from_maps, with_maps_wrapped
+from seqsim.formats.tissue_keys import RANGES, Diffusivity, Extent, Length, in_si
 from seqsim.formats.toml import (
     AnyCase,
     Listed,
@@ -30,20 +30,21 @@ from seqsim.phantom.regions import Region, Tissue, fibre_tensor
 from seqsim.phantom.voxels import Conditions, Motion
 
 _Position = Annotated[list[Annotated[Number, plausible(-2000, 2000, "mm")]], repeated(3)]
-_Extent = Annotated[list[Annotated[Number, plausible(0.01, 2000, "mm", {1e3: "metres"})]], repeated(3)]
-_Length = Annotated[Number, plausible(0.01, 2000, "mm", {1e3: "metres"})]
-_SMALLEST_OBJECT = 0.6  # mm
+_SMALLEST_OBJECT = 0.6
+"""In mm. If no region is larger, the sizes were probably written in metres."""
 
 
 class RegionTable(Table):
+    """A [[region]] table: one shape, filled with one tissue."""
+
     shape: Annotated[Literal["box", "cylinder", "ellipsoid", "arc"], AnyCase]
     name: str = ""
     center_mm: _Position = Field(default=[0, 0, 0])
-    size_mm: _Extent
+    size_mm: Extent
     axis: Annotated[Literal["x", "y", "z"], AnyCase] = "z"
-    width_mm: _Length | None = None
+    width_mm: Length | None = None
     angles_deg: Annotated[list[Number], repeated(2)] = Field(default=[0, 360])
-    folds_mm: Annotated[list[_Length], repeated(2)] | None = None
+    folds_mm: Annotated[list[Length], repeated(2)] | None = None
     fraction: Annotated[Number, plausible(0, 1, "", {0.01: "per cent"})] = 1.0
     pd: Annotated[Number, RANGES["pd"]] = 1.0
     t1_ms: Annotated[Unbounded, RANGES["t1_ms"]]
@@ -79,6 +80,7 @@ class RegionTable(Table):
         return self
 
     def region(self) -> Region:
+        """Convert the table to SI units."""
         axial, radial = np.array(self.fibre_mm2_s or [0, 0]) * MM2_S
         if self.tensor_mm2_s:
             tensor = np.array(self.tensor_mm2_s) * MM2_S
@@ -104,23 +106,29 @@ class RegionTable(Table):
 
 
 class BlobTable(Table):
+    """A [[blob]] table: a Gaussian bump in B0 and B1, whose width is the full width at half height."""
+
     center_mm: _Position = Field(default=[0, 0, 0])
-    width_mm: _Extent
+    width_mm: Extent
     b0_hz: Annotated[Number, RANGES["b0_hz"]] = 0.0
     b1: Annotated[Number, plausible(-1, 3, "")] = 0.0
 
 
 class MotionTable(Table):
+    """The [motion] table: standard deviations of the rigid motion that each shot draws."""
+
     speed_mm_s: Annotated[Number, plausible(0, 100, "mm/s")] = 0.0
     turn_deg_s: Annotated[Number, plausible(0, 100, "deg/s")] = 0.0
 
 
 class PhantomFile(Table):
+    """The top level of a phantom file."""
+
     format_version: Literal[1] = 1
     description: str = ""
     based_on: str | None = None
     b0_hz: Annotated[Number, RANGES["b0_hz"]] = 0.0
-    voxel_mm: _Extent | None = None
+    voxel_mm: Extent | None = None
     background_mT_m: Annotated[list[Annotated[Number, plausible(-100, 100, "mT/m")]], repeated(3)] = Field(
         default=[0, 0, 0]
     )
@@ -144,9 +152,12 @@ PhantomSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_phantom(source: PhantomSource) -> Phantom:
-    """From a built-in's name, a file, or a mapping with the keys of a file."""
+    """Load a phantom from a built-in's name, a file, or a mapping with the keys of a file.
+
+    In a mapping, the values of "maps" may also be arrays and NiBabel images.
+    """
     if isinstance(source, Mapping):
-        name, folder, file = "phantom", Path(), validated(PhantomFile, source, "phantom")
+        name, folder, file = "phantom", Path(), validated(PhantomFile, with_maps_wrapped(source), "phantom")
     else:
         path = locate(source, "phantom")
         content, text = read_toml(path)
@@ -169,7 +180,7 @@ def load_phantom(source: PhantomSource) -> Phantom:
 
 
 def _on_builtin(file: PhantomFile, name: str) -> PhantomFile:
-    """The file's regions and blobs come on top of the built-in's, and its other keys replace them."""
+    """Apply `based_on`: regions and blobs are added to the built-in's, and other keys replace its own."""
     known = builtins("phantom")
     if (key := str(file.based_on).lower()) not in known:
         raise InputError(f"{name}: based_on: there is no built-in phantom '{key}'. {suggest(key, known)}")

@@ -1,4 +1,4 @@
-"""The property keys that regions and maps share: plausible ranges, and conversion to SI."""
+"""The keys that a phantom's regions and maps share: their plausible ranges, and conversion to SI."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -22,9 +22,15 @@ RANGES = {
     "shift_ppm": plausible(-50, 50, "ppm"),
     "tensor_mm2_s": plausible(-0.05, 0.05, "mm²/s", {1e-3: "µm²/ms", 1e-6: "µm²/s"}),
 }
+"""A validator for each tissue property. It refuses what no tissue has, and names the likely wrong unit."""
+
+Length = Annotated[Number, plausible(0.01, 2000, "mm", {1e3: "metres"})]
+Extent = Annotated[list[Length], repeated(3)]
+"""Lengths along x, y and z in mm, or one number for all three."""
 
 
 def require_not_si(largest: float) -> None:
+    """Raise `ValueError` if a tensor's largest element is so small that it must be in m²/s, not mm²/s."""
     if 0 < largest < _SLOWEST:
         raise ValueError(
             f"{largest:g} mm²/s is too slow for a liquid. Is it in m²/s? Then write {largest * 1e6:g}."
@@ -46,7 +52,7 @@ Diffusivity = Annotated[
 
 
 def in_si(keys: Mapping[str, Any]) -> dict[str, Any]:
-    """The scalar properties of `Voxels`, from numbers or arrays under the file's keys."""
+    """Convert numbers or arrays under the file's keys to the scalar fields of `Voxels`, in SI units."""
     return {
         "pd": keys["pd"],
         "r1": 1 / (keys["t1_ms"] * MS),
