@@ -9,9 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.figure import Figure
+from nibabel.spatialimages import SpatialImage
 
 from seqsim import estimator
-from seqsim.api.fit_input import DiffusionImages, File, Scan, load_scan
+from seqsim.api.arguments import checked
+from seqsim.api.fit_input import DiffusionImages, File, FitInput, Mask, load_input
+from seqsim.api.scheme import Scheme
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.tensors import trace
@@ -28,6 +31,7 @@ DEFAULT_MAPS = ("tensor", "s0", "md", "ad", "rd", "fa", "v1", "color_fa", "flags
 
 _DIRECT = ("md_direct", "sra_direct", "fa_direct")
 _BOOTSTRAP = ("md_sd", "ad_sd", "rd_sd", "fa_sd", "cone")
+_OF_NEIGHBOURS = ("li", "dsra", "dfa", "li_2d", "dsra_2d", "dfa_2d")
 _RESIDUAL = ("residuals", "noise")
 _FROM_SIGNAL = ("s0", "flags", "isotropic", *_RESIDUAL, "covariance", *_DIRECT, *_BOOTSTRAP)
 _NAMES = (*MAPS, *_FROM_SIGNAL)
@@ -45,67 +49,144 @@ TensorOrder = Literal["mrtrix", "fsl", "dipy"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Fitted tensors. `fit["fa"]` computes any map by name: in mm²/s, degrees and world axes."""
+    """Fitted diffusion tensors, as `seqsim.fit` returns them. `result["fa"]` computes any map by name.
+
+    Attributes
+    ----------
+    names
+        The maps that `save` writes.
+    """
 
     names: tuple[str, ...]
-    """What `save` writes."""
-    _scan: Scan
+    _input: FitInput
     _fit: TensorFit
     _settings: dict[str, Any]
     _errors: dict[str, Floats]
 
     @property
     def affine(self) -> Floats:
-        """Voxel to world, mm."""
-        return self._scan.affine
+        """The matrix from the maps' voxel indices to world coordinates.
 
+        Returns
+        -------
+        ndarray
+            (4, 4) in mm. It is the identity if the images were a plain array.
+        """
+        return np.eye(4) if self._input.affine is None else self._input.affine
+
+    @checked
     def __getitem__(self, name: str) -> Array:
-        name = _known(name, _NAMES)
-        image = self._fit.maps[name] if name in MAPS else self._from_signal(name)
-        return image / _UNITS[name] if name in _UNITS else image
+        """Compute a map.
 
-    def contrast_to_noise(self, name: str, first: File | Array, second: File | Array) -> float:
-        """Of a scalar map between two regions, each a mask: (m₂ − m₁) / √(σ₁² + σ₂²)."""
-        if (image := self[name]).ndim != 3:
+        Parameters
+        ----------
+        name
+            Such as "tensor", "s0", "md", "ad", "rd", "fa", "v1", "color_fa" or "flags", in any letter case.
+            docs/fitting.md lists all.
+
+        Returns
+        -------
+        ndarray
+            It has the spatial shape of the images, and one more axis for a vector (3) or the tensor (xx, yy,
+            zz, xy, xz, yz). Diffusivities are in mm²/s, angles in degrees, and directions in world axes.
+        """
+        image = self._map(name)
+        return image.reshape(self._input.shape + image.shape[3:])
+
+    @checked
+    def contrast_to_noise(self, name: str, first: Mask, second: Mask) -> float:
+        """Compute the contrast-to-noise ratio of a scalar map between two regions.
+
+        Parameters
+        ----------
+        name
+            The map, such as "fa".
+        first, second
+            Masks on the images' grid, each a NIfTI file, a NiBabel image or an array.
+
+        Returns
+        -------
+        float
+            (m₂ − m₁) / √(σ₁² + σ₂²), from the mean and variance of each region's fitted voxels.
+        """
+        if (image := self._map(name)).ndim != 3:
             raise InputError(f"Contrast-to-noise needs a scalar map, and '{name}' is none.")
-        a, b = (self._scan.region(region, "A region") & self._fit.fitted for region in (first, second))
+        a, b = (self._input.region(region, "A region") & self._fit.fitted for region in (first, second))
         return estimator.contrast_to_noise(image, a, b)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `fit.json` holds: the settings, the counts of flagged voxels, and medians."""
+        """Summarise the fit, as `fit.json` does.
+
+        Returns
+        -------
+        dict
+            The inputs and settings, `volumes`, `fitted_voxels`, `flagged_voxels` for each flag, and
+            `median_md_mm2_s` and `median_fa` of the fitted voxels.
+        """
         fitted, flags = self._fit.fitted, self._fit.flags
         return {
             **self._settings,
-            "volumes": self._scan.data.shape[3],
+            "volumes": self._input.data.shape[3],
             "fitted_voxels": int(fitted.sum()),
             "flagged_voxels": {
                 str(flag.name).lower(): int(np.count_nonzero(flags & flag.value)) for flag in Flag
             },
-            "median_md_mm2_s": float(np.median(self["md"][fitted])) if fitted.any() else None,
-            "median_fa": float(np.median(self["fa"][fitted])) if fitted.any() else None,
+            "median_md_mm2_s": float(np.median(self._map("md")[fitted])) if fitted.any() else None,
+            "median_fa": float(np.median(self._map("fa")[fitted])) if fitted.any() else None,
         }
 
     def figure(self) -> Figure:
-        """S0, MD, FA and direction colours in the central slice."""
+        """Plot S0, MD, FA and colour-coded FA in the central slice.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return maps_figure(self._fit.tensor, self._fit.s0, self.affine)
 
     def ellipsoids(self) -> Figure:
-        """The image of diffusion ellipsoids in the central slice."""
+        """Plot the diffusion ellipsoids of the central slice.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return ellipsoid_figure(self._fit.tensor, self._fit.s0, self.affine)
 
+    @checked
     def save(self, folder: str | PathLike[str], *, tensor_order: TensorOrder = "mrtrix") -> None:
-        """Write the maps, `maps.png` and `fit.json`: all or nothing, and over no file of another's."""
+        """Write each map in `names` as a NIfTI file, with `maps.png` and `fit.json`.
+
+        Parameters
+        ----------
+        folder
+            It is made if needed. Either all files are written or none, and a file that seqsim did not write
+            is never replaced.
+        tensor_order
+            The order of the tensor's elements: "mrtrix" is xx, yy, zz, xy, xz, yz; "fsl" is xx, xy, xz, yy,
+            yz, zz; "dipy" is xx, xy, yy, xz, yz, zz. They are in world axes in each case.
+        """
         with output_folder(Path(folder), "fit", self._settings, self._settings["seed"]) as stage:
             self.write(stage, tensor_order=tensor_order)
 
-    def write(self, folder: Path, *, tensor_order: TensorOrder = "mrtrix") -> None:
-        """Write the same files straight into an existing folder, over any that are there. Prefer `save`."""
+    @checked
+    def write(self, folder: str | PathLike[str], *, tensor_order: TensorOrder = "mrtrix") -> None:
+        """Write the files of `save` straight into a folder, replacing any that are there. Prefer `save`.
+
+        Parameters
+        ----------
+        folder
+            An existing folder.
+        tensor_order
+            As for `save`.
+        """
+        folder = Path(folder)
         order = _TENSOR_ORDERS[_known(tensor_order, tuple(_TENSOR_ORDERS), "tensor order")]
         for name in self.names:
             if name == "ellipsoids":
                 save_figure(self.ellipsoids(), folder / "ellipsoids.png")
             else:
-                image = self[name]
+                image = self._map(name)
                 write_image(
                     folder / f"{name}.nii.gz", image[..., order] if name == "tensor" else image, self.affine
                 )
@@ -113,8 +194,15 @@ class Fit:
         elements = [("xx", "yy", "zz", "xy", "xz", "yz")[index] for index in order]
         write_json(folder / "fit.json", self.to_dict() | {"tensor_elements": elements})
 
+    def _map(self, name: str) -> Array:
+        """A map with three spatial axes, in the user's units."""
+        name = _known(name, _NAMES)
+        _require_neighbours([name], self._input)
+        image = self._fit.maps[name] if name in MAPS else self._from_signal(name)
+        return image / _UNITS[name] if name in _UNITS else image
+
     def _from_signal(self, name: str) -> Array:
-        data, b, fit = self._scan.data, self._scan.b, self._fit
+        data, b, fit = self._input.data, self._input.b, self._fit
         if name in _BOOTSTRAP:
             _require_bootstrapped([name], bool(self._errors))
             return self._errors[name]
@@ -133,7 +221,7 @@ class Fit:
 
     @cached_property
     def _residuals(self) -> tuple[Floats, Floats]:
-        return estimator.residuals(self._scan.data, self._scan.b, self._fit)
+        return estimator.residuals(self._input.data, self._input.b, self._fit)
 
     def __repr__(self) -> str:
         return f"<Fit of {' × '.join(map(str, self._fit.s0.shape))} voxels by {self._settings['method']}>"
@@ -142,51 +230,78 @@ class Fit:
         return png_bytes(self.figure())
 
 
+@checked
 def fit(
-    images: File | DiffusionImages,
+    images: File | SpatialImage | DiffusionImages | Array,
     *,
-    bval: File | None = None,
-    bvec: File | None = None,
-    bmatrix: File | None = None,
-    table: File | None = None,
-    mask: File | Array | None = None,
+    bval: File | Floats | None = None,
+    bvec: File | Floats | None = None,
+    bmatrix: File | Floats | None = None,
+    table: File | Scheme | None = None,
+    mask: Mask | None = None,
     method: Method = "wls",
     maps: str | Sequence[str] = (),
     bootstrap: Literal["wild", "repetition"] | None = None,
-    samples: int = 200,
-    seed: int = 0,
+    samples: int | None = 200,
+    seed: int | None = 0,
 ) -> Fit:
     """Fit a diffusion tensor in each voxel. Nothing is written.
+
+    Give `bval` with `bvec`, or `bmatrix`, or `table`. For a NIfTI file they are looked for beside it.
 
     Parameters
     ----------
     images
-        A 4D NIfTI file, or an object with `data`, `affine` and `b_matrices_s_mm2`.
-    bval, bvec, bmatrix, table
-        FSL's pair, full b-matrices, or another table in world axes. By default, those beside the file.
+        A 4D NIfTI file or NiBabel image; the result of `recon`, or any object with its `data`, `affine` and
+        `b_matrices_s_mm2`; or an array of up to three spatial axes and then N volumes, whose axes count as
+        the world's. Complex images are fitted by their magnitude. An array is not copied, so leave it
+        unchanged while maps are still being asked for.
+    bval
+        The b-values in s/mm²: FSL's file, or an (N,) array.
+    bvec
+        Unit vectors. An array, (N, 3) or (3, N), is in the axes of the images' array. A file follows FSL's
+        rule, which reverses the first of those axes if the affine's determinant is positive. So a file does
+        not go with a plain array of images.
+    bmatrix
+        Full b-matrices in s/mm² and world axes: a file, or an array that is (N, 3, 3), or (N, 6) as xx, yy,
+        zz, xy, xz, yz. Leading axes let them vary over the image.
+    table
+        A `Scheme` with b-values, or a file that `scheme` reads, in world axes.
     mask
-        An image or array that is non-zero where to fit.
+        A NIfTI file, NiBabel image or array on the images' grid, which is non-zero where to fit.
     method
-        Weighted, ordinary or non-linear least squares, the closed form of seven images, or opposite pairs.
+        Weighted ("wls"), ordinary ("ols") or non-linear ("nlls") least squares, the closed form for seven
+        images ("seven"), or a fit to the geometric means of opposite directions ("pairs").
     maps
         What to save beside the usual maps: names, "ellipsoids", or "all" that the tensor alone gives.
-    bootstrap, samples, seed
-        Resample the data for standard errors and the cone of uncertainty.
+    bootstrap
+        Resample the residuals ("wild") or the repeated volumes ("repetition"), for standard errors and the
+        cone of uncertainty.
+    samples, seed
+        The number of bootstrap samples, and their random seed. Only a bootstrap needs them.
+
+    Returns
+    -------
+    Fit
+        It gives each map by name, in mm²/s and world axes.
     """
-    names = _chosen(maps, bootstrap is not None)
-    scan = load_scan(images, {"bval": bval, "bvec": bvec, "bmatrix": bmatrix, "table": table})
+    asked = _asked_maps(maps, bootstrap is not None)
+    scan = load_input(images, {"bval": bval, "bvec": bvec, "bmatrix": bmatrix, "table": table})
+    names = _saved_maps(asked, scan, bootstrap is not None)
     inside = None if mask is None else scan.region(mask, "The mask")
     if method == "pairs" and scan.table is not None:
         opposite_groups(scan.b, scan.table.directions)
     if bootstrap is not None:
+        if samples is None or seed is None:
+            raise InputError("A bootstrap needs whole numbers for samples and seed, not None.")
         require_bootstrap(scan.b, bootstrap, samples, seed)
     fitted, errors = estimator.fit_tensor(scan.data, scan.b, method, inside), {}
     if not fitted.fitted.any():
         warn("No voxel could be fitted: none has enough positive, finite samples. Every map is zero.")
-    settings: dict[str, Any] = {role: str(file) for role, file in scan.files.items()}
+    settings: dict[str, Any] = dict(scan.sources)
     settings |= {"mask": None if mask is None else str(mask) if isinstance(mask, str | PathLike) else "array"}
     settings |= {"method": method, "bootstrap": bootstrap, "samples": None, "seed": None}
-    if bootstrap is not None:
+    if bootstrap is not None and samples is not None and seed is not None:
         errors = estimator.bootstrap_errors(
             scan.data, scan.b, fitted, method=method, kind=bootstrap, samples=samples, seed=seed
         )
@@ -194,13 +309,27 @@ def fit(
     return Fit(names, scan, fitted, settings, errors)
 
 
-def _chosen(maps: str | Sequence[str], bootstrapped: bool) -> tuple[str, ...]:
+def _asked_maps(maps: str | Sequence[str], bootstrapped: bool) -> list[str]:
     words = (maps if isinstance(maps, str) else " ".join(maps)).replace(",", " ").split()
     asked = [_known(word, (*_NAMES, "ellipsoids", "all")) for word in words]
     _require_bootstrapped(asked, bootstrapped)
+    return asked
+
+
+def _saved_maps(asked: list[str], scan: FitInput, bootstrapped: bool) -> tuple[str, ...]:
+    _require_neighbours(asked, scan)
     if "all" in asked:
-        asked = [*MAPS, "isotropic", "ellipsoids", *(name for name in asked if name != "all")]
+        possible = [name for name in MAPS if len(scan.shape) > 1 or name not in _OF_NEIGHBOURS]
+        asked = [*possible, "isotropic", "ellipsoids", *(name for name in asked if name != "all")]
     return tuple(dict.fromkeys([*DEFAULT_MAPS, *asked, *(_BOOTSTRAP if bootstrapped else ())]))
+
+
+def _require_neighbours(names: Sequence[str], scan: FitInput) -> None:
+    for name in names:
+        if name in _OF_NEIGHBOURS and len(scan.shape) < 2:
+            raise InputError(
+                f"The map '{name}' compares neighbours in a slice, so it needs two spatial axes."
+            )
 
 
 def _require_bootstrapped(names: Sequence[str], bootstrapped: bool) -> None:

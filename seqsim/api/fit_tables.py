@@ -1,0 +1,156 @@
+"""The b-matrices for `seqsim.fit`, in world axes, from files, arrays or a `Scheme`.
+
+A .bvec file follows FSL's rule, an array of vectors is in the axes of the images' array, and everything
+else is in world axes. A plain array of images has no affine, and its own axes count as the world's.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from seqsim.api.scheme import Scheme, is_fsl_name
+from seqsim.core.arrays import Floats
+from seqsim.core.errors import InputError, warn
+from seqsim.core.tensors import outer, to_six
+from seqsim.core.units import S_MM2
+from seqsim.formats import tables
+from seqsim.formats.tables.b_matrices import checked_b_matrices
+from seqsim.formats.tables.checks import checked_table
+from seqsim.formats.tables.fsl import fsl_axes
+from seqsim.formats.tables.rows import parse_rows, table_text
+from seqsim.schemes import Table, require_tensor
+
+
+def with_files_beside(given: dict[str, Any], stem: Path) -> dict[str, Any]:
+    """Look beside the image for what was not given: full b-matrices, else FSL's pair, else MRtrix's table."""
+    if "bmatrix" in given or "table" in given:
+        return given
+    if not given and (found := tables.find_b_matrices(stem)):
+        return {"bmatrix": found}
+    pair = {kind: given[kind] if kind in given else tables.find_fsl(stem, kind) for kind in ("bval", "bvec")}
+    if not (absent := [f"{stem.name}.{kind}" for kind, source in pair.items() if source is None]):
+        return pair
+    if not given and (mrtrix := Path(f"{stem}.b")).is_file():
+        return {"table": mrtrix}
+    raise InputError(
+        f"No {' or '.join(absent)} lies beside the image in {stem.parent.resolve()}. "
+        "Name the tables with --bval and --bvec, --bmatrix or --table."
+    )
+
+
+def describe(source: Path | Scheme | Floats) -> str:
+    """Name the source of a table for `fit.json`."""
+    if isinstance(source, Scheme):
+        return f"scheme {source.name}"
+    return str(source) if isinstance(source, Path) else "array"
+
+
+def b_matrices_from(
+    given: dict[str, Any], affine: Floats | None, shape: tuple[int, ...], name: str
+) -> tuple[Floats, Table | None]:
+    """Make the b-matrices of a series of images.
+
+    Parameters
+    ----------
+    given
+        "bval" with "bvec", or "bmatrix", or "table". Each is a path, an array or a `Scheme`.
+    affine, shape, name
+        The images' affine in mm (None for a plain array), their shape with the volumes last, and what
+        messages call them.
+
+    Returns
+    -------
+    b
+        (..., N, 6) in s/m² and world axes.
+    table
+        The directions and b-values, unless full b-matrices were given.
+    """
+    if set(given) <= {"bval"} or set(given) == {"bvec"}:
+        raise InputError(f"{name} has no b-values of its own. Give bval with bvec, or bmatrix, or table.")
+    place = " with ".join(role if isinstance(s, np.ndarray) else describe(s) for role, s in given.items())
+    table = None
+    if "bmatrix" in given:
+        b = _full_matrices(given["bmatrix"])
+    else:
+        table = _table(given["table"], affine) if "table" in given else _pair(**given, affine=affine)
+        if table.b is None:
+            raise InputError(f"{place} has no b-values. Add them: seqsim scheme FILE --b 1000 -o dwi.b")
+        b = outer(table.directions) * table.b[:, None]
+    if b.shape[-2] != shape[-1]:
+        hint = " The volumes must lie along the last axis." * (b.shape[-2] in shape)
+        raise InputError(f"{name} has {shape[-1]} volumes, but {place} has {b.shape[-2]} entries.{hint}")
+    if table is not None:
+        require_tensor(table.directions * table.weighted[:, None], place)
+    return b, table
+
+
+def _full_matrices(source: Path | Floats) -> Floats:
+    if isinstance(source, Path):
+        return tables.read_b_matrices(source)
+    if source.ndim > 2 and source.shape[-2:] == (3, 3):
+        if not np.allclose(source, source.mT, rtol=1e-3, atol=0.01, equal_nan=True):
+            raise InputError("bmatrix: its 3 × 3 matrices are not symmetric.")
+        source = to_six(source)
+    if source.ndim < 2 or source.shape[-1] != 6 or not source.size:
+        raise InputError(f"bmatrix must have the shape (..., N, 6) or (..., N, 3, 3), not {source.shape}.")
+    return checked_b_matrices(source, lambda volume: f"bmatrix, volume {volume + 1}")
+
+
+def _table(source: Path | Scheme, affine: Floats | None) -> Table:
+    if isinstance(source, Path):
+        if is_fsl_name(source.name):
+            _require_affine_for_fsl(source, affine)
+        return tables.read_table(source, affine=affine)
+    if source._in_fsl_axes:
+        raise InputError(
+            f"The scheme {source.name} was read from FSL files without their image, so its directions are "
+            "not in world axes. Read it with seqsim.scheme(..., image=...), or give the files as bval "
+            "and bvec."
+        )
+    if source.b_s_mm2 is None:
+        raise InputError(f"The scheme {source.name} has no b-values. Make it with b_s_mm2 and b0_volumes.")
+    return source._table
+
+
+def _pair(bval: Path | Floats, bvec: Path | Floats, affine: Floats | None) -> Table:
+    """The table in world axes, from b-values and vectors of which each is a file or an array."""
+    if isinstance(bvec, Path):
+        _require_affine_for_fsl(bvec, affine)
+        if isinstance(bval, Path):
+            return tables.read_fsl(bval, bvec, affine)
+    (b_name, b), (name, vectors) = _numbers(bval, "bval"), _numbers(bvec, "bvec")
+    if b.size != max(b.shape) or not b.size:
+        raise InputError(f"{b_name} must be one row or one column of b-values, not of the shape {b.shape}.")
+    if vectors.ndim != 2 or 3 not in vectors.shape:
+        raise InputError(f"{name} must have the shape (N, 3) or (3, N), not {vectors.shape}.")
+    vectors = vectors.T if len(vectors) == 3 else vectors
+    if b.size != len(vectors):
+        raise InputError(f"{b_name} has {b.size} b-values, but {name} has {len(vectors)} vectors.")
+    table = checked_table(
+        vectors, b.ravel() * S_MM2, lambda n: f"{name}, vector {n + 1}", lambda n: f"{b_name}, value {n + 1}"
+    )
+    axes = fsl_axes(affine)
+    if not isinstance(bvec, Path) and affine is not None and np.linalg.det(affine[:3, :3]) > 0:
+        axes = axes * [-1, 1, 1]  # FSL's axes are the voxel axes, but for this reversal
+        warn(
+            "bvec is an array, so it is taken in the image's voxel axes. An FSL .bvec file for this image "
+            "has its first axis reversed: if the array was read from one, give the file's path instead, or "
+            "the fitted directions are mirrored."
+        )
+    return Table(table.directions @ axes.T, table.b)
+
+
+def _numbers(source: Path | Floats, role: str) -> tuple[str, Floats]:
+    """What messages call a file or an array, and its numbers."""
+    if isinstance(source, Path):
+        return str(source), parse_rows(table_text(source), source).array()
+    return role, source.astype(float)
+
+
+def _require_affine_for_fsl(file: Path, affine: Floats | None) -> None:
+    if affine is None:
+        raise InputError(
+            f"{file}: the axes of FSL's vectors depend on the image's affine, and an array has none. Give "
+            "the images as a file or a NiBabel image, or give bvec as an array in the array's own axes."
+        )
