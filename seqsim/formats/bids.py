@@ -24,7 +24,7 @@ trace and the principal axis of its b-matrix.
 
 
 def sidecar(series: Series, timeline: Timeline, volume: int = 0) -> dict[str, Any]:
-    """BIDS keys, in BIDS's units. Everything is measured from the waveforms."""
+    """Return the keys of the JSON sidecar for one volume, in BIDS's units, measured from the waveforms."""
     layout, grid = series.layout, series.layout.grid
     shots = [central_shot(layout, volumes[volume][0]).echo.main for volumes in layout.images]
     starts = np.array([shot.excitation for shot in shots])
@@ -48,13 +48,17 @@ def sidecar(series: Series, timeline: Timeline, volume: int = 0) -> dict[str, An
         keys["RepetitionTime"] = np.median(gaps)
     if line_time := series.line_time[volume]:
         keys["PhaseEncodingDirection"] = "j" if line_time > 0 else "j-"
-        keys["EffectiveEchoSpacing"] = abs(line_time)  # as the shift in mm, whatever the interpolation
+        # Interpolation leaves it unchanged: the shift in pixels is offset × spacing × the image's rows.
+        keys["EffectiveEchoSpacing"] = abs(line_time)
         keys["TotalReadoutTime"] = keys["EffectiveEchoSpacing"] * (grid.shape[1] - 1)
     return keys
 
 
 def write_images(folder: Path, series: Series, timeline: Timeline) -> None:
-    """`dwi.*`, and `reversed.*` for volumes with the opposite blips."""
+    """Write `dwi.*` into a folder, and `reversed.*` for volumes with the opposite blips.
+
+    Of complex images these hold the magnitude, and `dwi_phase.nii.gz` and `reversed_phase.nii.gz` the phase.
+    """
     _write_dwi(folder / "dwi", series, sidecar(series, timeline))
     write_b_matrices(folder / "dwi", series.b[..., ~series.reversed, :], series.layout.grid.affine)
     if series.reversed.any():
@@ -67,6 +71,7 @@ def write_images(folder: Path, series: Series, timeline: Timeline) -> None:
 
 
 def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
+    """Write magnitude images as a BIDS data set of one subject. Reversed blips go into `fmap`."""
     (folder / "sub-phantom" / "dwi").mkdir(parents=True)
     (folder / "README").write_text(_README, encoding="utf-8")
     generator = {"Name": "seqsim", "Version": __version__}
@@ -96,9 +101,9 @@ def _write_dwi(stem: Path, series: Series, keys: dict[str, Any]) -> None:
 
 
 def _write(stem: Path, series: Series, volumes: Bools, keys: dict[str, Any]) -> None:
-    write_image(
-        Path(f"{stem}.nii.gz"),
-        series.data if volumes.all() else series.data[..., volumes],
-        series.layout.grid.affine,
-    )
+    data, affine = series.data if volumes.all() else series.data[..., volumes], series.layout.grid.affine
+    if np.iscomplexobj(data):
+        write_image(Path(f"{stem}_phase.nii.gz"), np.angle(data), affine)
+        data = np.abs(data)
+    write_image(Path(f"{stem}.nii.gz"), data, affine)
     write_json(Path(f"{stem}.json"), keys)

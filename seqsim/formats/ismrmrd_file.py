@@ -25,8 +25,9 @@ with warnings.catch_warnings():  # importing it overrides the program's own warn
 
 _BATCH_SAMPLES = 400_000
 _LONGEST = 65_535
-"""Samples in one acquisition. A longer ADC event is stored as several."""
+"""ISMRMRD counts the samples of an acquisition in 16 bits. A longer ADC event is stored as several."""
 _TIME_STAMP = 2.5 * MS
+"""The unit of time stamps, as in Siemens raw data."""
 _COUNTERS = {
     "LIN": "kspace_encode_step_1",
     "PAR": "kspace_encode_step_2",
@@ -49,7 +50,19 @@ _FLAGS = {
 def write_raw(
     path: Path, signal: Signal, timeline: Timeline, seq: bytes, echoes: list[Echo], grid: Grid | None
 ) -> None:
-    """The `.seq` file is stored beside the acquisitions, so that the raw data can be reconstructed alone."""
+    """Write the signal as an ISMRMRD file, with one acquisition for each ADC event.
+
+    Parameters
+    ----------
+    path, signal, timeline
+        The file, the raw samples, and the sequence that gave them.
+    seq
+        The `.seq` file. It is stored beside the acquisitions, so that they can be reconstructed alone.
+    echoes
+        They give the trajectory that is stored with each acquisition.
+    grid
+        It gives the header's matrix and field of view. None if the sequence makes no image.
+    """
     heads, trajectories = _Heads(timeline, signal.coils), _Trajectories(timeline, echoes)
     starts = heads.starts
     bounds = np.unique(
@@ -78,7 +91,7 @@ def write_raw(
 
 
 class _Heads:
-    """The acquisition headers, which are too large to hold all at once."""
+    """Makes the acquisition headers in batches, since all together would take too much memory."""
 
     def __init__(self, timeline: Timeline, coils: int) -> None:
         offsets, self._timeline, self._coils = timeline.adcs.offsets, timeline, coils
@@ -99,6 +112,7 @@ class _Heads:
         return len(self.starts) - 1
 
     def between(self, low: int, high: int) -> Array:
+        """Return the headers of the acquisitions from `low` up to `high`."""
         timeline, coils, counts = self._timeline, self._coils, np.diff(self.starts[low : high + 1])
         event = np.searchsorted(timeline.adcs.offsets, self.starts[low:high], side="right") - 1
         position = timeline.adcs.position[event]
@@ -123,7 +137,7 @@ class _Heads:
 
 
 class _Trajectories:
-    """k of the strongest pathway at each sample, in cycles/m."""
+    """Computes the k-space trajectory of the strongest pathway."""
 
     def __init__(self, timeline: Timeline, echoes: list[Echo]) -> None:
         self._timeline, self._starts = timeline, {echo.span: echo.main.k for echo in echoes}
@@ -131,6 +145,7 @@ class _Trajectories:
         self._moments: dict[int, Floats] = {}
 
     def between(self, start: int, stop: int) -> Floats:
+        """Return k at the samples from `start` up to `stop`, as (samples, 3) in cycles/m."""
         first, last = np.searchsorted(self._edges, [start, stop - 1], side="right") - 1
         self._moments = self._moments if len(self._moments) < 16 else {}
         k = np.concatenate([self._of(span) for span in range(first, last + 1)])
@@ -200,6 +215,7 @@ def _dataset(path: Path) -> Iterator[Any]:
 
 
 def stored_seq(path: Path) -> bytes | None:
+    """Return the `.seq` file that `write_raw` stored in an ISMRMRD file, or None if it holds none."""
     with _dataset(path) as group:
         if "pulseq" not in group:
             return None
@@ -208,7 +224,10 @@ def stored_seq(path: Path) -> bytes | None:
 
 
 def read_raw(path: Path, timeline: Timeline) -> Signal:
-    """Acquisitions are taken in the order stored. Noise scans that the scanner added are passed over."""
+    """Read the samples of an ISMRMRD file, which must be as many as the sequence acquires.
+
+    Acquisitions are taken in the order stored. Noise scans that the scanner added are passed over.
+    """
     expected, own_noise = int(timeline.adcs.offsets[-1]), timeline.label("NOISE").any()
     with _dataset(path) as group:
         data = group["data"]

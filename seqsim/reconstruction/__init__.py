@@ -1,1 +1,1 @@
-"""From raw samples and their Timeline to magnitude images. Nothing here sees the phantom."""
+"""From raw samples and their Timeline to images. Nothing here sees the phantom."""

@@ -7,19 +7,23 @@ from seqsim.core.arrays import Bools, Complexes, Floats
 from seqsim.core.units import MM
 from seqsim.reconstruction.layout import Grid
 
-_ROUNDS = 10
-"""Each halves what is missing."""
-_FEATHER = 4  # lines
+_POCS_ITERATIONS = 10
+"""Each halves the error of the missing lines, so ten leave a thousandth."""
+_BLENDED_LINES = 4
+"""Measured lines are blended into the estimated ones over this many, since a step would ring."""
 
 
 def window(share: Floats, taper: float) -> Floats:
-    """A Tukey window over k / k_max: flat, then a cosine over the outer `taper` of k-space."""
+    """Evaluate a Tukey window at `share` = k / k_max: flat, then a cosine over the outer `taper`."""
     edge = ((np.abs(share) - 1 + taper) / max(taper, 1e-9)).clip(0, 1) if taper else np.abs(share) > 1.001
     return np.asarray(np.cos(np.pi / 2 * edge) ** 2)
 
 
 def readout_matrix(kx: Floats, grid: Grid, taper: float) -> Complexes:
-    """(samples, pixels): the Fourier integral by the midpoint rule, which regrids ramp samples as it goes."""
+    """Make the (samples, pixels) matrix that turns a readout at `kx` (cycles/m) into a profile along x.
+
+    It is the Fourier integral by the midpoint rule, so samples on the gradient's ramps need no regridding.
+    """
     weights = np.abs(np.gradient(kx)) * MM * window(2 * kx * grid.fov[0] / grid.matrix[0], taper)
     return np.asarray(
         weights[:, None] * np.exp(2j * np.pi * np.outer(kx, grid.positions(0))), dtype=np.complex64
@@ -27,7 +31,10 @@ def readout_matrix(kx: Floats, grid: Grid, taper: float) -> Complexes:
 
 
 def to_image(lines: Complexes, count: int | None = None) -> Complexes:
-    """Along axis −2, from N lines with k = 0 at N // 2 to `count` pixels with their centre at count // 2."""
+    """Transform k-space lines to pixels along axis −2.
+
+    Of N lines, number N // 2 has k = 0. They are zero-filled to `count` pixels, centred on count // 2.
+    """
     have = lines.shape[-2]
     count = count or have
     padded = np.zeros((*lines.shape[:-2], count, lines.shape[-1]), np.complex64)
@@ -36,11 +43,16 @@ def to_image(lines: Complexes, count: int | None = None) -> Complexes:
 
 
 def to_lines(image: Complexes) -> Complexes:
+    """Transform pixels to k-space lines along axis −2: the inverse of `to_image`."""
     return np.asarray(fft.fftshift(fft.fft(fft.ifftshift(image, axes=-2), axis=-2, norm="forward"), axes=-2))
 
 
-def completed(lines: Complexes, covered: Bools) -> Complexes:
-    """Fill the lines that partial Fourier left out, by projection onto the centre's phase (POCS)."""
+def pocs(lines: Complexes, covered: Bools) -> Complexes:
+    """Estimate the lines that partial Fourier left out, by projection onto convex sets (POCS).
+
+    `lines` is (coils, lines, pixels), and `covered` marks the measured range of lines. The image is given,
+    in turn, the phase of the symmetrically sampled centre of k-space and the measured lines.
+    """
     offsets = np.arange(len(covered)) - len(covered) // 2
     low, high = offsets[covered][[0, -1]]
     if (~covered).sum() <= 1 or (both := min(-low, high)) < 1:
@@ -48,15 +60,20 @@ def completed(lines: Complexes, covered: Bools) -> Complexes:
     estimate = to_image(lines * window(offsets / (both + 1), 1.0).astype(np.float32)[:, None])
     phase = estimate / np.maximum(np.abs(estimate), 1e-30)
     inwards = offsets - low if -low < high else high - offsets
-    trust = (covered * ((inwards + 1) / (min(_FEATHER, both) + 1)).clip(0, 1)).astype(np.float32)[:, None]
+    trust = (covered * ((inwards + 1) / (min(_BLENDED_LINES, both) + 1)).clip(0, 1)).astype(np.float32)[
+        :, None
+    ]
     result = lines
-    for _ in range(_ROUNDS):
+    for _ in range(_POCS_ITERATIONS):
         result = trust * lines + (1 - trust) * to_lines((to_image(result) * phase.conj()).real * phase)
     return result
 
 
 def linear_phase(product: Complexes) -> Floats:
-    """The straight line that fits the phase of (..., pixels), weighted by magnitude and free of wraps."""
+    """Fit a straight line to the phase of (..., pixels), weighted by magnitude, and return it in radians.
+
+    The slope is first estimated from neighbouring pixels, so the phase may wrap.
+    """
     profile = product.reshape(-1, product.shape[-1]).sum(axis=0).astype(complex)
     x = np.arange(len(profile)) - len(profile) // 2
     line = np.angle(np.vdot(profile[:-1], profile[1:])) * x

@@ -29,7 +29,21 @@ class NotAnImageError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Pixel n of N lies at centre + (n − N // 2) · pixel. Lengths are in m."""
+    """Where the images' pixels lie. Along x and y, pixel n of N is at centre + (n − N // 2) · fov / N.
+
+    Attributes
+    ----------
+    fov, centre
+        (2,) in m: the size and the centre of the field of view along x and y.
+    matrix
+        (2,): the acquired matrix.
+    interpolation
+        The image has this many pixels for each acquired one, along x and along y.
+    slices
+        The z of each slice in m, rising.
+    thickness
+        The slice thickness in m.
+    """
 
     fov: Floats
     matrix: Ints
@@ -39,16 +53,18 @@ class Grid:
     thickness: float
 
     def positions(self, axis: int, interpolated: bool = True) -> Floats:
+        """Return the pixel centres in m along x (0) or y (1), of the image or of the acquired matrix."""
         count = self.matrix[axis] * (self.interpolation if interpolated else 1)
         return np.asarray(self.centre[axis] + (np.arange(count) - count // 2) * self.fov[axis] / count)
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The number of pixels along x and y, and of slices."""
         return len(self.positions(0)), len(self.positions(1)), len(self.slices)
 
     @property
     def affine(self) -> Floats:
-        """Voxel to world, mm."""
+        """The (4, 4) matrix from voxel indices to world coordinates in mm."""
         spacing = np.ptp(self.slices) / (len(self.slices) - 1) if len(self.slices) > 1 else self.thickness
         affine = np.diag([*(self.fov / self.shape[:2] / MM), spacing / MM, 1.0])
         affine[:3, 3] = np.array([self.positions(0)[0], self.positions(1)[0], self.slices[0]]) / MM
@@ -56,36 +72,82 @@ class Grid:
 
 
 class Lines(NamedTuple):
-    """The ADC events of one echo. Lines that sample kx alike share an entry of `courses`."""
+    """The k-space lines that follow one RF pulse, one for each ADC event.
+
+    Attributes
+    ----------
+    first_sample
+        (lines,): where each line starts in the raw signal.
+    trajectory
+        (lines,): each line's index into `trajectories`.
+    trajectories
+        The distinct kx trajectories, each (samples,) in cycles/m.
+    ky
+        (lines,) in cycles/m.
+    times
+        (lines,): the seconds from the last pulse to each line's middle.
+    """
 
     first_sample: Ints
-    course: Ints
-    courses: list[Floats]
+    trajectory: Ints
+    trajectories: list[Floats]
     ky: Floats
     times: Floats
-    """Of each line's middle, in s from the last pulse."""
 
 
 class Shot(NamedTuple):
+    """One imaging echo or echo train, with the lines that correct it.
+
+    Attributes
+    ----------
+    echo
+        Its pathways and b-matrix.
+    lines
+        Its imaging lines.
+    rows
+        (lines,): the index along y of each line. It may lie outside the matrix.
+    ghost_reference
+        The three or more lines before it that measure the Nyquist ghost, if there are any.
+    navigator
+        The lines after it that measure its motion phase, if there are any.
+    """
+
     echo: Echo
     lines: Lines
     rows: Ints
-    """Where each line belongs along y. It may lie outside the matrix."""
     ghost_reference: Lines | None
     navigator: Lines | None
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """All shots of a scan, sorted into images.
+
+    Attributes
+    ----------
+    grid
+        The pixels and slices.
+    line_scan
+        Whether y is scanned line by line, and not phase encoded.
+    images
+        The shots of each image, as `images[slice][volume][average]`.
+    references
+        For each slice, the shots of the reference scan that gives the coil sensitivity maps.
+    """
+
     grid: Grid
     line_scan: bool
     images: list[list[list[list[Shot]]]]
-    """By slice, volume and average."""
     references: list[list[Shot]] = field(repr=False)
-    """The coils' reference scan, by slice."""
 
 
 def lay_out(timeline: Timeline, echoes: list[Echo]) -> Layout:
+    """Sort the `echoes` of a sequence into images, or raise `NotAnImageError` with the cause."""
+    if "framerotation" in map(str.lower, timeline.definitions):
+        raise NotAnImageError(
+            "Its definition FrameRotation says that its slices are rotated from the gradient axes, and "
+            "rotated slices cannot be reconstructed yet."
+        )
     imaging = [echo for echo in echoes if not echo.navigator]
     if not imaging:
         raise NotAnImageError("The sequence reads no echo.")
@@ -130,12 +192,12 @@ def lay_out(timeline: Timeline, echoes: list[Echo]) -> Layout:
 
 
 def _rounded(place: Floats) -> Ints:
-    """Lines that all lie half a step off the grid keep their spacing."""
+    """Round to the nearest row. Halves go down, so lines half a step off the grid keep their spacing."""
     return np.asarray(np.floor(place + 0.5 - 1e-2), dtype=int)
 
 
 def _add(images: list[list[Shot]], shot: Shot) -> None:
-    """A new image begins when a line comes again."""
+    """Add a shot to the last image, or start a new image if that already has one of the shot's rows."""
     rows = set(shot.rows.tolist())
     if not images or any(not rows.isdisjoint(earlier.rows.tolist()) for earlier in images[-1]):
         images.append([])
@@ -143,6 +205,8 @@ def _add(images: list[list[Shot]], shot: Shot) -> None:
 
 
 def _grid(timeline: Timeline, echoes: list[Echo], lines: list[Lines], line_scan: bool) -> Grid:
+    """Take the grid from the definitions, and what they leave out from the trajectory."""
+
     def given(name: str, count: int) -> Floats | None:
         values = timeline.numbers(name)
         return values[:count] if values is not None and len(values) >= count else None
@@ -158,7 +222,7 @@ def _grid(timeline: Timeline, echoes: list[Echo], lines: list[Lines], line_scan:
         raise NotAnImageError("It encodes no second axis, and defines no FOV.")
     if (matrix := given("Matrix", 2)) is None:
         fov = fov * (MM if fov.max() > 2 else 1)  # old files give it in mm
-        width = max(2 * np.abs(kx).max() + abs(kx[1] - kx[0]) for kx in lines[0].courses)
+        width = max(2 * np.abs(kx).max() + abs(kx[1] - kx[0]) for kx in lines[0].trajectories)
         rows = fov[1] / step if line_scan and step else 2 * max(-along[0] * fov[1], along[-1] * fov[1] + 1)
         matrix = np.array([width * fov[0] / 2, rows / 2 - 1e-2]).round().clip(1) * 2
     centre = given("FOVCenter", 2)
@@ -181,7 +245,7 @@ def _grid(timeline: Timeline, echoes: list[Echo], lines: list[Lines], line_scan:
 
 
 def _thickness(timeline: Timeline, echo: Echo) -> float:
-    """That of the thinnest slice on the way to the echo, or 1 mm if no pulse selects one."""
+    """The thickness in m of the thinnest slice that the echo's pulses select, or 1 mm if none does."""
     responses = (Response(timeline.pulses.items[timeline.pulses.ids[pulse]]) for pulse, _ in echo.main.route)
     return min(
         (float(np.ptp(r.lobes[0]) / abs(r.gradient[2])) for r in responses if r.selects[2]), default=MM
@@ -189,11 +253,15 @@ def _thickness(timeline: Timeline, echo: Echo) -> float:
 
 
 class _Tracer:
-    """Trajectories of echoes. Equal courses of kx are one array, which caches further on rely upon."""
+    """Computes the k-space lines of echoes.
+
+    Equal kx trajectories are returned as one array object, because `SliceReconstructor` caches its readout
+    matrices by identity.
+    """
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
-        self._courses: dict[bytes, Floats] = {}
+        self._trajectories: dict[bytes, Floats] = {}
         self._traced = cache(self._trace)
 
     def lines(self, echo: Echo) -> Lines:
@@ -218,8 +286,9 @@ class _Tracer:
                     "Its readouts are not lines along x in a 2D slice. Spiral, "
                     "radial and 3D scans are not reconstructed."
                 )
+            # Equal to 0.1 cycles/m. The odd offset keeps round values away from the rounding boundaries.
             keys.append(((piece[:, 0] + 0.0123) * 10).round().astype(int).tobytes())
-            self._courses.setdefault(keys[-1], piece[:, 0].copy())
+            self._trajectories.setdefault(keys[-1], piece[:, 0].copy())
             ky.append(float(np.median(piece[:, 1])))
         distinct = list(dict.fromkeys(keys))
         times = [
@@ -228,7 +297,7 @@ class _Tracer:
         ]
         return (
             np.array([distinct.index(key) for key in keys]),
-            [self._courses[key] for key in distinct],
+            [self._trajectories[key] for key in distinct],
             np.array(ky),
             np.array(times),
         )

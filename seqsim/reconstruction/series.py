@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from seqsim.core.arrays import Bools, Floats
+from seqsim.core.arrays import Array, Bools, Floats
 from seqsim.core.errors import warn
 from seqsim.core.limits import require_memory
 from seqsim.core.parallel import map_units
@@ -24,24 +24,38 @@ _UNWEIGHTED = 50 * S_MM2
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """The reconstructed volumes of a scan.
+
+    Attributes
+    ----------
+    layout
+        The grid, and the shots of each image.
+    data
+        (x, y, z, volumes) in units of proton density: magnitudes, unless complex images were asked for.
+    b
+        (volumes, 6) in s/m², or (1, y, 1, volumes, 6) for a line scan.
+    directions
+        (volumes, 3): the principal axis of each b-matrix, with the sign of the first diffusion lobe.
+    line_time
+        (volumes,): the seconds from one line of k-space to the next higher one. It is negative if the higher
+        one is read first, and 0 without an echo train.
+    """
+
     layout: Layout
-    data: Floats  # (x, y, z, volumes)
+    data: Array
     b: Floats
-    """(volumes, 6) in s/m², or (1, y, 1, volumes, 6) for a line scan."""
     directions: Floats
-    """The principal axis of each volume's b-matrix, on the side of its first lobe."""
     line_time: Floats
-    """For each volume, the seconds from one line of k-space to the next higher one. Negative if it falls."""
 
     @property
     def reversed(self) -> Bools:
-        """The volumes whose blips oppose the first one's."""
+        """(volumes,): true where the phase-encoding blips oppose those of the first volume."""
         return np.asarray(self.line_time * self.line_time[0] < 0)
 
 
-def require_room(voxels: float, volumes: int) -> None:
-    """The images, their copy on the way to a file, and the maps."""
-    needed = 4 * voxels * (2 * volumes + 80)
+def require_room(voxels: float, volumes: int, complex_: bool = False) -> None:
+    """Refuse a scan if memory cannot hold its images, their copy on the way to a file, and the fit's maps."""
+    needed = 4 * voxels * (2 * volumes * (1 + complex_) + 80)
     require_memory(
         needed,
         f"A scan of {voxels:,.0f} voxels × {volumes:,} volumes",
@@ -49,15 +63,32 @@ def require_room(voxels: float, volumes: int) -> None:
     )
 
 
-def reconstruct(timeline: Timeline, layout: Layout, read: Reader, taper: float = TAPER) -> Series:
+def reconstruct(
+    timeline: Timeline, layout: Layout, read: Reader, taper: float = TAPER, complex_: bool = False
+) -> Series:
+    """Reconstruct every slice and volume.
+
+    Parameters
+    ----------
+    timeline, layout
+        The sequence, and its shots sorted into images.
+    read
+        The source of the raw signal.
+    taper
+        The outer share of k-space that is tapered, from 0 to 1.
+    complex_
+        Give the images their phase too.
+    """
     grid, volumes = layout.grid, layout.images[len(layout.images) // 2]
-    require_room(math.prod(grid.shape), len(volumes))
-    data = np.zeros((*grid.shape, len(volumes)), np.float32, order="F")
+    require_room(math.prod(grid.shape), len(volumes), complex_)
+    data = np.zeros((*grid.shape, len(volumes)), np.complex64 if complex_ else np.float32, order="F")
 
     def fill(slice_: int) -> None:
         reconstructor = SliceReconstructor(layout, slice_, read, taper)
         for volume in range(len(volumes)):
             data[:, :, slice_, volume] = reconstructor.image(volume)
+            if complex_:
+                data[:, :, slice_, volume] *= np.exp(1j * reconstructor.phase(volume))
 
     for _ in map_units(fill, range(len(grid.slices)), len(grid.slices), "Reconstructing", None):
         pass
@@ -72,10 +103,12 @@ def reconstruct(timeline: Timeline, layout: Layout, read: Reader, taper: float =
 
 
 def central_shot(layout: Layout, shots: list[Shot]) -> Shot:
+    """Return the shot of an image that comes nearest to the centre of k-space, or to the middle line."""
     return min(shots, key=lambda shot: np.abs(shot.rows - layout.grid.matrix[1] // 2).min())
 
 
 def line_time(layout: Layout, shots: list[Shot]) -> float:
+    """Return the signed effective echo spacing of an image in s, or 0 if it has no echo train."""
     lines = central_shot(layout, shots)
     if layout.line_scan or lines.rows[0] == lines.rows[-1]:
         return 0.0
@@ -83,12 +116,14 @@ def line_time(layout: Layout, shots: list[Shot]) -> float:
 
 
 def _line_matrices(layout: Layout, shots: list[Shot]) -> Floats:
+    """The (y, 6) b-matrices of a line scan's rows. A line that was not scanned takes its neighbour's."""
     rows = np.array([shot.rows[0] for shot in shots])
     nearest = np.abs(np.arange(layout.grid.matrix[1])[:, None] - rows).argmin(axis=1)
     return along_lines(layout.grid, np.array([shot.echo.b for shot in shots])[nearest])
 
 
 def _direction(timeline: Timeline, shot: Shot) -> Floats:
+    """The b-matrix's principal axis, signed by where k first reaches 30% of its peak: the first lobe."""
     if trace(shot.echo.b) < _UNWEIGHTED:
         return np.zeros(3)
     axis = np.linalg.eigh(to_matrix(shot.echo.b))[1][:, 2]

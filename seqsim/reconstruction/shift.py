@@ -6,10 +6,15 @@ from scipy import fft, ndimage
 from seqsim.core.arrays import Floats
 
 _FINER = 16
+"""The peak is searched for in steps of a pixel over this."""
 
 
 def image_shift(image: Floats, truth: Floats) -> Floats:
-    """Pixels along each axis, from the peak of the two outlines' correlation. Contrast does not count."""
+    """Measure the (2,) shift of an (x, y) image from the true one, in pixels.
+
+    It is the peak of their cross-correlation. Both are clipped to their outlines first, so that differences
+    in contrast do not count.
+    """
 
     def outline(values: Floats) -> Floats:
         bright = np.median(values[values >= values.mean()])

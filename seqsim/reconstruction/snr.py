@@ -11,19 +11,22 @@ from seqsim.reconstruction.images import Reader, SliceReconstructor, middle_slic
 from seqsim.reconstruction.layout import Layout
 from seqsim.reconstruction.series import TAPER, central_shot
 
-Noise = Callable[[int, int, int], Complexes]
+NoiseSource = Callable[[int, int, int], Complexes]
+"""Takes a draw's number and the sample numbers start and stop, and returns noise of density 1 mm³·√s."""
 
 _USUAL_SNR = 40
 _OBJECT = 0.25
 """Pixels above this share of the bright ones belong to the object."""
 _PIXELS = 5_000
+"""This many samples give a standard deviation to 1%."""
 _MOST_PAIRS = 8
 
 
-def snr_at_unit_noise(layout: Layout, read: Reader, noise: Noise) -> float:
-    """Median signal over noise in the object, in the least weighted volume of the middle slice with signal.
+def snr_at_unit_noise(layout: Layout, read: Reader, noise: NoiseSource) -> float:
+    """Measure the SNR that noise of density 1 mm³·√s would give.
 
-    `noise(draw, start, stop)` gives noise of density 1 for those samples.
+    It is the median signal in the object over the standard deviation of the noise, in the least weighted
+    volume of the middle slice with signal. The deviation comes from differences of pairs of noisy images.
     """
     volumes = layout.images[0]
     volume = int(np.argmin([trace(central_shot(layout, averages[0]).echo.b) for averages in volumes]))
@@ -50,5 +53,5 @@ def snr_at_unit_noise(layout: Layout, read: Reader, noise: Noise) -> float:
     return signal * level / deviation(level, min(-(-_PIXELS // int(inside.sum())), _MOST_PAIRS))
 
 
-def _noisy(read: Reader, noise: Noise, level: float, draw: int, start: int, stop: int) -> Complexes:
+def _noisy(read: Reader, noise: NoiseSource, level: float, draw: int, start: int, stop: int) -> Complexes:
     return read(start, stop) + level * noise(draw, start, stop)
