@@ -27,7 +27,9 @@ def write_files(page):
             Path(text.split()[1]).write_text(text, encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", ["README", "tutorial", "export", "fitting", "optimizing", "schemes"])
+@pytest.mark.parametrize(
+    "page", ["README", "tutorial", "export", "fitting", "optimizing", "schemes", "python", "parts"]
+)
 def test_examples(cli, page):
     write_files("tutorial")
     write_files(page)

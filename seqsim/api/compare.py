@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from seqsim.api.arguments import checked
 from seqsim.api.design import Design
 from seqsim.api.run import Run, carried_out, loaded
 from seqsim.api.simulate import Engine, Options
 from seqsim.core.errors import InputError
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MM, S_MM2
-from seqsim.figures.comparison import Picture, bars_figure, pictures_figure
+from seqsim.figures.comparison import ComparedSlice, bars_figure, pictures_figure
 from seqsim.figures.style import save_figure
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.overrides import Overrides
@@ -37,10 +38,10 @@ class Comparison:
 
     _settings: dict[str, Any]
     _rows: list[dict[str, Any]]
-    _pictures: list[Picture]
+    _pictures: list[ComparedSlice]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `compare.json` holds: each protocol's times, SNR, image shift and predicted precision."""
+        """Return what `compare.json` holds: each protocol's times, SNR, image shift and precision."""
         return {**self._settings, "protocols": [dict(row) for row in self._rows]}
 
     def figure(self) -> Figure:
@@ -55,6 +56,7 @@ class Comparison:
             **self.to_dict(),
         )
 
+    @checked
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `report.html`, `compare.json` and `compare.png`: all of them or none.
 
@@ -77,6 +79,7 @@ class Comparison:
         return framed(self.report())
 
 
+@checked
 def compare(
     *protocols: ProtocolSource | Design,
     overrides: Overrides | None = None,
@@ -123,16 +126,16 @@ def compare(
     return Comparison({"phantom": scanned.name, "engine": engine, "seed": seed}, rows, pictures)
 
 
-def _picture(run: Run) -> Picture:
+def _picture(run: Run) -> ComparedSlice:
     z, grid = middle_slice(run.truth["pd"]), run.images._series.layout.grid
     unweighted = run.images.data[:, :, z, run.design.b_nominal.argmin()]
     tensor = (run.fit["tensor"] * run._inside[..., None])[:, :, z]
-    return Picture(
+    return ComparedSlice(
         run.design._source.name, grid, unweighted.copy(), tensor.copy(), run.truth["pd"][:, :, z].copy()
     )
 
 
-def _row(run: Run, picture: Picture) -> dict[str, Any]:
+def _row(run: Run, picture: ComparedSlice) -> dict[str, Any]:
     design, facts, grid = run.design, run.to_dict(), picture.grid
     b, snr = to_six(design.b_matrices)[: run.images.data.shape[3]] * S_MM2, facts["snr"]
     precision = predicted_precision(b, snr) if snr else None

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from seqsim.api.arguments import checked
 from seqsim.api.findings import check_dicts, failures
 from seqsim.checks import Check, check_sequence
 from seqsim.core.arrays import Floats
@@ -119,7 +120,7 @@ class Design:
 
     @property
     def b_matrices(self) -> Floats:
-        """(volumes, 3, 3) in s/mm²: the true b-matrices, of all gradients. In a line scan, of the middle line."""
+        """(volumes, 3, 3) in s/mm²: the true b-matrices. In a line scan, those of the middle line."""
         total = self._solution.b_matrices.total
         return to_matrix(total[:, total.shape[1] // 2]) / S_MM2
 
@@ -136,6 +137,7 @@ class Design:
 
         return to_pypulseq(self.timeline, self._source.scanner)
 
+    @checked
     def waveforms(self, volume: int | None = None) -> "Waveforms":
         """Give the gradients, RF, k(t) and b(t) of one shot as arrays.
 
@@ -186,6 +188,7 @@ class Design:
             "volumes": [self._volume(number) for number in range(len(self.b_nominal))],
         }
 
+    @checked
     def figure(self, volume: int | None = None) -> "Figure":
         """Draw the timing diagram of one shot.
 
@@ -202,6 +205,7 @@ class Design:
 
         return shot_figure(self._solution, self._solution.chosen_volume(volume))
 
+    @checked
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `sequence.seq`, `design.json`, `diagram.png` and `protocol.toml`: all of them or none.
 
@@ -259,6 +263,7 @@ class Design:
         return png_bytes(self.figure())
 
 
+@checked
 def design(
     protocol: ProtocolSource,
     *,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from seqsim.api.arguments import checked
 from seqsim.api.findings import check_dicts
 from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.api.waveforms import Waveforms, echo_waveforms
@@ -100,6 +101,7 @@ class Inspection:
 
         return to_pypulseq(self._exported(), self._scanner)
 
+    @checked
     def waveforms(self, echo: int | None = None) -> Waveforms:
         """Sample the gradients, RF, k(t) and b(t) of the shot that forms one echo.
 
@@ -143,6 +145,7 @@ class Inspection:
             "navigators": [self._echo(echo) for echo in self._found if echo.navigator],
         }
 
+    @checked
     def figure(self, window_ms: tuple[float, float] | None = None, *, echo: int | None = None) -> "Figure":
         """Draw the timing diagram of one echo, or of a window of time.
 
@@ -169,6 +172,7 @@ class Inspection:
         title += f": true b {trace(main.b) / S_MM2:.5g} s/mm²"
         return diagram_figure(timeline, self._around(self._chosen(echo), 1), [mark], main.excitation, title)
 
+    @checked
     def pathway_figure(self, echo: int | None = None) -> "Figure":
         """Draw the coherence pathways that reach the readout of one echo.
 
@@ -190,6 +194,7 @@ class Inspection:
             self._file.timeline, chosen, self._around(chosen, None), Path(self._file.name).name
         )
 
+    @checked
     def save_figure(
         self,
         path: str | PathLike[str],
@@ -340,6 +345,7 @@ def _pathway(pathway: Pathway, brief: bool = False) -> dict[str, Any]:
     )
 
 
+@checked
 def inspect(sequence: SequenceSource, *, scanner: ProtocolSource | None = None) -> Inspection:
     """Find the echoes, pathways and true b-matrices of a sequence, and check it. Nothing is written.
 

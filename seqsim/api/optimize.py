@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from pydantic import Field
 
+from seqsim.api.arguments import checked
 from seqsim.api.design import designed
 from seqsim.core.errors import InfeasibleError, InputError, warn
 from seqsim.core.keys import AnyCase, KeyTable, Number, Unbounded, Whole, plausible
@@ -40,7 +41,7 @@ _LEAST_SIGNAL = 1e-6
 _MD_MISTAKES = {1e-3: "µm²/ms", 1e-6: "µm²/s", 1e6: "m²/s"}
 
 
-class _Request(KeyTable):
+class _OptimizeKeys(KeyTable):
     time_s: Annotated[Number, plausible(0.01, 36_000, "s", {1e-3: "ms"})] | None
     goal: Annotated[Goal, AnyCase]
     md_mm2_s: Annotated[Number, plausible(2e-5, 5e-3, "mm²/s", _MD_MISTAKES)] = WHITE_MATTER_MD / MM2_S
@@ -56,7 +57,7 @@ class Optimum:
     """The protocol that `seqsim.optimize` found best for a scan time, beside the one that it was given."""
 
     _source: LoadedProtocol
-    _request: _Request
+    _request: _OptimizeKeys
     _problem: Problem
     _options: Mapping[str, Sequence[Option]]
     _given: Plan
@@ -92,6 +93,7 @@ class Optimum:
         """Return a Matplotlib figure of precision and TE against b, for each kind of scheme."""
         return optimum_figure(self.to_dict(), _KEYS[self._request.goal])
 
+    @checked
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `protocol.toml`, `optimize.json` and `optimize.png`: all of them or none.
 
@@ -140,6 +142,7 @@ class Optimum:
         return png_bytes(self.figure())
 
 
+@checked
 def optimize(
     protocol: ProtocolSource,
     *,
@@ -188,7 +191,7 @@ def optimize(
     tissue = {"md_mm2_s": md_mm2_s, "fa": fa, "t1_ms": t1_ms, "t2_ms": t2_ms}
     asked = source.file.tissue.model_dump() | {key: v for key, v in tissue.items() if v is not None}
     request = validated(
-        _Request, asked | {"time_s": time_s, "goal": goal, "snr": snr, "seed": seed}, "optimize"
+        _OptimizeKeys, asked | {"time_s": time_s, "goal": goal, "snr": snr, "seed": seed}, "optimize"
     )
     given = _played(source, {}, None)
     if source.parts.keys() - {"encoding"} or given.solution.timing.channels > 1:
@@ -208,7 +211,7 @@ def optimize(
     )
 
 
-def _problem(source: LoadedProtocol, request: _Request, given: Plan) -> Problem:
+def _problem(source: LoadedProtocol, request: _OptimizeKeys, given: Plan) -> Problem:
     if request.goal == "direction" and not request.fa:
         raise InputError("optimize: fa: a tissue with FA 0 has no direction. Raise it, or change the goal.")
     if request.snr is None and not source.scanner.noise_density:

@@ -20,7 +20,7 @@ from seqsim.formats.folder import output_folder
 from seqsim.formats.ismrmrd_file import read_raw, stored_seq
 from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
 from seqsim.pathways import find_echoes
-from seqsim.reconstruction.layout import Layout, NotAnImageError, lay_out
+from seqsim.reconstruction.layout import ImageLayout, NotAnImageError, lay_out
 from seqsim.reconstruction.series import TAPER, Series, reconstruct
 from seqsim.timeline import Timeline
 
@@ -155,7 +155,7 @@ def recon(
         layout = (
             raw._layout if isinstance(raw, Simulation) else lay_out(file.timeline, find_echoes(file.timeline))
         )
-        if not isinstance(layout, Layout):
+        if not isinstance(layout, ImageLayout):
             raise layout
     except NotAnImageError as error:
         raise InputError(f"{file.name} cannot be reconstructed. {error}") from None

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from seqsim.api import design, recon, simulate
+from seqsim.api.arguments import checked
 from seqsim.api.design import Design, designed
 from seqsim.api.fit import Fit, Method, fit
 from seqsim.api.recon import Images
@@ -130,6 +131,7 @@ class Run:
             slice_mm=grid.slices[z] * 1e3,
         )
 
+    @checked
     def save(self, folder: str | PathLike[str], *, bids: bool = False) -> None:
         """Write the files of every stage, the truth and `report.html`: all of them or none.
 
@@ -187,6 +189,7 @@ class Run:
         return framed(self.report())
 
 
+@checked
 def run(
     protocol: ProtocolSource | Design = "brain-dti",
     phantom: PhantomSource | None = None,

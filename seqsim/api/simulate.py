@@ -33,7 +33,7 @@ from seqsim.pathways import Echo, find_echoes
 from seqsim.pathways.views import View, find_views
 from seqsim.phantom.phantom import Phantom
 from seqsim.phantom.voxels import Voxels
-from seqsim.reconstruction.layout import Layout, NotAnImageError, lay_out
+from seqsim.reconstruction.layout import ImageLayout, NotAnImageError, lay_out
 from seqsim.reconstruction.snr import snr_at_unit_noise
 
 FILES = ("raw.h5", "signal.npy", "simulation.json")
@@ -129,7 +129,7 @@ class Simulation:
 
     def _write(self, folder: Path) -> None:
         raw, array, facts = (folder / name for name in FILES)
-        grid = self._layout.grid if isinstance(self._layout, Layout) else None
+        grid = self._layout.grid if isinstance(self._layout, ImageLayout) else None
         write_raw(raw, self._signal, self._file.timeline, self._file.data, self._echoes, grid)
         _write_npy(array, self._signal)
         write_json(facts, self._facts)
@@ -139,7 +139,7 @@ class Simulation:
         return find_echoes(self._file.timeline)
 
     @cached_property
-    def _layout(self) -> Layout | NotAnImageError:
+    def _layout(self) -> ImageLayout | NotAnImageError:
         try:
             return lay_out(self._file.timeline, self._echoes)
         except NotAnImageError as error:
@@ -151,7 +151,7 @@ class Simulation:
         if options.snr == math.inf or (options.snr is None and not options.noise_density):
             self._facts.update(snr=None, noise_mm3_sqrt_s=0.0)
             return
-        if isinstance(self._layout, Layout):
+        if isinstance(self._layout, ImageLayout):
             unit_snr = snr_at_unit_noise(self._layout, signal.read, noise)
         else:
             chunks = (

@@ -29,7 +29,7 @@ def _warn_of_weak_crushers(protocol: Protocol) -> None:
 
 
 def _warn_of_short_tr(solution: Solution, tr: float) -> None:
-    """A slice's edges carry magnetisation into the next TR. Without lobes to dephase it, it joins the echo."""
+    """A slice's edges carry magnetisation into the next TR, and only lobes keep it out of the echo."""
     protocol, readout = solution.protocol, solution.shot.readout
     unweighted, target = protocol.diffusion.b == 0, protocol.target
     repeated = len(readout.interleaves) * protocol.averages + len(readout.reference) > 1 and unweighted.any()

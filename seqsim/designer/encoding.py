@@ -62,7 +62,7 @@ class Request(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """The waveforms that an encoding offers for one TE, quickest ramp first. Each array has one entry each."""
+    """The waveforms that an encoding offers for one TE, quickest ramp first."""
 
     efficiency: Floats
     """See `ShotTiming`. It is 0 for a waveform that does not fit."""
@@ -162,8 +162,8 @@ def placed(given: Any, pulses: PulseTiming, raster: int, place: str) -> ShotTimi
     q, _, second = Waveform(times * TICK, values * signs[:, None]).moments(times * TICK)
     if (left := np.abs(q[-1]).max() / np.abs(q).max()) > _IMBALANCE:
         raise InputError(
-            f"{place}: it forms no echo. With the windows' signs its area must be 0, and {100 * left:.3g}% of "
-            "the largest is left. Give the gradient as played: a refocusing pulse changes its sign for you."
+            f"{place}: it forms no echo. With the windows' signs its area must be 0, and {100 * left:.3g}% "
+            "of the largest is left. Give the gradient as played: a refocusing pulse changes its sign."
         )
     b = (2 * np.pi) ** 2 * second[-1]
     return ShotTiming(pulses, tuple(lobes), float(np.trace(b)), b / np.trace(b))
@@ -187,15 +187,16 @@ def _corners(given: Any, raster: int, place: str) -> tuple[Ints, Floats]:
     steps = seconds / TICK / raster
     if (off := np.abs(steps - steps.round()) > 1e-3).any():
         raise InputError(
-            f"{place}: the time {seconds[off][0] / MS:.9g} ms is not on the raster of {raster * TICK / US:g} µs."
+            f"{place}: the time {seconds[off][0] / MS:.9g} ms is not on the raster "
+            f"of {raster * TICK / US:g} µs."
         )
     times = steps.round().astype(np.int64) * raster
     repeated = np.r_[False, (np.diff(times) == 0) & (np.abs(np.diff(values, axis=0)).max(axis=1) < 1e-9)]
     times, values = times[~repeated], values[~repeated]
     if (stuck := np.diff(times) <= 0).any():
         raise InputError(
-            f"{place}: after {times[:-1][stuck][0] * TICK / MS:g} ms the time does not rise. Each step needs a "
-            "ramp. Return None if the windows are too short."
+            f"{place}: after {times[:-1][stuck][0] * TICK / MS:g} ms the time does not rise. Each step "
+            "needs a ramp. Return None if the windows are too short."
         )
     if values[[0, -1]].any():
         raise InputError(f"{place}: the first and the last value must be 0.")

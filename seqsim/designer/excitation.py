@@ -163,7 +163,7 @@ class PulseTiming(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """The groups that an Excitation made for one shot, and the time that the readout needs before the echo."""
+    """The groups that an Excitation made for one shot, with the readout's time before the echo."""
 
     excitation: Excitation
     groups: tuple[PulseGroup, ...]
@@ -175,8 +175,8 @@ class Preparation:
         later = " ".join(roles[1:]).replace("storage recall", "refocusing", 1).split()
         if roles[:1] != ["excitation"] or set(later) - {"refocusing"}:
             raise InputError(
-                f"{self.excitation.name}.pulses: the roles are {roles}. They must be one excitation, then any "
-                "number of refocusing pulses and at most one storage, which its recall must follow."
+                f"{self.excitation.name}.pulses: the roles are {roles}. They must be one excitation, then "
+                "any number of refocusing pulses and at most one storage, which its recall must follow."
             )
 
     @cached_property

@@ -55,7 +55,7 @@ class Frame:
         return not np.array_equal(self._axes, np.eye(3))
 
     def _logical(self, limits: GradientLimits) -> GradientLimits:
-        """Limits for each logical axis that keep every scanner axis within `limits`, whatever plays at once."""
+        """Limits for the logical axes that keep each scanner axis within `limits`, whatever adds up."""
         share = 1 / float(np.abs(self._axes).sum(axis=1).max())
         return limits.scaled(share, share)
 

@@ -18,7 +18,7 @@ _PROBE = 1e9
 
 
 class BMatrixTerms(NamedTuple):
-    """Six-element b-matrices in s/m², each (volumes, echoes, 6), with the echoes in the order of their rows."""
+    """Six-element b-matrices in s/m², each (volumes, echoes, 6), with echoes ordered by image row."""
 
     diffusion: Floats
     imaging: Floats

@@ -7,7 +7,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.units import GAMMA_BAR, MM
-from seqsim.pathways.rotation import Response
+from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.survey import planes
 from seqsim.pathways.views import View
 from seqsim.phantom.phantom import Phantom
@@ -36,7 +36,7 @@ def voxels_for(phantom: Phantom, timeline: Timeline, views: Sequence[View]) -> V
     Voxels
         The phantom cropped along z only, so that its true maps can be read from the same voxels.
     """
-    responses = [Response(pulse) for pulse in timeline.pulses.items]
+    responses = [PulseResponse(pulse) for pulse in timeline.pulses.items]
     low, high = phantom.offsets(GAMMA_BAR * timeline.field_strength)
     slack = GAMMA_BAR * float(np.abs(phantom.conditions.background) @ np.abs(phantom.bounds).max(axis=0))
     boxes = np.array([view.box(responses, (low - slack, high + slack)) for view in views])
@@ -48,7 +48,7 @@ def voxels_for(phantom: Phantom, timeline: Timeline, views: Sequence[View]) -> V
     return phantom.voxels(size * max(excess, 1) ** (1 / 3), within)
 
 
-def _resolution(timeline: Timeline, responses: Sequence[Response]) -> Floats:
+def _resolution(timeline: Timeline, responses: Sequence[PulseResponse]) -> Floats:
     """Return the finer of the readout's pixel and the thinnest slice along each axis, (3,) in m."""
     swept = np.zeros(3)
     for span in [span for span in timeline.spans.items if span.windows][:64]:
@@ -59,7 +59,7 @@ def _resolution(timeline: Timeline, responses: Sequence[Response]) -> Floats:
     return np.asarray(1 / swept.clip(1))
 
 
-def _require_overlap(phantom: Phantom, responses: Sequence[Response], views: Sequence[View]) -> None:
+def _require_overlap(phantom: Phantom, responses: Sequence[PulseResponse], views: Sequence[View]) -> None:
     for axis, name in enumerate("xyz"):
         if all(view.selectors[axis] for view in views):
             pulses = frozenset[int]().union(*(view.selectors[axis] for view in views))

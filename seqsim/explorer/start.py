@@ -4,12 +4,14 @@ import sys
 import webbrowser
 from importlib.util import find_spec
 
+from seqsim.api.arguments import checked
 from seqsim.core.errors import InputError
 from seqsim.explorer.server import serve
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import ProtocolSource, load_protocol
 
 
+@checked
 def explore(
     protocol: ProtocolSource = "brain-dti",
     *,

@@ -23,7 +23,7 @@ _BARS = {
 }
 
 
-class Picture(NamedTuple):
+class ComparedSlice(NamedTuple):
     """One slice of one protocol's results.
 
     Attributes
@@ -47,7 +47,7 @@ class Picture(NamedTuple):
     true_pd: Floats
 
 
-def pictures_figure(pictures: Sequence[Picture]) -> Figure:
+def pictures_figure(pictures: Sequence[ComparedSlice]) -> Figure:
     """Show each protocol's unweighted image and colour FA in a column, under the phantom's true outline."""
     figure, axes = panel_grid(pictures[0].grid, 2, len(pictures))
     for (top, bottom), (name, grid, unweighted, tensor, pd) in zip(axes.T, pictures, strict=True):

@@ -9,22 +9,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from seqsim.core.errors import InputError, suggest
+from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Unbounded, plausible, repeated
 from seqsim.core.tensors import to_matrix
 from seqsim.core.units import MM, MM2_S, MT_M
 from seqsim.formats.builtins import builtins, locate
 from seqsim.formats.phantom_maps import MapsTable, voxels_from_maps, with_maps_wrapped
 from seqsim.formats.tissue_keys import RANGES, Diffusivity, Extent, Length, in_si
-from seqsim.formats.toml import (
-    AnyCase,
-    Listed,
-    Number,
-    Table,
-    Unbounded,
-    plausible,
-    read_toml,
-    repeated,
-    validated,
-)
+from seqsim.formats.toml import read_toml, validated
 from seqsim.phantom.phantom import Blob, Phantom
 from seqsim.phantom.regions import Region, Tissue, fibre_tensor
 from seqsim.phantom.voxels import Conditions, Motion
@@ -34,7 +25,7 @@ _SMALLEST_OBJECT = 0.6
 """In mm. If no region is larger, the sizes were probably written in metres."""
 
 
-class RegionTable(Table):
+class RegionTable(KeyTable):
     """A [[region]] table: one shape, filled with one tissue."""
 
     shape: Annotated[Literal["box", "cylinder", "ellipsoid", "arc"], AnyCase]
@@ -105,7 +96,7 @@ class RegionTable(Table):
         )
 
 
-class BlobTable(Table):
+class BlobTable(KeyTable):
     """A [[blob]] table: a Gaussian bump in B0 and B1, whose width is the full width at half height."""
 
     center_mm: _Position = Field(default=[0, 0, 0])
@@ -114,14 +105,14 @@ class BlobTable(Table):
     b1: Annotated[Number, plausible(-1, 3, "")] = 0.0
 
 
-class MotionTable(Table):
+class MotionTable(KeyTable):
     """The [motion] table: standard deviations of the rigid motion that each shot draws."""
 
     speed_mm_s: Annotated[Number, plausible(0, 100, "mm/s")] = 0.0
     turn_deg_s: Annotated[Number, plausible(0, 100, "deg/s")] = 0.0
 
 
-class PhantomFile(Table):
+class PhantomFile(KeyTable):
     """The top level of a phantom file."""
 
     format_version: Literal[1] = 1

@@ -13,12 +13,12 @@ from pydantic import WrapValidator
 
 from seqsim.core.arrays import Array, Floats, Ints
 from seqsim.core.errors import InputError, warn
+from seqsim.core.keys import AnyCase, KeyTable, Number, repeated
 from seqsim.core.limits import MAX_VOXELS, require_memory, require_within
 from seqsim.core.tensors import to_matrix, to_six
 from seqsim.core.units import MM, MM2_S
 from seqsim.formats.nifti import read_image
 from seqsim.formats.tissue_keys import RANGES, Diffusivity, Extent, in_si, require_not_si
-from seqsim.formats.toml import AnyCase, Number, Table, repeated
 from seqsim.phantom.voxels import Voxels
 
 _ORDERS = {"mrtrix": [0, 1, 2, 3, 4, 5], "fsl": [0, 3, 5, 1, 2, 4], "dipy": [0, 2, 5, 1, 3, 4]}
@@ -70,7 +70,7 @@ def _map_or_number(value: Any, check_number: Callable[[Any], Any]) -> Any:
 _OR_MAP = WrapValidator(_map_or_number)
 
 
-class MapsTable(Table):
+class MapsTable(KeyTable):
     """A [maps] table. Each property is a number, a NIfTI file, a NiBabel image or an array.
 
     `voxel_mm` is the size of the arrays' voxels, and `center_mm` moves the centre of the grid.

@@ -182,7 +182,7 @@ class LoadedProtocol:
 
     @property
     def _needs_selection(self) -> bool:
-        """A line scan selects its slice when it stores the echo, so one slice may be excited by hard pulses."""
+        """A line scan selects its slice when it stores the echo, so one slice may use hard pulses."""
         return (
             not self.parts.get("readout", self._keyed_readout)._scans_lines or self.file.geometry.slices > 1
         )

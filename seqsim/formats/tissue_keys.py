@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
+from seqsim.core.keys import Number, plausible, repeated
 from seqsim.core.units import MS
-from seqsim.formats.toml import Number, plausible, repeated
 
 _SECONDS = {1e3: "seconds"}
 _SLOWEST = 1e-7  # mm²/s; fat is a hundred times faster

@@ -9,8 +9,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from seqsim.core.errors import InputError
-from seqsim.core.keys import *
-from seqsim.core.keys import KeyTable as Table
+from seqsim.core.keys import KeyFault, KeyTable
 from seqsim.formats.text import read_text
 
 _Model = TypeVar("_Model", bound=KeyTable)

@@ -75,7 +75,7 @@ def _table(shape: RFShape, amplitude: float, level: int, block: int) -> Complexe
     )
 
 
-class Response:
+class PulseResponse:
     """The effect of one RF pulse in space: its slice profile, and where it acts.
 
     Parameters

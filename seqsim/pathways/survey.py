@@ -19,7 +19,7 @@ from seqsim.core.units import TICK
 from seqsim.pathways.amplitudes import evaluate, important_edges
 from seqsim.pathways.graph import PhaseGraph, SpinClasses, build_graph
 from seqsim.pathways.probes import LARGEST
-from seqsim.pathways.rotation import Response
+from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.steps import K, Steps, nominal_evolutions, rf_phasors, steps_through
 from seqsim.timeline import Span, Timeline
 
@@ -67,7 +67,7 @@ class Survey:
     """
 
     timeline: Timeline
-    responses: list[Response]
+    responses: list[PulseResponse]
     positions: Floats
     spins: SpinClasses
     steps: Steps
@@ -139,7 +139,7 @@ def survey(
     """
     if not (parts := _parts(timeline)):
         return []
-    responses = [Response(pulse) for pulse in timeline.pulses.items]
+    responses = [PulseResponse(pulse) for pulse in timeline.pulses.items]
     positions = _positions(responses, edges)
     zeros = np.zeros(len(positions))
     rotations = np.array([r.at(positions, zeros, zeros + b1) for r in responses], np.complex64)
@@ -177,7 +177,7 @@ def _parts(timeline: Timeline) -> list[tuple[int, list[int]]]:
     return parts
 
 
-def planes(response: Response, edges: bool = False) -> Floats:
+def planes(response: PulseResponse, edges: bool = False) -> Floats:
     """Locate the slices that a pulse selects.
 
     Parameters
@@ -201,7 +201,7 @@ def planes(response: Response, edges: bool = False) -> Floats:
     return np.asarray(np.outer(frequencies, gradient / (gradient @ gradient)).round(6) + 0.0)
 
 
-def _positions(responses: list[Response], edges: bool) -> Floats:
+def _positions(responses: list[PulseResponse], edges: bool) -> Floats:
     """Place the probes, (n, 3) in m: where slices along the axes or `OUTSIDE` cross, and in oblique ones."""
     axes: list[set[float]] = [set(), set(), set()]
     oblique: set[tuple[float, ...]] = set()
@@ -224,7 +224,7 @@ def _positions(responses: list[Response], edges: bool) -> Floats:
     return np.array([*sorted(oblique), *itertools.product(*along)])
 
 
-def _slice_window(response: Response) -> Floats:
+def _slice_window(response: PulseResponse) -> Floats:
     """Return the k, (3,) in cycles/m, that winds `_SLICE_CYCLES` across the pulse's slice."""
     width = float(np.ptp(response.lobes[0]))
     return np.asarray(_SLICE_CYCLES * np.abs(response.gradient) * response.selects / width)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from seqsim.core.arrays import Floats, Ints
-from seqsim.pathways.rotation import Response
+from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.survey import OUTSIDE, Survey, planes, survey
 from seqsim.timeline import Timeline
 
@@ -37,7 +37,7 @@ class View:
     spans: Ints
     selectors: Selectors
 
-    def box(self, responses: Sequence[Response], offsets: tuple[float, float]) -> Floats:
+    def box(self, responses: Sequence[PulseResponse], offsets: tuple[float, float]) -> Floats:
         """Bound the region from which these readouts get signal.
 
         Parameters

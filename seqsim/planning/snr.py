@@ -8,7 +8,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.units import MM, TICK
 from seqsim.designer.solve import Solution
-from seqsim.pathways.rotation import Response
+from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.transfer import REFOCUS, STORE, STORE_MIRRORED
 from seqsim.reconstruction.fourier import window
 from seqsim.reconstruction.series import TAPER
@@ -97,7 +97,7 @@ def _interpolation_power(factor: int) -> float:
 def _profile(solution: Solution) -> float:
     """The volume that the pulses' real profiles select, over the nominal one."""
     protocol, timeline = solution.protocol, solution.unweighted
-    responses = [Response(timeline.pulses.items[number]) for number in timeline.pulses.ids]
+    responses = [PulseResponse(timeline.pulses.items[number]) for number in timeline.pulses.ids]
     first, *later = (_turn(r, _ACROSS * protocol.geometry.thickness) for r in responses if r.selects[2])
     passed = first.in_phase
     for flips, _ in later:
@@ -106,7 +106,7 @@ def _profile(solution: Solution) -> float:
     return float(np.trapezoid(passed, _ACROSS)) * (_line_width(line, solution) if line else 1)
 
 
-def _line_width(line: Response, solution: Solution) -> float:
+def _line_width(line: PulseResponse, solution: Solution) -> float:
     """In pixels. A neighbour that is read earlier has used part of it. Interleaved lines have two or none."""
     protocol, rows = solution.protocol, [echo.row for echo in solution.shot.readout._echoes]
     before, own, after = (_turn(line, (_ACROSS + n) * protocol.geometry.pixel[1]) for n in (1, 0, -1))
@@ -115,7 +115,7 @@ def _line_width(line: Response, solution: Solution) -> float:
     return float(np.trapezoid((left if sequential else (1 + left) / 2) * own.in_phase, _ACROSS))
 
 
-def _turn(response: Response, distances: Floats) -> _Turn:
+def _turn(response: PulseResponse, distances: Floats) -> _Turn:
     """At these distances from the plane that a selective pulse is tuned to."""
     tuned = np.full_like(distances, response.pulse.frequency)
     alpha, beta = response.at(np.outer(distances, response.selects), tuned, np.ones_like(distances))

@@ -10,7 +10,7 @@ from seqsim.core.arrays import Array, Bools, Complexes, Floats
 from seqsim.core.tensors import trace
 from seqsim.core.units import MM
 from seqsim.reconstruction import fourier
-from seqsim.reconstruction.layout import Grid, Layout, Lines, Shot
+from seqsim.reconstruction.layout import AcquiredShot, Grid, ImageLayout, Lines
 from seqsim.reconstruction.sense import Sense, coil_sensitivity_maps
 
 Reader = Callable[[int, int], Complexes]
@@ -45,7 +45,7 @@ class SliceReconstructor:
         The outer share of k-space that is tapered, from 0 to 1.
     """
 
-    def __init__(self, layout: Layout, slice_: int, read: Reader, taper: float) -> None:
+    def __init__(self, layout: ImageLayout, slice_: int, read: Reader, taper: float) -> None:
         self._layout, self._grid, self._slice, self._read, self._taper = (
             layout,
             layout.grid,
@@ -77,7 +77,7 @@ class SliceReconstructor:
         ]
         return np.asarray(np.angle(np.sum(combined, axis=0)).T)
 
-    def _coil_weights(self, shots: list[Shot]) -> Complexes:
+    def _coil_weights(self, shots: list[AcquiredShot]) -> Complexes:
         """(coils, y, x) factors that add the coils up in the phase of the first.
 
         They come from the least weighted volume, so that they cancel in the phase between two volumes. It
@@ -92,7 +92,7 @@ class SliceReconstructor:
             self._weights[rising] = maps.conj() * np.exp(1j * np.angle(maps[0]))
         return self._weights[rising]
 
-    def _complex_images(self, shots: list[Shot]) -> Complexes:
+    def _complex_images(self, shots: list[AcquiredShot]) -> Complexes:
         """(coils, y, x) in arbitrary units. After SENSE there is one image, in the first coil's phase."""
         grid = self._grid
         if self._layout.line_scan:
@@ -109,7 +109,7 @@ class SliceReconstructor:
         rest = np.mean(shots[0].lines.ky - (shots[0].rows - grid.matrix[1] // 2) / grid.fov[1])
         return np.asarray(images * np.exp(2j * np.pi * rest * (grid.positions(1) - grid.centre[1]))[:, None])
 
-    def _line_scan(self, shots: list[Shot]) -> Floats:
+    def _line_scan(self, shots: list[AcquiredShot]) -> Floats:
         """The (y, x) magnitude of one average of a line scan."""
         grid = self._grid
         image = np.zeros((grid.matrix[1], grid.shape[0]), np.float32)
@@ -118,11 +118,11 @@ class SliceReconstructor:
                 image[shot.rows[0]] = np.linalg.norm(self._profiles(shot.lines), axis=0).mean(axis=0)
         return along_lines(grid, image * (MM * grid.matrix[1] / grid.fov[1]))
 
-    def _fourier(self, shots: list[Shot]) -> Floats:
+    def _fourier(self, shots: list[AcquiredShot]) -> Floats:
         """The (y, x) magnitude of one average of a phase-encoded scan."""
         return np.asarray(np.linalg.norm(self._coil_images(shots)[0], axis=0))
 
-    def _coil_images(self, shots: list[Shot]) -> tuple[Complexes, Sense | None]:
+    def _coil_images(self, shots: list[AcquiredShot]) -> tuple[Complexes, Sense | None]:
         """(coils, y, x) of a phase-encoded scan, and the SENSE operator if that combined them into one."""
         grid = self._grid
         lines, read = self._lines(shots)
@@ -143,7 +143,7 @@ class SliceReconstructor:
         shots = self._layout.references[self._slice]
         return Sense(self._lines(shots)[0]) if shots else None
 
-    def _lines(self, shots: list[Shot]) -> tuple[Complexes, Bools]:
+    def _lines(self, shots: list[AcquiredShot]) -> tuple[Complexes, Bools]:
         """Return (coils, lines, pixels), transformed along x only, and a mask of the lines that were read.
 
         The Nyquist ghost is corrected, each shot's navigator phase is matched to the first one's, and the
@@ -196,7 +196,7 @@ class SliceReconstructor:
         return profiles
 
 
-def _rising(shots: list[Shot]) -> bool:
+def _rising(shots: list[AcquiredShot]) -> bool:
     """Whether the blips step towards higher ky."""
     return bool(shots[0].rows[-1] > shots[0].rows[0])
 

@@ -16,7 +16,7 @@ from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_VOXELS, require_within
 from seqsim.core.units import MM, TICK
 from seqsim.pathways import Echo
-from seqsim.pathways.rotation import Response
+from seqsim.pathways.rotation import PulseResponse
 from seqsim.timeline import Timeline
 
 _CARTESIAN = 0.02
@@ -95,7 +95,7 @@ class Lines(NamedTuple):
     times: Floats
 
 
-class Shot(NamedTuple):
+class AcquiredShot(NamedTuple):
     """One imaging echo or echo train, with the lines that correct it.
 
     Attributes
@@ -120,7 +120,7 @@ class Shot(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ImageLayout:
     """All shots of a scan, sorted into images.
 
     Attributes
@@ -137,11 +137,11 @@ class Layout:
 
     grid: Grid
     line_scan: bool
-    images: list[list[list[list[Shot]]]]
-    references: list[list[Shot]] = field(repr=False)
+    images: list[list[list[list[AcquiredShot]]]]
+    references: list[list[AcquiredShot]] = field(repr=False)
 
 
-def lay_out(timeline: Timeline, echoes: list[Echo]) -> Layout:
+def lay_out(timeline: Timeline, echoes: list[Echo]) -> ImageLayout:
     """Sort the `echoes` of a sequence into images, or raise `NotAnImageError` with the cause."""
     if "framerotation" in map(str.lower, timeline.definitions):
         raise NotAnImageError(
@@ -163,8 +163,8 @@ def lay_out(timeline: Timeline, echoes: list[Echo]) -> Layout:
         if echo.navigator:
             navigators[echo.main.excitation].append(echo)
     reference, average = timeline.label("REF"), timeline.label("AVG")
-    references: list[list[Shot]] = [[] for _ in grid.slices]
-    series: list[dict[int, list[list[Shot]]]] = [defaultdict(list) for _ in grid.slices]
+    references: list[list[AcquiredShot]] = [[] for _ in grid.slices]
+    series: list[dict[int, list[list[AcquiredShot]]]] = [defaultdict(list) for _ in grid.slices]
     for echo, mine in zip(imaging, lines, strict=True):
         place = (
             (echo.main.position[1:2] - grid.centre[1]) * grid.matrix[1] / grid.fov[1]
@@ -176,7 +176,7 @@ def lay_out(timeline: Timeline, echoes: list[Echo]) -> Layout:
             (tracer.lines(e) for e in helpers if e.adcs[0] < echo.adcs[0] and len(e.adcs) >= 3), None
         )
         after = next((tracer.lines(e) for e in helpers if e.adcs[0] > echo.adcs[0]), None)
-        shot = Shot(echo, mine, _rounded(place) + grid.matrix[1] // 2, before, after)
+        shot = AcquiredShot(echo, mine, _rounded(place) + grid.matrix[1] // 2, before, after)
         slice_ = int(np.abs(grid.slices - echo.main.position[2]).argmin())
         if reference[echo.adcs[0]]:
             references[slice_].append(shot)
@@ -188,7 +188,7 @@ def lay_out(timeline: Timeline, echoes: list[Echo]) -> Layout:
     )
     if len(counts) > 1 or 0 in counts:
         raise NotAnImageError(f"Its slices and averages hold different numbers of images: {sorted(counts)}.")
-    return Layout(grid, line_scan, images, references)
+    return ImageLayout(grid, line_scan, images, references)
 
 
 def _rounded(place: Floats) -> Ints:
@@ -196,7 +196,7 @@ def _rounded(place: Floats) -> Ints:
     return np.asarray(np.floor(place + 0.5 - 1e-2), dtype=int)
 
 
-def _add(images: list[list[Shot]], shot: Shot) -> None:
+def _add(images: list[list[AcquiredShot]], shot: AcquiredShot) -> None:
     """Add a shot to the last image, or start a new image if that already has one of the shot's rows."""
     rows = set(shot.rows.tolist())
     if not images or any(not rows.isdisjoint(earlier.rows.tolist()) for earlier in images[-1]):
@@ -246,7 +246,9 @@ def _grid(timeline: Timeline, echoes: list[Echo], lines: list[Lines], line_scan:
 
 def _thickness(timeline: Timeline, echo: Echo) -> float:
     """The thickness in m of the thinnest slice that the echo's pulses select, or 1 mm if none does."""
-    responses = (Response(timeline.pulses.items[timeline.pulses.ids[pulse]]) for pulse, _ in echo.main.route)
+    responses = (
+        PulseResponse(timeline.pulses.items[timeline.pulses.ids[pulse]]) for pulse, _ in echo.main.route
+    )
     return min(
         (float(np.ptp(r.lobes[0]) / abs(r.gradient[2])) for r in responses if r.selects[2]), default=MM
     )

@@ -13,7 +13,7 @@ from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import S_MM2
 from seqsim.pathways import history
 from seqsim.reconstruction.images import Reader, SliceReconstructor, along_lines
-from seqsim.reconstruction.layout import Layout, Shot
+from seqsim.reconstruction.layout import AcquiredShot, ImageLayout
 from seqsim.timeline import Timeline
 
 TAPER = 0.5
@@ -41,7 +41,7 @@ class Series:
         one is read first, and 0 without an echo train.
     """
 
-    layout: Layout
+    layout: ImageLayout
     data: Array
     b: Floats
     directions: Floats
@@ -64,7 +64,7 @@ def require_room(voxels: float, volumes: int, complex_: bool = False) -> None:
 
 
 def reconstruct(
-    timeline: Timeline, layout: Layout, read: Reader, taper: float = TAPER, complex_: bool = False
+    timeline: Timeline, layout: ImageLayout, read: Reader, taper: float = TAPER, complex_: bool = False
 ) -> Series:
     """Reconstruct every slice and volume.
 
@@ -102,12 +102,12 @@ def reconstruct(
     return Series(layout, data, b, directions, np.array([line_time(layout, shots) for shots in firsts]))
 
 
-def central_shot(layout: Layout, shots: list[Shot]) -> Shot:
+def central_shot(layout: ImageLayout, shots: list[AcquiredShot]) -> AcquiredShot:
     """Return the shot of an image that comes nearest to the centre of k-space, or to the middle line."""
     return min(shots, key=lambda shot: np.abs(shot.rows - layout.grid.matrix[1] // 2).min())
 
 
-def line_time(layout: Layout, shots: list[Shot]) -> float:
+def line_time(layout: ImageLayout, shots: list[AcquiredShot]) -> float:
     """Return the signed effective echo spacing of an image in s, or 0 if it has no echo train."""
     lines = central_shot(layout, shots)
     if layout.line_scan or lines.rows[0] == lines.rows[-1]:
@@ -115,14 +115,14 @@ def line_time(layout: Layout, shots: list[Shot]) -> float:
     return float((lines.lines.times[-1] - lines.lines.times[0]) / (lines.rows[-1] - lines.rows[0]))
 
 
-def _line_matrices(layout: Layout, shots: list[Shot]) -> Floats:
+def _line_matrices(layout: ImageLayout, shots: list[AcquiredShot]) -> Floats:
     """The (y, 6) b-matrices of a line scan's rows. A line that was not scanned takes its neighbour's."""
     rows = np.array([shot.rows[0] for shot in shots])
     nearest = np.abs(np.arange(layout.grid.matrix[1])[:, None] - rows).argmin(axis=1)
     return along_lines(layout.grid, np.array([shot.echo.b for shot in shots])[nearest])
 
 
-def _direction(timeline: Timeline, shot: Shot) -> Floats:
+def _direction(timeline: Timeline, shot: AcquiredShot) -> Floats:
     """The b-matrix's principal axis, signed by where k first reaches 30% of its peak: the first lobe."""
     if trace(shot.echo.b) < _UNWEIGHTED:
         return np.zeros(3)
@@ -131,7 +131,7 @@ def _direction(timeline: Timeline, shot: Shot) -> Floats:
     return np.asarray(axis * np.sign(along[np.argmax(np.abs(along) > 0.3 * np.abs(along).max())]))
 
 
-def _warn_of_folding(layout: Layout, shots: list[Shot]) -> None:
+def _warn_of_folding(layout: ImageLayout, shots: list[AcquiredShot]) -> None:
     step = np.gcd.reduce(np.diff(np.unique(np.concatenate([shot.rows for shot in shots]))))
     if step > 1 and not layout.line_scan and not all(layout.references):
         warn(f"Only one line in {step} is read, and no scan is labelled REF. The images are folded.")

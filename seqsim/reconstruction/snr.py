@@ -8,7 +8,7 @@ import numpy as np
 from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.tensors import trace
 from seqsim.reconstruction.images import Reader, SliceReconstructor, middle_slice
-from seqsim.reconstruction.layout import Layout
+from seqsim.reconstruction.layout import ImageLayout
 from seqsim.reconstruction.series import TAPER, central_shot
 
 NoiseSource = Callable[[int, int, int], Complexes]
@@ -22,7 +22,7 @@ _PIXELS = 5_000
 _MOST_PAIRS = 8
 
 
-def snr_at_unit_noise(layout: Layout, read: Reader, noise: NoiseSource) -> float:
+def snr_at_unit_noise(layout: ImageLayout, read: Reader, noise: NoiseSource) -> float:
     """Measure the SNR that noise of density 1 mm³·√s would give.
 
     It is the median signal in the object over the standard deviation of the noise, in the least weighted

@@ -248,3 +248,13 @@ def test_no_relaxed_limit_lengthens_te():
 def test_an_echo_too_late_to_follow_is_refused():
     with pytest.raises(seqsim.InfeasibleError, match="too little of tissue's echo"):
         seqsim.design(protocol(timing={"te_ms": 1999}))
+
+
+def test_two_refocusing_pulses_can_beat_the_cubic_of_one():
+    """Behind a long readout, the inner lobes use time that a single pair would leave idle."""
+    tables = {"scanner": {"max_grad_mT_m": 40}, "geometry": {"matrix": 192, "fov_mm": 220}}
+    twice = {"diffusion": {"b_s_mm2": 10_000, "preparation": "twice-refocused"}}
+    te = seqsim.design(protocol(**tables, **twice)).te_ms
+    assert te < seqsim.design(protocol(**tables, diffusion={"b_s_mm2": 10_000})).te_ms
+    with pytest.raises(seqsim.InfeasibleError, match=f"te_ms = {te:g}"):
+        seqsim.design(protocol(**tables, **twice, timing={"te_ms": te - 0.02}))

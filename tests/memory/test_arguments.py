@@ -27,7 +27,18 @@ def calls():
     """Each function, with arguments that work."""
     run = seqsim.run(protocol(), phantom())
     mask = np.ones(run.images.data.shape[:3])
+    found = seqsim.inspect(run.design)
     return {
+        **{name: (getattr(seqsim, name), {"protocol": protocol()}) for name in ("design", "run", "optimize")},
+        "explore": (seqsim.explore, {}),
+        "inspect": (seqsim.inspect, {"sequence": run.design}),
+        "Design.figure": (run.design.figure, {}),
+        "Design.waveforms": (run.design.waveforms, {}),
+        "Design.save": (run.design.save, {"folder": "out"}),
+        "Run.save": (run.save, {"folder": "out"}),
+        "Inspection.figure": (found.figure, {}),
+        "Inspection.waveforms": (found.waveforms, {}),
+        "Inspection.save_figure": (found.save_figure, {"path": "a.png"}),
         "new": (seqsim.new, {"name": "water"}),
         "scheme": (seqsim.scheme, {"source": "6v"}),
         "simulate": (seqsim.simulate, {"sequence": run.design, "phantom": phantom()}),

@@ -38,7 +38,7 @@ def integrated(design, tmp_path):
     start, *later = ((time, use) for time, use in peer.pulse_centres(file) if use != "saturation")
     edges = [start[0], *(time for time, _ in later)]
     edges.append(start[0] + 1e-3 * (design.te_ms + design.to_dict()["mixing_ms"]))
-    signs = (1, 0, -1) if later[0][1] == "preparation" else (-1) ** np.arange(len(edges) - 1)
+    signs = (1, 0, -1) if design.to_dict()["mixing_ms"] else (-1) ** np.arange(len(edges) - 1)
     return peer.b_matrix(file.waveforms(), zip(edges[:-1], edges[1:], signs, strict=True))
 
 

@@ -13,7 +13,7 @@ from seqsim.core.arrays import Array, Complexes, Floats, Ints
 from seqsim.core.tensors import to_matrix
 from seqsim.core.units import TICK
 from seqsim.pathways.graph import SpinClasses
-from seqsim.pathways.rotation import Response
+from seqsim.pathways.rotation import PulseResponse
 from seqsim.phantom.voxels import Voxels
 
 _OFFSET_STEP = 2e-3
@@ -108,7 +108,7 @@ class VoxelClasses:
 
     voxels: Voxels
     offset: Floats
-    responses: Sequence[Response]
+    responses: Sequence[PulseResponse]
 
     @cached_property
     def nodes(self) -> Ints:

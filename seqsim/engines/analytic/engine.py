@@ -12,7 +12,7 @@ from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.analytic.played import play
 from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
 from seqsim.engines.job import Job
-from seqsim.pathways.rotation import Response
+from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.steps import rf_phasors, steps_through
 from seqsim.pathways.views import View, find_views
 
@@ -67,7 +67,7 @@ class _UnitPlanner:
             np.array(job.imperfections.gain),
             GAMMA_BAR * np.array(voxels.conditions.background),
         )
-        self.responses = [Response(pulse, gain, background) for pulse in timeline.pulses.items]
+        self.responses = [PulseResponse(pulse, gain, background) for pulse in timeline.pulses.items]
         self.offset = voxels.b0 + voxels.shift.astype(float) * GAMMA_BAR * timeline.field_strength
         bins = (voxels.shift / _SPECIES_APART).round()
         self.species = []

@@ -16,7 +16,7 @@ from seqsim.engines.analytic.played import PlayedSpan
 from seqsim.engines.analytic.receiver import Emission, ReadoutSegment, Receiver, rounded
 from seqsim.pathways.amplitudes import evaluate, important_edges
 from seqsim.pathways.graph import PhaseGraph, build_graph
-from seqsim.pathways.rotation import Response
+from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.steps import CONCOMITANT, TAU, K, Steps
 from seqsim.phantom.voxels import Voxels
 
@@ -50,7 +50,7 @@ class Species:
 
     voxels: Voxels
     offset: Floats
-    responses: list[Response]
+    responses: list[PulseResponse]
     steps: Steps
     read_after: Ints
 
