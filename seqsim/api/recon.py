@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from seqsim.api.arguments import checked
+from seqsim.api.sequences import SequenceSource, load_seq_file
 from seqsim.api.simulate import Simulation
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError
@@ -122,7 +123,7 @@ class Images:
 def recon(
     raw: str | PathLike[str] | Simulation,
     *,
-    seq: str | PathLike[str] | None = None,
+    seq: SequenceSource | None = None,
     taper: float = TAPER,
     complex: bool = False,
 ) -> Images:
@@ -133,7 +134,7 @@ def recon(
     raw
         An ISMRMRD file with any number of coils, or a `Simulation`.
     seq
-        The `.seq` file that was played. By default the one stored in `raw`, or the one beside it.
+        What was played, in any form that `inspect` takes. By default the file in `raw`, or the one beside it.
     taper
         The outer share of k-space that a Tukey window tapers against ringing. 0 is no window.
     complex
@@ -170,11 +171,11 @@ def recon(
     return Images(reconstruct(file.timeline, layout, signal.read, taper, complex), file.timeline, inputs)
 
 
-def _sequence_of(raw: Path, given: str | PathLike[str] | None) -> SeqFile:
+def _sequence_of(raw: Path, given: SequenceSource | None) -> SeqFile:
     """The sequence that was given, else the one stored in the raw data, else the one beside it."""
     stored = stored_seq(raw)
     if given is not None:
-        return read_seq(Path(given))
+        return load_seq_file(given)
     if stored is not None:
         return parse_seq(stored, f"the sequence in {raw}")
     for beside in (raw.with_suffix(".seq"), raw.with_name("sequence.seq")):
