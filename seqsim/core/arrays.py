@@ -16,12 +16,31 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(**options: Any) -> Callable[[_Function], _Function]:
-    """`numba.njit` with a disk cache and without the GIL, keeping the function's signature for mypy."""
+    """Make a decorator that compiles a function with Numba, with a disk cache and without the GIL.
+
+    Parameters
+    ----------
+    options
+        Passed on to `numba.njit`.
+
+    Returns
+    -------
+    Callable
+        The decorator. It keeps the function's signature for mypy.
+
+    Notes
+    -----
+    A `fastmath` kernel is always inlined into the kernels that call it. Numba otherwise optimises it twice,
+    alone and again with its caller, and the two copies may round differently. The process that compiled
+    them runs the first, and a process that loads the caller from the cache runs the second, so the last
+    bit of a result would depend on where it was computed.
+    """
     import numba
 
+    options.setdefault("forceinline", bool(options.get("fastmath")))
     return cast(Callable[[_Function], _Function], numba.njit(cache=True, nogil=True, **options))
 
 
 def inlined(function: _Function) -> _Function:
-    """For a small kernel that others call in their inner loops."""
-    return compiled(fastmath=True, error_model="numpy", forceinline=True)(function)
+    """Compile a small kernel that others call in their inner loops, with no check for division by zero."""
+    return compiled(fastmath=True, error_model="numpy")(function)

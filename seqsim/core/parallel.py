@@ -1,6 +1,7 @@
 """Independent units of work on any `concurrent.futures` executor."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -18,30 +19,69 @@ _AHEAD_ELSEWHERE = 64
 """Units in flight on an executor of the caller's, whose size is unknown."""
 
 
+class _OneBlasThread:
+    """Holds BLAS to one thread while any thread of this process is inside the context.
+
+    BLAS divides a sum among its threads, so their number changes the rounding. Units already fill the cores.
+    The limit is the whole process's, so the first thread to enter sets it and the last to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(threadpool_limits(1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def _run(work: Callable[[_Unit], _Result], unit: _Unit) -> _Result:
+    with _ONE_BLAS_THREAD:
+        return work(unit)
+
+
 def cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def map_units(
     work: Callable[[_Unit], _Result], units: Iterable[_Unit], total: int, name: str, executor: Executor | None
 ) -> Iterator[_Result]:
-    """Yield `work(unit)` in the order of `units`, with progress under `name`.
+    """Yield `work(unit)` for each unit, in order. On one machine, any executor gives the same bits.
 
-    Without an executor the units run on one thread for each core, so `work` should spend its time
-    outside the GIL. Only a few units are in flight, which bounds memory. For processes and clusters,
-    `work` and the units must pickle.
+    Only a few units are in flight, which bounds memory.
+
+    Parameters
+    ----------
+    work, units
+        For processes and clusters, both must pickle.
+    total, name
+        The number of units and the label, for the progress bar.
+    executor
+        With None, the units run on one thread for each core, so `work` should spend its time outside the GIL.
     """
     with ExitStack() as stack:
+        stack.enter_context(_ONE_BLAS_THREAD)
         ahead = _AHEAD_ELSEWHERE
         if executor is None:
-            stack.enter_context(threadpool_limits(1))
             executor, ahead = stack.enter_context(ThreadPoolExecutor(cores())), cores() + 1
         pending: deque[Future[_Result]] = deque()
         stack.callback(lambda: [future.cancel() for future in pending])
 
         def results() -> Iterator[_Result]:
             for unit in units:
-                pending.append(executor.submit(work, unit))
+                pending.append(executor.submit(_run, work, unit))
                 if len(pending) >= ahead:
                     yield pending.popleft().result()
             while pending:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shutil
 import subprocess
 import sys
@@ -189,15 +190,33 @@ def test_run_on_the_tensors_of_a_real_scan(tmp_path):
     assert np.median(run.fit["md"][inside] / run.truth["md"][inside]) == pytest.approx(1, abs=0.05)
 
 
-def assert_same_signal(one, other):
-    """To float32's rounding: a kernel that Numba has just compiled rounds unlike its copy from the cache."""
-    assert np.abs(one - other).max() < 1e-6 * np.abs(other).max()
-
-
 def test_a_process_pool_gives_the_same_signal():
-    design = seqsim.design(protocol(geometry={"slices": 2}))
+    """The brain has enough tissues for BLAS to divide its sums among threads, if a worker lets it."""
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        assert_same_signal(*(seqsim.simulate(design, phantom(), executor=e).signal for e in (pool, None)))
+        for content, scanned in ((protocol(geometry={"slices": 2}), phantom()), ("epi-2t", "brain")):
+            design = seqsim.design(content)
+            assert np.array_equal(
+                *(seqsim.simulate(design, scanned, executor=e).signal for e in (pool, None))
+            )
+
+
+@pytest.mark.slow
+def test_kernels_give_the_same_bits_when_just_compiled_and_from_the_cache(tmp_path):
+    """A worker loads from Numba's cache what its parent has compiled."""
+    geometry = {"fov_mm": 64, "matrix": 16, "slices": 2}
+    seqsim.design(protocol(geometry=geometry)).save(tmp_path)
+    write(tmp_path / "ph.toml", phantom((32, 24, 14), b0_hz=40, t2_prime_ms=60))
+    program = """
+import sys, numpy, seqsim
+analytic = seqsim.simulate("sequence.seq", "ph.toml")
+bloch = seqsim.simulate("sequence.seq", "ph.toml", engine="bloch", spins=2**14)
+numpy.save(sys.argv[1], [analytic.signal, bloch.signal])
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for name in ("compiled", "cached"):
+        subprocess.run([sys.executable, "-c", program, name], cwd=tmp_path, env=environment, check=True)
+        assert any((tmp_path / "cache").rglob("*.nbc"))
+    assert np.array_equal(np.load(tmp_path / "compiled.npy"), np.load(tmp_path / "cached.npy"))
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
@@ -214,7 +233,7 @@ def test_a_dask_cluster_on_loopback_gives_the_same_signal(cli, folder, tmp_path)
     )
     with LocalCluster(n_workers=1, host="127.0.0.1", protocol="tcp://", dashboard_address=None) as cluster:
         assert cli(*arguments, "--scheduler", cluster.scheduler_address, "-o", "out").status == 0
-    assert_same_signal(np.load(tmp_path / "out/signal.npy"), np.load(folder / "signal.npy"))
+    assert np.array_equal(np.load(tmp_path / "out/signal.npy"), np.load(folder / "signal.npy"))
 
 
 @pytest.mark.parametrize(("suffix", "start"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
