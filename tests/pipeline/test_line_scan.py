@@ -99,11 +99,33 @@ def test_unwanted_pathways_stay_under_one_per_cent():
     assert run.images.data[..., 1:].max() < 0.01 * run.images.data[..., 0].max()
 
 
-def test_the_motion_that_ghosts_basser_1998_leaves_a_line_scan_unmoved():
-    moving, still = clean(phantom(WIDE) | {"motion": {"speed_mm_s": 0.25}}), clean()
-    inside = still.truth["uniform"] > 0
-    assert moving.images.data[inside] == pytest.approx(still.images.data[inside], rel=2e-3)
+def change_by_motion(**tables):
+    """For each line, the largest relative change of a uniform voxel when the object moves at 0.5 mm/s."""
+    moving, still = clean(phantom(WIDE) | {"motion": {"speed_mm_s": 0.5}}, **tables), clean(**tables)
     assert not np.allclose(moving.simulation.signal, still.simulation.signal, rtol=0.1, atol=1)
+    inside = still.truth["uniform"][..., None] > 0
+    assert inside.any(axis=(0, 2, 3))[2:-2].all()
+    return np.abs(inside * (moving.images.data / still.images.data - 1)).max(axis=(0, 2, 3))
+
+
+def test_motion_changes_a_line_only_by_turning_it_against_a_spoiled_echo():
+    """Motion gives each pathway a phase, so a magnitude changes by at most twice its second pathway.
+
+    There is one in the third and fourth lines: magnetisation that was never stored, refocused by an earlier
+    line pulse. It is dephased by n_y cycles across the line and n_z across the slice, so only edges give
+    signal, 1 / (2π n) each. The analytic engine makes such edges where it crops the object to the line that
+    is read: one through the earlier line, and two along z. A 90° pulse refocuses half, and a stimulated echo
+    is half too, so the share is 1 / (2π n_y) · 2 / (2π n_z).
+    """
+    n_y, n_z = 2, 9 + 2  # the spoiler after the storing pulse, and half of that pulse's slice gradient
+    change = change_by_motion()
+    assert change[2:4].max() < 2 / (2 * np.pi**2 * n_y * n_z)
+    assert change[4:].max() < 2e-4
+
+
+def test_motion_leaves_a_well_spoiled_line_scan_unchanged():
+    """Four times the spoiler leaves under a third of that echo."""
+    assert change_by_motion(pulses={"crusher_cycles": 12}).max() < 2e-3
 
 
 def test_a_field_offset_shifts_along_the_readout_alone():
