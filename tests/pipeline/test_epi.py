@@ -258,6 +258,23 @@ def test_the_navigator_removes_the_motion_ghost_of_basser_1998():
     assert abs(corrected.to_dict()["error_in_uniform_regions"]["md_percent_median"]) < 1
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot give a tensor")
+def test_the_navigator_removes_the_phase_slope_of_a_turning_object():
+    """A turn ω under a diffusion gradient G leaves a phase slope along G × ω. With G along y, it has no part
+    along y, so a navigator along x sees all of it that matters in a thin slice."""
+    diffusion = {"scheme": None, "directions": [[0, 1, 0]]}
+    scanned = phantom((96, 48, 20), center_mm=[6, 0, 0]) | {"motion": {"turn_deg_s": 0.5}}
+
+    def attenuation(navigator):
+        readout, geometry = {"shots": 4, "navigator": navigator}, {"slice_thickness_mm": 2}
+        design = seqsim.design(protocol(diffusion=diffusion, readout=readout, geometry=geometry))
+        inside = seqsim.recon(seqsim.simulate(design, scanned)).data[9:27, 13:20, 0]
+        return inside[..., 1] / inside[..., 0] / np.exp(-1000 * OBLIQUE[1])
+
+    assert np.abs(attenuation(False) - 1).max() > 0.3
+    assert np.abs(attenuation(True) - 1).max() < 0.01
+
+
 def measured_snr(content, **options):
     noisy, exact = (
         seqsim.run(content, phantom((96, 96, 60)), **options),
