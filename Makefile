@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := .venv-peers
 
-.PHONY: run test lint wheel bench
+.PHONY: run test test-slow lint wheel bench
 
 run: $(VENV)/.run
 	$(BIN)/seqsim run
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto $(ARGS)
+	$(BIN)/pytest -q -n auto -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -q -n auto -m slow $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

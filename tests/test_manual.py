@@ -27,6 +27,7 @@ def write_files(page):
             Path(text.split()[1]).write_text(text, encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["README", "tutorial", "export", "fitting", "optimizing", "schemes"])
 def test_examples(cli, page):
     write_files("tutorial")

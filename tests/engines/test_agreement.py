@@ -33,6 +33,7 @@ def test_stimulated_echo_epi():
     assert_agree(design, phantom((32, 24, 8), b0_hz=-30), 2**20)
 
 
+@pytest.mark.slow
 def test_line_scan():
     geometry = {"fov_mm": [48, 12], "matrix": [16, 4]}
     design = seqsim.design(
@@ -41,6 +42,7 @@ def test_line_scan():
     assert_agree(design, phantom((16, 16, 4)), 2**22)
 
 
+@pytest.mark.slow
 def test_a_turbo_spin_echo_from_the_field(field):
     assert_agree(field / "seq" / "tse_pypulseq.seq", phantom((32, 32, 10), t2_ms=150), 2**20)
 

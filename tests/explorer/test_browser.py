@@ -88,6 +88,7 @@ def downloaded(page, name, folder):
     return folder / name
 
 
+@pytest.mark.slow
 def test_controls_move_te_and_the_files_match(page, tmp_path):
     te, wanted = page.locator(".facts dd").first, tomllib.loads(PROTOCOL)
     expect(te).to_have_text("70 ms")

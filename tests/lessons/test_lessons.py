@@ -56,6 +56,7 @@ def test_ends_in_an_assertion_and_uses_only_the_public_api(lesson):
             assert getattr(node.value, "id", "") != "seqsim" or node.attr in seqsim.__all__
 
 
+@pytest.mark.slow
 def test_a_wrong_formula_fails_the_script(tmp_path):
     copy = tmp_path / "lesson.py"
     copy.write_text(LESSONS[3].read_text("utf-8").replace("2 * x * y", "x * y"), "utf-8")

@@ -33,6 +33,7 @@ def test_tensors_come_back(tables):
     assert_recovers(clean(**tables))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cerebrum", "brainstem"])
 def test_the_papers_settings_recover_tensors(name):
     assert_recovers(seqsim.run(f"finsterbusch-2000-{name}", phantom((45, 130, 30)), snr=math.inf))
@@ -144,6 +145,7 @@ def test_b_differs_from_line_to_line_and_fit_finds_it(cli, tmp_path):
     assert json.loads((tmp_path / "again/fit.json").read_text())["bmatrix"].endswith("_bmatrix.nii.gz")
 
 
+@pytest.mark.slow
 def test_compare_shows_the_distortion_of_epi_and_the_snr_that_a_line_scan_pays(cli, tmp_path):
     assert cli("compare", "epi-2t", "finsterbusch-2000-cerebrum", "-o", "out").status == 0
     epi, lines = json.loads((tmp_path / "out/compare.json").read_text())["protocols"]

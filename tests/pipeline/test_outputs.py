@@ -219,6 +219,7 @@ numpy.save(sys.argv[1], [analytic.signal, bloch.signal])
     assert np.array_equal(np.load(tmp_path / "compiled.npy"), np.load(tmp_path / "cached.npy"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_a_dask_cluster_on_loopback_gives_the_same_signal(cli, folder, tmp_path):
     from distributed import LocalCluster
@@ -258,6 +259,7 @@ def test_a_diagram_draws_the_waveform_in_its_window():
     ]
 
 
+@pytest.mark.slow
 def test_objects_show_themselves_in_jupyter():
     run = seqsim.run(protocol(), phantom())
     assert all(

@@ -45,6 +45,7 @@ def best(protocol=EPI, **options):
     return seqsim.optimize(protocol, **options).to_dict()["best"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["md", "fa", "direction"])
 def test_b_times_md_is_near_1_1_without_t2_loss_and_lower_with_it(goal):
     without, with_loss = (best(goal=goal, t2_ms=t2)["b_s_mm2"] * 0.7e-3 for t2 in (math.inf, 80))
@@ -70,6 +71,7 @@ def test_no_protocol_of_the_same_length_is_better_by_brute_force():
     assert found["fa_sd"] == pytest.approx(min(deviations), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "protocol",
     [
@@ -85,6 +87,7 @@ def test_the_predicted_snr_is_that_of_a_simulated_scan(protocol):
     assert seqsim.optimize(protocol).to_dict()["given"]["snr"] == pytest.approx(simulated, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("protocol", "time_s", "volume_s"),
     [
@@ -116,6 +119,7 @@ def test_a_fixed_tr_bounds_b():
     assert optimum.to_dict()["best"]["b_s_mm2"] < 1300
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Line pulses cross all")
 def test_an_impossible_budget_names_the_least_that_works():
     protocol = changed(LINE_SCAN, geometry={"slices": 7}) | {"timing": {}}
