@@ -77,6 +77,7 @@ def test_rms_against_sampled_waveforms(design, tmp_path):
 
 
 @pytest.mark.parametrize("vendor", ["siemens", "ge"])
+@pytest.mark.slow
 def test_stimulation_is_within_one_per_cent_of_pypulseqs(vendor, tmp_path):
     design = seqsim.design(
         protocol(

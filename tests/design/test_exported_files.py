@@ -44,6 +44,7 @@ def assert_reads_back(design, path, vendor):
 @pytest.mark.parametrize("vendor", ["siemens", "ge"])
 @pytest.mark.parametrize("version", ["1.5.0", "1.4.1"])
 @pytest.mark.filterwarnings("ignore:.*not on the scanner's raster", "ignore:.*cannot give a tensor")
+@pytest.mark.slow
 def test_built_ins_under_both_profiles_and_formats(name, vendor, version, tmp_path):
     """The whole scan passes our checks. PyPulseq is slow: it gets each kind of shot and the outer slices."""
     source = load_protocol(name).changed({"scanner": {"vendor": vendor, "pulseq_version": version}})
@@ -68,6 +69,7 @@ def test_built_ins_under_both_profiles_and_formats(name, vendor, version, tmp_pa
 
 
 @pytest.mark.filterwarnings("ignore:.*An unwanted pathway")
+@pytest.mark.slow
 @settings(max_examples=16)
 @given(st.data())
 def test_random_scanners_and_geometries(tmp_path_factory, data):

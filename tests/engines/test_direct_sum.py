@@ -52,7 +52,7 @@ def assert_within_a_thousandth(actual, expected):
 @pytest.fixture(scope="module")
 def train():
     shot = seqsim.design(protocol(readout={"echo_spacing_ms": 1.5}, geometry={"fov_mm": 64}))._solution.shot
-    return list(shot.readout.variants[shot.readout.imaging[0]])
+    return list(shot.readout.interleaves[0])
 
 
 @pytest.mark.parametrize(("spread", "coils"), [(0, 1), (60, 3), (900, 1)])

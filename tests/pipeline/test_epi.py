@@ -186,11 +186,11 @@ def test_eddy_currents_shear_scale_and_shift(target):
     images = seqsim.recon(
         seqsim.simulate(design, phantom((16, 16, 20), center_mm=[30, -20, 0], tensor_mm2_s=0))
     )
-    layout = design._solution.layout
+    timing = design._solution.timing
     edges = (
-        np.array([(lobe.start, lobe.start + layout.small_delta) for lobe in layout.lobes]) + layout.ramp / 2
+        np.array([(lobe.start, lobe.start + timing.small_delta) for lobe in timing.lobes]) + timing.ramp / 2
     )
-    field = design._solution.amplitudes[1, 2] * np.diff(np.exp((edges - layout.te) * 1e-9 / 0.4)).sum()
+    field = design._solution.amplitudes[1, 2] * np.diff(np.exp((edges - timing.te) * 1e-9 / 0.4)).sum()
     offset = field * {"x": 0.002 * 0.03, "y": 0.002 * -0.02, "b0": 0.06e-3}[target]
     moved = np.diff([centroid(images.data[:, :, 0, volume], images.affine) for volume in (0, 1)], axis=0)[0]
     assert moved[1] == pytest.approx(offset * 0.8e-3 * 32 * 4, rel=0.05)
@@ -256,6 +256,23 @@ def test_the_navigator_removes_the_motion_ghost_of_basser_1998():
     corrected = run(True)
     assert ghost_share(corrected.images.data[:, :, 0, 1]) < 0.01
     assert abs(corrected.to_dict()["error_in_uniform_regions"]["md_percent_median"]) < 1
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot give a tensor")
+def test_the_navigator_removes_the_phase_slope_of_a_turning_object():
+    """A turn ω under a diffusion gradient G leaves a phase slope along G × ω. With G along y, it has no part
+    along y, so a navigator along x sees all of it that matters in a thin slice."""
+    diffusion = {"scheme": None, "directions": [[0, 1, 0]]}
+    scanned = phantom((96, 48, 20), center_mm=[6, 0, 0]) | {"motion": {"turn_deg_s": 0.5}}
+
+    def attenuation(navigator):
+        readout, geometry = {"shots": 4, "navigator": navigator}, {"slice_thickness_mm": 2}
+        design = seqsim.design(protocol(diffusion=diffusion, readout=readout, geometry=geometry))
+        inside = seqsim.recon(seqsim.simulate(design, scanned)).data[9:27, 13:20, 0]
+        return inside[..., 1] / inside[..., 0] / np.exp(-1000 * OBLIQUE[1])
+
+    assert np.abs(attenuation(False) - 1).max() > 0.3
+    assert np.abs(attenuation(True) - 1).max() < 0.01
 
 
 def measured_snr(content, **options):

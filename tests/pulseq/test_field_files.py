@@ -52,6 +52,7 @@ def test_te_and_b_matrices(field, cli, name):
         ("gre_labels_softdelay_pypulseq", "1.5.0", 64),
     ],
 )
+@pytest.mark.slow
 def test_the_other_files_read(field, cli, name, version, echoes):
     result = cli("inspect", field / "seq" / f"{name}.seq", "--json")
     found = json.loads(result.out)
