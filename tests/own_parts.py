@@ -88,7 +88,7 @@ class CPMG(seqsim.Excitation):
     def pulses(self, context):
         system, groups = context.system, []
         keys = {"duration": 3e-3, "slice_thickness": context.thickness, "apodization": 0.5, "return_gz": True}
-        keys |= {"system": system, "delay": system.rf_dead_time}
+        keys |= {"system": system, "delay": 2e-4}
         rf, gz, rephaser = pp.make_sinc_pulse(np.pi / 2, use="excitation", **keys)
         groups.append(seqsim.PulseGroup(sequence(system, [rf, gz], [rephaser]), "excitation"))
         rf, gz, _ = pp.make_sinc_pulse(np.pi, phase_offset=np.pi / 2, use="refocusing", **keys)

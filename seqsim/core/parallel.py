@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -81,7 +82,7 @@ def map_units(
 
         def results() -> Iterator[_Result]:
             for unit in units:
-                pending.append(executor.submit(_run, work, unit))
+                pending.append(executor.submit(partial(_run, work), unit))
                 if len(pending) >= ahead:
                     yield pending.popleft().result()
             while pending:

@@ -3,16 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple, get_args
 
+import numpy as np
+
+from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, suggest
 from seqsim.core.units import MS, TICK
 from seqsim.designer.context import Context
 from seqsim.designer.formulas import Intervals
 from seqsim.designer.gradients import duration_of
 from seqsim.designer.part import Part, blocks_of
-from seqsim.timeline import Block
+from seqsim.timeline import Block, Waveform
 
 Role = Literal["excitation", "refocusing", "storage", "recall"]
 
@@ -59,6 +62,13 @@ def _extent(blocks: Sequence[Block]) -> tuple[int, int]:
     for block in blocks:
         centre, now = now + block.rf.centre if block.rf else centre, now + block.duration
     return centre, now
+
+
+@lru_cache(maxsize=256)
+def areas_around_pulse(blocks: tuple[Block, ...]) -> Floats:
+    """(2, 3) in cycles/m: the gradients' area before the centre of the last pulse, and after it."""
+    q = Waveform.of(blocks).moments(np.array(_extent(blocks)) * TICK).q
+    return np.diff(q, axis=0, prepend=0)
 
 
 class Excitation(Part, ABC):

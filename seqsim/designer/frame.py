@@ -54,6 +54,11 @@ class Frame:
     def _turned(self) -> bool:
         return not np.array_equal(self._axes, np.eye(3))
 
+    @property
+    def _definitions(self) -> dict[str, str]:
+        """For the Pulseq file: the rotation row by row, if there is one."""
+        return {"FrameRotation": " ".join(f"{x:.9g}" for x in self._axes.ravel())} if self._turned else {}
+
     def _logical(self, limits: GradientLimits) -> GradientLimits:
         """Limits for the logical axes that keep each scanner axis within `limits`, whatever adds up."""
         share = 1 / float(np.abs(self._axes).sum(axis=1).max())

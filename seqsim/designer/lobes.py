@@ -86,18 +86,19 @@ class ShotTiming(NamedTuple):
 def channel_matrices(vectors: Floats, channels: int) -> Floats:
     """(..., 3, channels): each vector's length times the rotation R that turns the first channel onto it.
 
-    R is the shortest turn from x, and half a turn about z for −x itself.
+    R is the shortest turn from x. For a vector that points away from x it is minus that of the opposite
+    vector, so that opposite directions play opposite gradients.
     """
     if channels == 1:
         return vectors[..., None]
     length = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    half_way = vectors + length * np.array([1.0, 0, 0])
-    norm = np.linalg.norm(half_way, axis=-1, keepdims=True)
-    axis = np.where(norm > 1e-9 * length, half_way / np.where(norm > 0, norm, 1), [0, 1.0, 0])
+    clear = np.where(np.abs(vectors) > 1e-9 * length, np.sign(vectors), 0)
+    side = np.sign(clear @ [4, 2, 1])[..., None]  # the sign of the first component that is not 0
+    half_way = side * vectors + length * [1, 0, 0]
+    axis = half_way / np.maximum(np.linalg.norm(half_way, axis=-1, keepdims=True), 1e-300)
     # Two half turns, about x and about the axis half way to the vector, make that rotation.
     rotation = (2 * axis[..., :, None] * axis[..., None, :] - np.eye(3)) * [1, -1, -1]
-    rotation = np.where((norm > 1e-9 * length)[..., None], rotation, np.diag([-1.0, -1, 1]))
-    return np.asarray(length[..., None] * rotation)
+    return np.asarray((side * length)[..., None] * rotation)
 
 
 def peaks(lobes: Sequence[Lobe], vectors: Floats) -> tuple[float, float]:

@@ -37,8 +37,9 @@ def _block(block: Any, system: Any, what: str) -> Block:
     if adc:
         timing = adc.num_samples, ticks(adc.dwell), ticks(adc.delay)
         adc = ADC(*timing, *_offsets(adc, system), tuple(adc.phase_modulation.tolist()))
+    raster = ticks(system.block_duration_raster)
     return Block(
-        ticks(block.block_duration),
+        -(-ticks(block.block_duration) // raster) * raster,  # PyPulseq does not round a dead time up
         rf and _rf(rf, system),
         gx,
         gy,

@@ -10,7 +10,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR, MS, TICK
 from seqsim.designer.gradients import GradientLimits
-from seqsim.timeline import RF, Block, Gradient, RFShape
+from seqsim.timeline import RF, Block, Gradient, RFShape, Waveform
 
 TIME_BANDWIDTH = 4.0
 SELECTIVE_DURATION = 3 * MS
@@ -86,13 +86,25 @@ def fat_saturation(limits: GradientLimits) -> Block:
 
 
 def moved(block: Block, position: Floats) -> Block:
-    """The block, with its pulse tuned to the plane through `position` if it is selective."""
-    if block.rf is None:
+    """The block, with its pulse tuned to the plane through `position`, (3,) in m, if it is selective.
+
+    Under a constant gradient that is a frequency. Under a changing one, as with VERSE, the frequency must
+    follow the gradient, so the pulse gets a phase of its own at each sample.
+    """
+    if (rf := block.rf) is None:
         return block
     times, values = block.corners()
-    return _tuned(
-        block, sum(np.interp(block.rf.centre, times, g) * r for g, r in zip(values.T, position, strict=True))
-    )
+    detuning, shape = values @ position, rf.shape
+    central = float(np.interp(rf.centre, times, detuning))
+    if np.abs(detuning[(times > rf.delay) & (times < rf.end)] - central).max(initial=0) > 1e-9 * abs(central):
+        instants = np.r_[shape.centre, (np.arange(len(shape.samples)) + 0.5) * shape.dwell] + rf.delay
+        order = instants.argsort()
+        rest = Waveform(times * TICK, detuning[:, None] - central)
+        cycles = rest.moments(instants[order] * TICK).q[order.argsort(), 0]
+        if np.ptp(cycles) > 1e-4:
+            turned = shape.samples * np.exp(2j * np.pi * (cycles[1:] - cycles[0]))
+            block = replace(block, rf=replace(rf, shape=replace(shape, samples=turned)))
+    return _tuned(block, central)
 
 
 def _tuned(block: Block, offset: float) -> Block:

@@ -136,10 +136,8 @@ def _definitions(protocol: Protocol, te: int, tr: int) -> dict[str, str]:
         "RepetitionTime": (tr * TICK,),
         "B0": (protocol.scanner.field_strength,),
     }
-    if frame._turned:
-        numbers["FrameRotation"] = frame._axes.ravel()
     texts = {key: " ".join(f"{value:.9g}" for value in values) for key, values in numbers.items()}
-    return {"Name": protocol.readout.name, **texts}
+    return {"Name": protocol.readout.name, **texts, **frame._definitions}
 
 
 @dataclass(eq=False)

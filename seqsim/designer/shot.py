@@ -70,7 +70,8 @@ class Shot:
         """The shot by itself, with the interleave that reads the centre of k-space."""
         shots = self.readout.reversed if reversed_ else self.readout.interleaves
         blocks = (*self.before_readout(timing, amplitudes), *shots[self.readout.central], self.spoilers[0])
-        return Timeline(blocks, np.arange(len(blocks)), self.protocol.scanner.field_strength)
+        field, definitions = self.protocol.scanner.field_strength, self.protocol.frame._definitions
+        return Timeline(blocks, np.arange(len(blocks)), field, definitions)
 
     def cut_after(self, echoes: int) -> "Shot":
         """With no more than this many echoes of its readout, which makes a line scan quick to follow."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from seqsim.designer.refusal import refusal
 from seqsim.designer.scan import assemble, shortest_tr, shot_length
 from seqsim.designer.search import TESearch, first_true
 from seqsim.designer.shot import Shot, Tuning, build_shot
+from seqsim.designer.suitability import require_suited
 from seqsim.designer.tuning import tuned_shots
 from seqsim.designer.weighting import BMatrixTerms, imaging_echoes, measure_weighting, played_b
 from seqsim.pathways import Pathway
@@ -148,20 +149,9 @@ def _best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes, excitat
         return timing.te if timing else np.inf, search
 
     full = build_shot(protocol, Tuning(excitation))
-    _require_suited(full)
+    require_suited(full)
     _, best = _lowest(_lowest(map(tried, shots)) for shots in tuned_shots(full))
     return replace(best, fixed=fixed)
-
-
-def _require_suited(shot: Shot) -> None:
-    """Refuse keys that the parts cannot honour together."""
-    protocol = shot.protocol
-    try:
-        if protocol.timing.mixing and shot.preparation.storage is None:
-            raise InputError("timing.mixing_ms goes only with diffusion.preparation = 'stimulated-echo'.")
-        protocol.encoding._require_suited(protocol, shot.preparation)
-    except InputError as error:
-        raise InputError(f"{protocol.name}: {error}") from None
 
 
 def _lowest(tries: Iterator[tuple[float, TESearch]]) -> tuple[float, TESearch]:
@@ -194,8 +184,12 @@ def solve_scan(solution: Solution) -> Scan:
     shot, timing, protocol = solution.shot, solution.timing, solution.protocol
     scanner, raster = protocol.scanner, shot.raster
 
+    @lru_cache(maxsize=1)
+    def assembled(steps: int) -> Timeline:
+        return assemble(shot, timing, solution.amplitudes, steps * raster)
+
     def overloads(steps: int) -> list[str]:
-        timeline = assemble(shot, timing, solution.amplitudes, steps * raster)
+        timeline = assembled(steps)
         loads = {
             "B1 RMS": scanner.max_b1_rms and load.b1_rms(timeline, scanner.max_b1_rms),
             "gradient load": scanner.max_grad_rms and load.gradient_rms(timeline, scanner.max_grad_rms),
@@ -216,5 +210,4 @@ def solve_scan(solution: Solution) -> Scan:
             f"tr_ms = {asked * raster * TICK / MS:g} is too short for {cause}. "
             f"The shortest that works is tr_ms = {steps * raster * TICK / MS:.9g}."
         )
-    timeline = assemble(shot, timing, solution.amplitudes, steps * raster)
-    return Scan(timeline, steps * raster, cause if asked is None else "tr_ms")
+    return Scan(assembled(steps), steps * raster, cause if asked is None else "tr_ms")

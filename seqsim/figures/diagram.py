@@ -13,7 +13,7 @@ from seqsim.figures.style import BLUE, GREEN, GREY, PURPLE, VERMILION, new_figur
 from seqsim.timeline import Timeline, Waveform
 
 AXIS_COLOURS = (VERMILION, GREEN, BLUE)
-_ROLES = ("read", "phase", "slice")
+_ROLES = (", read", ", phase", ", slice")
 _POINTS_PER_PULSE = 200
 
 
@@ -104,15 +104,16 @@ def draw_diagram(
     stop = min(max(int(np.searchsorted(timeline.starts, window[1] / TICK)), first + 1), len(timeline.order))
     blocks, starts = timeline.played(first, stop), timeline.starts[first:stop] * TICK - origin
     waveform = Waveform.of(blocks)
+    roles = ("",) * 3 if "FrameRotation" in timeline.definitions else _ROLES
     for panel, values, name, role, colour in zip(
-        gradients, waveform.values.T, "xyz", _ROLES, AXIS_COLOURS, strict=True
+        gradients, waveform.values.T, "xyz", roles, AXIS_COLOURS, strict=True
     ):
         _trace(
             panel,
             (waveform.times + starts[0]) / MS,
             values / GAMMA_BAR / MT_M,
             colour,
-            f"G{name}, {role}\nmT/m",
+            f"G{name}{role}\nmT/m",
         )
     times, fields, windows = [[starts[0] / MS]], [[0.0]], []
     for block, start in zip(blocks, starts, strict=True):

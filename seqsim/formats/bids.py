@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from seqsim.core.arrays import Bools
-from seqsim.core.tensors import trace
-from seqsim.core.units import TICK
+from seqsim.core.errors import warn
+from seqsim.core.tensors import to_matrix, trace
+from seqsim.core.units import S_MM2, TICK
 from seqsim.core.version import __version__
 from seqsim.formats.folder import write_json
 from seqsim.formats.nifti import write_image
@@ -16,6 +17,8 @@ from seqsim.reconstruction.series import Series, central_shot
 from seqsim.schemes import Table
 from seqsim.timeline import Timeline
 
+_LINEAR = 0.05
+"""An encoding is linear while its second eigenvalue is below this share of b."""
 _README = """Simulated diffusion MRI of a numerical phantom, made with seqsim. No person was scanned.
 
 The .bval and .bvec files give the true b of each volume, which includes the imaging gradients: the
@@ -96,7 +99,13 @@ def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
 def _write_dwi(stem: Path, series: Series, keys: dict[str, Any]) -> None:
     kept = ~series.reversed
     _write(stem, series, kept, keys)
-    b = trace(series.b).reshape(-1, len(kept)).mean(axis=0)
+    matrices = series.b.reshape(-1, len(kept), 6).mean(axis=0)
+    b, second = trace(matrices), np.linalg.eigvalsh(to_matrix(matrices))[:, 1]
+    if count := np.count_nonzero((second > _LINEAR * b) & (second > 50 * S_MM2)):
+        warn(
+            f"{count} volumes are weighted along several axes, which .bval and .bvec cannot hold. "
+            "A tool that reads only those will fit wrongly. dwi.bmatrix holds the whole tensors."
+        )
     write_fsl(stem, Table(series.directions[kept], b[kept]), series.layout.grid.affine)
 
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.keys import KeyTable
 from seqsim.formats.protocol_keys import ProtocolFile
@@ -16,6 +18,29 @@ _FILE_KEYS = (("phantom",), ("scanner", "stimulation"), ("diffusion", "scheme"))
 _RIVALS = {"scheme": ("directions", "table_directions"), "directions": ("scheme", "table_directions")}
 """Under [diffusion], setting the key drops these, which say the same in another way."""
 _FROM_PRESET = ("vendor", "field_t", "max_grad_mt_m", "max_slew_t_m_s")
+
+
+class FilledProtocol(dict[str, Any]):
+    """A protocol's keys, with the defaults that depend on other keys filled in.
+
+    It remembers those. As long as one is unchanged it follows the other keys again, so that setting `shots`
+    still turns the navigator on.
+    """
+
+    def __init__(self, content: Mapping[str, Any], derived: Mapping[str, Mapping[str, Any]]) -> None:
+        self._derived = {
+            table: {key: value for key, value in keys.items() if content[table][key] is None}
+            for table, keys in derived.items()
+        }
+        super().__init__(merged(content, self._derived))
+
+    def as_given(self) -> dict[str, Any]:
+        unchanged = {
+            table: {key: None for key, value in keys.items() if np.array_equal(self[table].get(key), value)}
+            for table, keys in self._derived.items()
+            if isinstance(self.get(table), Mapping)
+        }
+        return merged(self, unchanged)
 
 
 def merged(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

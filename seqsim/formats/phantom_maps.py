@@ -291,8 +291,8 @@ def _semi_definite(tensor: Floats, place: str) -> Floats:
     count = f"{negative.sum()} of {len(tensor)} tensors are not positive semi-definite"
     if negative.mean() > _MOST_MENDED:
         raise InputError(
-            f"{place}: {count}. The order is xx, yy, zz, xy, xz, yz, unless tensor_order is 'fsl' or 'dipy'. "
-            "If they are fits to noise, give a pd map that is 0 outside the object."
+            f"{place}: {count}. The order is xx, yy, zz, xy, xz, yz. For a map, tensor_order can choose "
+            "'fsl' or 'dipy'. If they are fits to noise, give a pd map that is 0 outside the object."
         )
     warn(f"{place}: {count}. Their negative eigenvalues are set to 0.")
     return to_six((vectors * values.clip(0)[:, None]) @ vectors.transpose(0, 2, 1))

@@ -21,7 +21,7 @@ from seqsim.designer.protocol import Diffusion, Geometry, Protocol, Target, Timi
 from seqsim.designer.readout import Readout
 from seqsim.formats.builtins import builtins, locate
 from seqsim.formats.diffusion_table import volumes
-from seqsim.formats.overrides import Overrides, is_file, merged, overridden
+from seqsim.formats.overrides import FilledProtocol, Overrides, is_file, merged, overridden
 from seqsim.formats.protocol_keys import ProtocolFile, ReadoutTable
 from seqsim.formats.scanner_table import ImperfectionsTable, ScannerTable, build_scanner
 from seqsim.formats.toml import read_toml, validated
@@ -81,19 +81,22 @@ class LoadedProtocol:
             *readout.table.model_fields
         }
         content = self.file.model_dump(exclude={"readout": others})
-        content["readout"] |= readout.defaults()
-        content["readout"] |= {"oversampling": readout.oversampling, "fat_saturation": self._fat_saturation}
-        content["pulses"]["selective"] = self.protocol.selective
-        content["diffusion"]["b0_volumes"] = self._volumes[1]
-        content["scanner"] |= {
-            "vendor": scanner.profile.vendor,
-            "field_T": scanner.field_strength,
-            "max_grad_mT_m": self.file.scanner.max_grad_mT_m or round(scanner.max_grad / MT_M, 9),
-            "max_slew_T_m_s": scanner.max_slew,
-            "coils": scanner.coils,
-            "noise_mm3_sqrt_s": scanner.noise_density,
+        derived = {
+            "readout": {"oversampling": readout.oversampling, **readout.defaults()},
+            "diffusion": {"b0_volumes": self._volumes[1]},
+            "scanner": {
+                "vendor": scanner.profile.vendor,
+                "field_T": scanner.field_strength,
+                "max_grad_mT_m": round(scanner.max_grad / MT_M, 9),
+                "max_slew_T_m_s": scanner.max_slew,
+                "coils": scanner.coils,
+                "noise_mm3_sqrt_s": scanner.noise_density,
+            },
         }
-        return content | ({"parts": dict(self.parts)} if self.parts else {})
+        if "excitation" not in self.parts:
+            derived["readout"]["fat_saturation"] = self._fat_saturation
+            derived["pulses"] = {"selective": self.protocol.selective}
+        return FilledProtocol(content | ({"parts": dict(self.parts)} if self.parts else {}), derived)
 
     def toml(self) -> str:
         """A part that is written in Python stands by its name, so that the file cannot be used without it."""
@@ -162,12 +165,16 @@ class LoadedProtocol:
         owned["readout"] = {f"readout.{key}": usual[key] for key in own} | {"pulses.line_ms": None}
         owned["excitation"] = {f"pulses.{key}": value for key, value in PulseKeys()} | {
             "pulses.selective": self._needs_selection,
-            "readout.fat_saturation": readout.usual_fat_saturation,
+            "readout.fat_saturation": None,
             "diffusion.preparation": "spin-echo",
         }
+        if (frame := self.parts.get("frame")) and frame.center_mm is not None:
+            given = self.file.geometry.center_mm
+            if any(given) and not np.allclose(given, frame.center_mm):
+                warn(f"{self.name}: the frame has a centre of its own, so geometry.center_mm is not used.")
         for role in sorted(owned.keys() & self.parts.keys()):
-            given = {key: attrgetter(key)(self.file) for key in sorted(owned[role])}
-            if unused := [key for key, value in given.items() if value not in (None, owned[role][key])]:
+            values = {key: attrgetter(key)(self.file) for key in sorted(owned[role])}
+            if unused := [key for key, value in values.items() if value not in (None, owned[role][key])]:
                 warn(f"{self.name}: the {role} {self.parts[role].name} does not use {', '.join(unused)}.")
 
     @property
@@ -213,6 +220,7 @@ def load_protocol(
         name, folder, content, text = source.name, source.folder, source.content(), ""
     elif isinstance(source, Mapping):
         name, folder, content, text = "protocol", Path(), dict(source), ""
+        content = source.as_given() if isinstance(source, FilledProtocol) else content
     else:
         path = locate(source, "protocol")
         name, folder, (content, text) = str(source), path.parent, read_toml(path)

@@ -73,6 +73,15 @@ def test_the_protocol_with_all_defaults_gives_the_same_file(name):
     assert seqsim.design(content).seq == design.seq
 
 
+def test_filled_in_defaults_follow_the_keys_that_they_depend_on():
+    filled, changes = seqsim.design(protocol()).protocol, {"readout.shots": 2, "readout.acceleration": 2}
+    assert filled["readout"]["navigator"] is False
+    wanted = seqsim.design(protocol(), overrides=changes)
+    assert seqsim.design(copy.deepcopy(filled), overrides=changes).seq == wanted.seq
+    filled["readout"]["fat_saturation"] = False
+    assert seqsim.design(filled).protocol["readout"]["fat_saturation"] is False
+
+
 def test_pypulseq_gets_the_sequence_and_seqsim_takes_it_back():
     design = seqsim.design(protocol(timing={"dummy_scans": 0, "tr_ms": 8000}))
     sequence = design.to_pypulseq()

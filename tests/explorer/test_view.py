@@ -30,7 +30,7 @@ def moved(protocol="brain-dti", **changes):
 
 
 def te_ms(view):
-    return view.solution.layout.te * TICK / MS
+    return view.solution.timing.te * TICK / MS
 
 
 @pytest.mark.parametrize("name", seqsim.list()["protocols"])
@@ -111,10 +111,10 @@ def test_an_echo_that_has_died_away_says_so():
 def test_the_intervals_border_the_lobes():
     solution = moved().solution
     t_rf1, sslc, ssrc, t_epi = plots.interval_marks(solution, 0)
-    first, second = (t_rf1.start + lobe.start * TICK for lobe in solution.layout.lobes)
+    first, second = (t_rf1.start + lobe.start * TICK for lobe in solution.timing.lobes)
     assert sslc.stop == pytest.approx(ssrc.start)
     assert [t_rf1.stop, ssrc.stop] == pytest.approx([first, second])
-    assert t_epi.start == pytest.approx(second + solution.layout.lobes[1].length * TICK)
+    assert t_epi.start == pytest.approx(second + solution.timing.lobes[1].length * TICK)
 
 
 def test_the_solver_lies_just_above_the_cubic_and_far_above_the_approximation():

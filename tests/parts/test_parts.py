@@ -163,6 +163,42 @@ def test_a_frame_turns_the_trajectory_and_moves_the_slice(kind, tmp_path):
     assert block.rf.freq_offset == pytest.approx(gradient @ centre * 1e-3, rel=1e-4)
 
 
+def test_opposite_directions_play_opposite_b_tensor_waveforms(tmp_path):
+    content = protocol(diffusion={"opposite_pairs": True, "scheme": "6x"})
+    design = seqsim.design(content, encoding=SKEW)
+    for volume in range(1, 13, 2):
+        plus, minus = (design.waveforms(n) for n in (volume, volume + 1))
+        middle = np.abs(plus.time_ms - design.te_ms / 8).argmin()
+        assert plus.gradient_mT_m[middle].any()
+        assert plus.gradient_mT_m[middle] == pytest.approx(-minus.gradient_mT_m[middle])
+    with pytest.warns(seqsim.SeqsimWarning, match="12 volumes are weighted along several axes"):
+        seqsim.recon(seqsim.simulate(design, phantom())).save(tmp_path / "out")
+
+
+def test_a_pulse_under_a_changing_gradient_follows_its_slice():
+    class Swept(CPMG):
+        def pulses(self, context):
+            system, times = context.system, np.array([0, 0.3, 1.3, 2.3, 3.3, 3.6]) * 1e-3
+            gz = pp.make_extended_trapezoid(
+                "z", np.array([0, 4, 2, 2, 4, 0]) * 1e5, times=times, system=system
+            )
+            rf = pp.make_sinc_pulse(np.pi, duration=3e-3, delay=3e-4, apodization=0.5, system=system)
+            crusher = pp.make_trapezoid("z", area=2000, system=system)
+            group = seqsim.PulseGroup(sequence(system, [crusher], [rf, gz], [crusher]), "refocusing")
+            return [super().pulses(context)[0], group]
+
+    def signal(z):
+        design = one_volume(protocol(geometry={"center_mm": [0, 0, z]}), excitation=Swept())
+        return np.abs(seqsim.simulate(design, phantom((8, 8, 20), center_mm=[0, 0, z])).signal).max()
+
+    assert signal(23) == pytest.approx(signal(0), rel=5e-3)
+
+
+def test_an_own_excitation_fits_the_ge_raster():
+    design = seqsim.design(protocol(scanner={"vendor": "ge"}), excitation=CPMG(), encoding=Pairs())
+    assert design.to_pypulseq().check_timing()[0]
+
+
 def test_a_saved_protocol_cannot_be_designed_without_its_part(tmp_path):
     design = seqsim.design(protocol(), encoding=Pairs())
     design.save(tmp_path / "out")
@@ -203,6 +239,19 @@ def test_a_faulty_waveform_is_refused_with_its_cause(change, message):
         seqsim.design(protocol(), encoding=Faulty())
 
 
+class Unrephased(CPMG):
+    def pulses(self, context):
+        first, second = super().pulses(context)
+        return [seqsim.PulseGroup(first.blocks[:1], "excitation"), second]
+
+
+class Early(seqsim.Readout):
+    def blocks(self, context):
+        pulse = pp.make_block_pulse(np.pi, duration=1e-3, delay=1e-4, system=context.system)
+        adc = pp.make_adc(32, dwell=1e-4, delay=1e-4, system=context.system)
+        return seqsim.ReadoutBlocks([sequence(context.system, [pulse], [adc])], 3e-3)
+
+
 class Late(CPMG):
     def centres(self, te, count):
         return [0.6 * te]
@@ -216,6 +265,8 @@ class Late(CPMG):
         (lambda: seqsim.design(protocol(), excitation=CPMG(3)), "one or two refocusing pulses"),
         (lambda: seqsim.design(protocol(timing={"big_delta_ms": 30}), encoding=Pairs()), "has no δ and Δ"),
         (lambda: seqsim.design(protocol(readout={"reversed_b0": True}), readout=Spiral()), "gives none"),
+        (lambda: seqsim.design(protocol(), excitation=Unrephased()), "2 cycles of phase across the slice"),
+        (lambda: seqsim.design(protocol(), readout=Early()), "before its time_to_echo"),
         (lambda: seqsim.Frame(2 * np.eye(3)), "length 1"),
         (lambda: seqsim.Frame(center_mm="here"), r"shape \(3,\)"),
         (lambda: seqsim.PulseGroup(sequence(pp.Opts(), [pp.make_delay(1e-3)]), "excitation"), "no RF"),
