@@ -12,9 +12,11 @@ from seqsim.checks import Check, check_sequence
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError, warn
 from seqsim.core.tensors import to_matrix, trace
-from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2, TICK
-from seqsim.designer import explain
+from seqsim.core.units import GAMMA_BAR, MM, MS, MT_M, S_MM2, TICK
+from seqsim.designer import explain, slice_profile
 from seqsim.designer.advice import advise
+from seqsim.designer.compromise import compromise
+from seqsim.designer.echo_check import check_echoes
 from seqsim.designer.encoding import Encoding
 from seqsim.designer.excitation import Excitation
 from seqsim.designer.frame import Frame
@@ -105,7 +107,7 @@ class Design:
 
     @property
     def limited_by(self) -> str:
-        """The limit that a shorter TE would break first, such as "gradient amplitude"."""
+        """The limit that the lobes would break first at a shorter TE, such as "gradient amplitude"."""
         return explain.limited_by(self._solution)
 
     @property
@@ -183,6 +185,8 @@ class Design:
             "timing_case": intervals.case,
             "intervals_ms": {name: time / MS for name, time in intervals._asdict().items()},
             "te_closed_form_ms": closed_form and closed_form / MS,
+            "slice": self._slice(),
+            "rf": self._rf(),
             "readout": dict(solution.shot.readout.facts),
             "checks": check_dicts(self.checks),
             "volumes": [self._volume(number) for number in range(len(self.b_nominal))],
@@ -195,7 +199,7 @@ class Design:
         Parameters
         ----------
         volume
-            Counted from 0. By default the one that works the three axes hardest together.
+            Counted from 0. By default the one that sets TE, of which the explanation speaks.
 
         Returns
         -------
@@ -229,6 +233,26 @@ class Design:
     @cached_property
     def _costs(self) -> tuple[explain.Cost, ...]:
         return explain.te_costs(self._solution)
+
+    def _slice(self) -> dict[str, float]:
+        solution, tr = self._solution, self._scan.tr
+        profile, others = slice_profile.slice_profile(solution), slice_profile.other_slices(solution, tr)
+        return {
+            "thickness_mm": profile.thickness / MM,
+            "width_mm": profile.width / MM,
+            "signal": profile.signal,
+            "crosstalk": profile.crosstalk(others, tr * TICK, solution.protocol.target.t1),
+        }
+
+    def _rf(self) -> dict[str, float]:
+        energy, events = slice_profile.rf_energy(self._solution), self._solution.unweighted.rf_events
+        scan = self.timeline.per_block(lambda b: b.rf.amplitude**2 * b.rf.shape.energy if b.rf else 0, float)
+        return {
+            "peak_b1_uT": max(abs(rf.amplitude) * rf.shape.peak for rf in events) / GAMMA_BAR * 1e6,
+            "energy_per_shot_uT2_ms": energy * 1e12 / MS,
+            "energy_per_shot_in_1_ms_180s": energy / slice_profile.REFERENCE_ENERGY,
+            "b1_rms_uT": float(scan.sum() / self.duration_s) ** 0.5 / GAMMA_BAR * 1e6,
+        }
 
     def _volume(self, number: int) -> dict[str, Any]:
         terms, protocol = self._solution.b_matrices, self._solution.protocol
@@ -308,21 +332,25 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
     if wanted.diffusion.b.any() and (fault := tensor_fault(wanted.diffusion.directions)):
         warn(f"{source.name}: these directions cannot give a tensor: {fault}.")
     try:
-        solution = solve_shot(wanted)
-        scan = solve_scan(solution)
+        found = compromise(wanted, _solved)
     except InfeasibleError as error:
         if not force:
             raise InfeasibleError(f"{source.name}: {error}") from None
-        solution = solve_shot(_without_site_limits(wanted))
-        scan = solve_scan(solution)
+        found = compromise(_without_site_limits(wanted), _solved)
+    solution, scan = found.result
     advise(solution, scan)
-    checks = check_sequence(scan.timeline, wanted.scanner)
+    checks = (*check_sequence(scan.timeline, wanted.scanner), check_echoes(solution, scan.tr))
     _ = solution.b_matrices  # refuses an echo that is too faint to follow
     if not force and (faults := failures(checks)):
         raise InfeasibleError(
             "\n".join([f"{source.name}: the sequence fails its checks. --force writes it anyway.", *faults])
         )
     return Design(checks, source, solution, scan)
+
+
+def _solved(protocol: Protocol) -> tuple[Solution, Scan]:
+    solution = solve_shot(protocol)
+    return solution, solve_scan(solution)
 
 
 def _without_site_limits(protocol: Protocol) -> Protocol:

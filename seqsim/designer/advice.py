@@ -4,7 +4,6 @@ import numpy as np
 
 from seqsim.core.errors import warn
 from seqsim.core.units import MS, TICK, ticks
-from seqsim.designer.protocol import Protocol
 from seqsim.designer.solve import Scan, Solution
 
 _FORGOTTEN = 3.0
@@ -15,17 +14,6 @@ def advise(solution: Solution, scan: Scan) -> None:
     _warn_of_rounding(solution)
     _warn_of_short_tr(solution, scan.tr * TICK)
     _warn_of_saturation(solution, scan.tr * TICK)
-    _warn_of_weak_crushers(solution.protocol)
-
-
-def _warn_of_weak_crushers(protocol: Protocol) -> None:
-    """A line scan dephases the echo before it stores it, which crushes for it."""
-    least = protocol.excitation._least_crusher_cycles()
-    if protocol.crusher_cycles < least and not protocol.readout._scans_lines:
-        warn(
-            f"With crusher_cycles = {protocol.crusher_cycles:g}, unweighted images hold unwanted "
-            f"pathways, which can bias S0 and MD. Use {least:g} or more."
-        )
 
 
 def _warn_of_short_tr(solution: Solution, tr: float) -> None:

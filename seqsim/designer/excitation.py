@@ -1,10 +1,10 @@
 """The Excitation part: the pulses that form the echo, and the windows that they leave for the encoding."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from seqsim.designer.context import Context
 from seqsim.designer.formulas import Intervals
 from seqsim.designer.gradients import duration_of
 from seqsim.designer.part import Part, blocks_of
+from seqsim.designer.protocol import Protocol
 from seqsim.timeline import Block, Waveform
 
 Role = Literal["excitation", "refocusing", "storage", "recall"]
@@ -39,6 +40,8 @@ class PulseGroup:
     blocks: Sequence[Block]
     role: Role
     unweighted: Sequence[Block] = ()
+    _others: tuple[Sequence[Sequence[Block]], ...] = field(default=((), ()), kw_only=True)
+    """Further variants of `blocks` and of `unweighted`, with other crushers and the same timing."""
 
     def __post_init__(self) -> None:
         if self.role not in get_args(Role):
@@ -54,6 +57,18 @@ class PulseGroup:
                 "PulseGroup: unweighted must last as long as blocks, with its pulse at the same time."
             )
         vars(self).update(blocks=blocks, unweighted=unweighted)
+
+    def _variants(self, weighted: bool) -> list[Sequence[Block]]:
+        return [self.blocks, *self._others[0]] if weighted else [self.unweighted, *self._others[1]]
+
+    def _variant(self, weighted: bool, number: int) -> Sequence[Block]:
+        variants = self._variants(weighted)
+        return variants[number % len(variants)]
+
+    def _mapped(self, change: Callable[[Sequence[Block]], Sequence[Block]]) -> "PulseGroup":
+        """With `change` applied to every variant."""
+        others = tuple([change(blocks) for blocks in variants] for variants in self._others)
+        return PulseGroup(change(self.blocks), self.role, change(self.unweighted), _others=others)
 
 
 def _extent(blocks: Sequence[Block]) -> tuple[int, int]:
@@ -121,13 +136,9 @@ class Excitation(Part, ABC):
             )
         return centres
 
-    def _fallbacks(self) -> Sequence["Excitation"]:
-        """The same with ever shorter pulses, for when a fixed δ and Δ leave too little room between lobes."""
-        return ()
-
-    def _least_crusher_cycles(self) -> float:
-        """Below this value of the key `crusher_cycles`, unwanted pathways reach the unweighted images."""
-        return 0.0
+    def _defaults(self, protocol: Protocol) -> dict[str, Any]:
+        """The values of a built-in part's keys under [pulses] whose defaults depend on other keys."""
+        return {}
 
 
 class Gap(NamedTuple):
@@ -203,6 +214,11 @@ class Preparation:
     def storage(self) -> int | None:
         return next((n for n, group in enumerate(self.groups) if group.role == "storage"), None)
 
+    @cached_property
+    def variants(self) -> int:
+        """The number of ways in which a weighted shot can be crushed."""
+        return max(len(group._variants(True)) for group in self.groups)
+
     @property
     def refocusings(self) -> int:
         return len(self.groups) - 1 - (self.storage is not None)
@@ -239,4 +255,4 @@ def followed_by(group: PulseGroup, blocks: Sequence[Block]) -> PulseGroup:
             return *own, *blocks
         return *own[:-1], replace(first, duration=max(last.duration, first.duration), gz=last.gz), *blocks[1:]
 
-    return PulseGroup(joined(group.blocks), group.role, joined(group.unweighted)) if blocks else group
+    return group._mapped(joined) if blocks else group

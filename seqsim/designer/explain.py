@@ -1,12 +1,14 @@
 """What limits TE, and what each limit costs."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from seqsim.core.errors import SeqsimError
-from seqsim.core.units import MS, MT_M, TICK
+from seqsim.core.units import MS, MT_M, S_MM2, TICK
+from seqsim.designer.context import Context
 from seqsim.designer.protocol import Protocol
+from seqsim.designer.readout import Readout, ReadoutBlocks
 from seqsim.designer.refusal import lobe_limit
 from seqsim.designer.solve import Solution, solve_shot
 
@@ -20,7 +22,19 @@ class Cost(NamedTuple):
     te_gain_ms: float
 
 
+@dataclass(frozen=True)
+class _Sooner(Readout):
+    """Stands for a quicker readout, to find what that would gain. It is never played."""
+
+    readout: Readout
+
+    def blocks(self, context: Context) -> ReadoutBlocks:
+        blocks = self.readout.blocks(context)
+        return replace(blocks, time_to_echo=blocks.time_to_echo / _RELAXED)
+
+
 def limited_by(solution: Solution) -> str:
+    """The limit that the lobes would break first at a shorter TE."""
     search, te = solution.search, solution.timing.te
     if search.fixed.te is not None:
         return "fixed te_ms"
@@ -35,9 +49,21 @@ def limited_by(solution: Solution) -> str:
 
 
 def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
-    """What limits TE now, and the relaxation that gains most."""
+    """First the limit that costs most TE, then the volume that sets TE and what holds its lobes."""
     intervals = solution.shot.preparation.intervals
-    sentence = f"TE is {solution.timing.te * TICK / MS:g} ms, limited by {limited_by(solution)}."
+    sentence, limit = f"TE is {solution.timing.te * TICK / MS:g} ms", limited_by(solution)
+    if costs and (best := max(costs, key=lambda cost: cost.te_gain_ms)).te_gain_ms > 0:
+        name = "the readout" if best.limit == "readout" else best.limit
+        sentence += (
+            f", limited most by {name}: with {best.relaxed}, it would be {best.te_gain_ms:g} ms shorter."
+        )
+    else:
+        sentence += f", limited by {limit}."
+    diffusion, volume = solution.protocol.diffusion, solution.hardest_volume
+    if diffusion.b[volume]:
+        direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])
+        held = "" if limit.startswith(("fixed", "readout")) else f" Its lobes are at the limit of {limit}."
+        sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² along ({direction}), asks most of the gradients.{held}"
     if len(solution.timing.pulses.gaps) == 2:
         blocked = (
             intervals.ssrc + intervals.t_epi if intervals.case == 1 else intervals.t_rf1 + intervals.sslc
@@ -46,8 +72,6 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
         sentence += (
             f" The {half} half of TE is the tighter one: pulses and {user} take {blocked / MS:.3g} ms of it."
         )
-    if costs and (best := max(costs, key=lambda cost: cost.te_gain_ms)).te_gain_ms > 0:
-        sentence += f" With {best.relaxed}, TE would be {best.te_gain_ms:g} ms shorter."
     return sentence
 
 
@@ -79,7 +103,8 @@ def _relaxations(protocol: Protocol) -> list[tuple[str, str, Protocol]]:
     options = [
         (limit, text, replace(protocol, scanner=other)) for limit, text, other in scanners if other != scanner
     ]
-    for text, readout in protocol.readout._relaxations():
+    sooner = f"a readout that reaches the echo in {1 / _RELAXED:.0%} of the time", _Sooner(protocol.readout)
+    for text, readout in protocol.readout._relaxations() or [sooner] * (not protocol.readout._scans_lines):
         options.append(("readout", text, replace(protocol, readout=readout)))
     if timing.small_delta or timing.big_delta:
         free = replace(timing, small_delta=None, big_delta=None)

@@ -28,6 +28,11 @@ class Lobe(NamedTuple):
     def length(self) -> int:
         return self.times[-1]
 
+    @property
+    def area(self) -> Floats:
+        """(channels,), in seconds times the values' unit."""
+        return np.asarray(self.sign * TICK / 2 * np.diff(self.times) @ (self.values[1:] + self.values[:-1]))
+
     def block(self, matrix: Floats) -> Block:
         """`matrix` (3, channels) gives each axis its share of each channel, in Hz/m."""
         if matrix.shape[1] == 1:

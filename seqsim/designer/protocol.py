@@ -1,11 +1,12 @@
 """What a user asks for, in SI: the parts of a sequence, and the settings that they share."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from seqsim.core.arrays import Floats
+from seqsim.core.units import MS
 from seqsim.hardware.scanner import Scanner
 
 if TYPE_CHECKING:
@@ -77,6 +78,28 @@ class Target:
     t2: float
 
 
+class PulseDesign(NamedTuple):
+    """The defaults of the built-in pulses. Keys under [pulses] come before them."""
+
+    words: str
+    slr: bool
+    """False gives Hann-windowed sinc pulses, whose slice is too thin, and a brief fat saturation."""
+    refocusing: float  # s
+    refocusing_bandwidth: float
+    """Its time-bandwidth product."""
+    refocusing_width: float
+    """Over the slice's thickness, if one pulse follows the excitation."""
+    crusher_cycles: float
+
+
+USUAL_SLR = PulseDesign("SLR pulses", True, 4 * MS, 3.6, 1.3, 4.0)
+BRIEF_SLR = PulseDesign("briefer SLR pulses and weaker crushers", True, 3 * MS, 3.0, 1.3, 3.0)
+SINCS = tuple(
+    PulseDesign("sinc pulses and weaker crushers", False, 0.75 * n * MS, n, 1.0, 3.0) for n in (4, 3, 2)
+)
+"""Ever briefer, at the same peak B1. They are the last resort for fixed times."""
+
+
 @dataclass(frozen=True)
 class Protocol:
     name: str
@@ -93,6 +116,12 @@ class Protocol:
     interpolation: int
     selective: bool
     """Whether the excitation's pulses select the slice."""
-    crusher_cycles: float
-    """Phase across the slice. Spoilers are sized from it too."""
+    given_crusher_cycles: float | None
     version: Literal["1.5.0", "1.4.1"]
+    pulse_design: PulseDesign = USUAL_SLR
+
+    @property
+    def crusher_cycles(self) -> float:
+        """Phase across the slice. Spoilers are sized from it too."""
+        given = self.given_crusher_cycles
+        return self.pulse_design.crusher_cycles if given is None else given

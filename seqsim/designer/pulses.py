@@ -1,4 +1,4 @@
-"""RF pulses in their blocks: selective, hard, and for fat saturation."""
+"""RF pulses in their blocks: sinc, hard, and for fat saturation; and their tuning to a slice."""
 
 import math
 from dataclasses import replace
@@ -16,8 +16,8 @@ TIME_BANDWIDTH = 4.0
 SELECTIVE_DURATION = 3 * MS
 _HARD_DURATION = 0.4 * MS
 """Of a 90° pulse, which gives 14.7 µT."""
-_FAT_SHIFT = -3.4e-6
-_FAT_FLIP = math.radians(95)
+_FAT_PPM = -3.4
+_FAT_FLIP = math.radians(93)
 """A little over 90°, because fat recovers before the excitation."""
 
 
@@ -32,7 +32,7 @@ class PulseBlock(NamedTuple):
     block: Block
     centre: int
     half_area: float
-    """Of the slice gradient, on each side of the centre."""
+    """Of the slice gradient, on each side of the centre, with its sign."""
 
 
 @lru_cache(maxsize=64)
@@ -45,17 +45,26 @@ def _shape(duration: int, dwell: int, time_bandwidth: float | None) -> RFShape:
     return RFShape((samples / samples.max()).astype(complex), dwell, duration // 2)
 
 
+def b1_limit(limits: GradientLimits) -> float:
+    """The highest amplitude that a pulse may have, Hz. The margin covers a file's six digits."""
+    return GAMMA_BAR * (limits.scanner.max_b1 or math.inf) * (1 - 1e-4)
+
+
+def rf_event(shape: RFShape, amplitude: float, use: str) -> RF:
+    """A refocusing pulse turns about the axis on which the spins lie, as in a CPMG train."""
+    return RF(shape, amplitude, 0, phase=np.pi / 2 * (use == "refocusing"), use=use)
+
+
 def _pulse(
     limits: GradientLimits, flip: float, duration: float, time_bandwidth: float | None, use: str
 ) -> RF:
-    """As short as `duration`, or as peak B1 allows. Refocusing pulses turn about the axis of the spins."""
+    """As short as `duration`, or as peak B1 allows."""
     ticks = limits.ceil(duration, 2)
     while True:
         shape = _shape(ticks, limits.profile.rf_raster, time_bandwidth)
         amplitude = flip / (2 * np.pi * shape.area)
-        excess = amplitude / (GAMMA_BAR * (limits.scanner.max_b1 or math.inf) * (1 - 1e-4))
-        if excess <= 1:
-            return RF(shape, amplitude, 0, phase=np.pi / 2 * (use == "refocusing"), use=use)
+        if (excess := amplitude / b1_limit(limits)) <= 1:
+            return rf_event(shape, amplitude, use)
         ticks = limits.ceil(ticks * TICK * excess, 2)
 
 
@@ -69,20 +78,29 @@ def selection(
 
 def slice_pulse(limits: GradientLimits, chosen: Selection) -> PulseBlock:
     ramp, flat = limits.ramp(chosen.gradient), chosen.rf.shape.duration
-    plain = _alone(limits, chosen.rf, ramp)
+    plain = rf_block(limits, chosen.rf, ramp)
     gz = Gradient.trapezoid(chosen.gradient, ramp, flat, ramp, plain.centre - flat // 2 - ramp)
     return PulseBlock(replace(plain.block, gz=gz), plain.centre, gz.area / 2)
 
 
 def hard_pulse(limits: GradientLimits, flip: float, duration: float | None, use: str) -> PulseBlock:
-    return _alone(limits, _pulse(limits, flip, duration or _HARD_DURATION * flip / (np.pi / 2), None, use))
+    return rf_block(limits, _pulse(limits, flip, duration or _HARD_DURATION * flip / (np.pi / 2), None, use))
 
 
-def fat_saturation(limits: GradientLimits) -> Block:
-    """A Hann pulse on the fat line, of a length that puts water on the second null of its spectrum."""
-    offset = _FAT_SHIFT * GAMMA_BAR * limits.scanner.field_strength
-    block = _alone(limits, _pulse(limits, _FAT_FLIP, 3 / abs(offset), 0.0, "saturation")).block
-    return _tuned(block, offset)
+def fat_saturation(limits: GradientLimits, brief: bool = False) -> Block:
+    """A pulse on the fat line, tuned in ppm so that it follows the scanner's own field.
+
+    Its band is flat to about a quarter of the way to water, and ends before it. The brief one is a Hann window
+    alone, with water near the second null of its spectrum, and has no flat top.
+    """
+    offset = _FAT_PPM * 1e-6 * GAMMA_BAR * limits.scanner.field_strength
+    cycles, time_bandwidth = (2.85, 0.0) if brief else (3.7, 3.2)
+    block = rf_block(
+        limits, _pulse(limits, _FAT_FLIP, cycles / abs(offset), time_bandwidth, "saturation")
+    ).block
+    tuned = _tuned(block, offset)
+    assert tuned.rf
+    return replace(tuned, rf=replace(tuned.rf, ppm=_FAT_PPM * getattr(limits.profile, "ppm_offsets", True)))
 
 
 def moved(block: Block, position: Floats) -> Block:
@@ -117,7 +135,8 @@ def _tuned(block: Block, offset: float) -> Block:
     )
 
 
-def _alone(limits: GradientLimits, rf: RF, ramp: int = 0) -> PulseBlock:
+def rf_block(limits: GradientLimits, rf: RF, ramp: int = 0) -> PulseBlock:
+    """The pulse alone, with room on each side for the dead times, or for a gradient's ramp."""
     rf = replace(rf, delay=max(limits.ceil(limits.profile.rf_dead_time * TICK), ramp))
     return PulseBlock(
         Block(rf.end + max(limits.ceil(limits.profile.rf_ringdown * TICK), ramp), rf), rf.centre, 0.0

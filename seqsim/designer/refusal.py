@@ -21,8 +21,18 @@ def lobe_limit(search: TESearch, te: int) -> str:
     return "gradient amplitude" if full else "slew rate"
 
 
-def refusal(search: TESearch, usual: TESearch | None = None) -> InfeasibleError:
-    """`usual` is what free times would get, if `search` has fallen back on shorter pulses."""
+class TimingError(InfeasibleError):
+    """Fixed times that cannot reach b. `remedy` names the nearest that can, if there are any."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause, remedy)
+        self.cause, self.remedy = cause, remedy
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}".strip()
+
+
+def refusal(search: TESearch) -> TimingError:
     protocol = search.shot.protocol
     fixed = {name: value for name, value in search.fixed._asdict().items() if value is not None}
     asked = ", ".join(f"{_KEYS[name]} = {value * TICK / MS:g}" for name, value in fixed.items())
@@ -37,12 +47,12 @@ def refusal(search: TESearch, usual: TESearch | None = None) -> InfeasibleError:
         if (value := _nearest(search, name)) is not None
     ]
     if remedies:
-        message += f" The nearest that works: {', or '.join(remedies)}."
-    elif fixed and (free := replace(usual or search, fixed=FixedTimes()).shortest()):
+        return TimingError(message, f"The nearest that works: {', or '.join(remedies)}.")
+    if fixed and (free := replace(search, fixed=FixedTimes()).shortest()):
         times = zip(_KEYS.values(), (free.te, free.small_delta, free.big_delta), strict=False)
         listed = ", ".join(f"{key} = {time * TICK / MS:g}" for key, time in times if time)
-        message += f" Left free, the times are {listed}."
-    return InfeasibleError(message)
+        return TimingError(message, f"Left free, the times are {listed}.")
+    return TimingError(message, "")
 
 
 def _cause(search: TESearch, b: float) -> str:

@@ -52,7 +52,7 @@ def shortest_tr(shot: Shot, timing: ShotTiming) -> int:
     return shot.protocol.geometry.slices * shot_length(shot, timing) + _gaps(shot)
 
 
-def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, tr: int) -> Timeline:
+def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, variants: Ints, tr: int) -> Timeline:
     """Repeat the shot over slices and volumes. `amplitudes` (volumes, 3) are in Hz/m, and `tr` in ticks."""
     protocol, geometry = shot.protocol, shot.protocol.geometry
     repetitions = _repetitions(shot, dummy_scans(protocol, tr))
@@ -64,13 +64,17 @@ def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, tr: int) -> Tim
     order, segments, readouts = list[Ints](), dict[object, int](), dict[object, _Stored]()
     slices = played_order(geometry.slices, geometry.slice_order)
     for number, (volume, readout, labels, dummy) in enumerate(repetitions):
-        preparation = shot.before_readout(timing, np.zeros(3) if volume is None else amplitudes[volume])
-        head = library.stored(_without_adc(preparation) if dummy else preparation)
+        lobes = np.zeros(3) if volume is None else amplitudes[volume]
+        turn = number - dummy_scans(protocol, tr) - len(shot.readout.reference)
+        chosen = [variants[volume] if lobes.any() else shot.unweighted_variant(turn, n) for n in range(3)]
+        made = {v: shot.before_readout(timing, lobes, v) for v in set(chosen)}
+        heads = {v: library.stored(_without_adc(p) if dummy else p) for v, p in made.items()}
         spoiler = shot.spoilers[number % len(shot.spoilers)]
         if (key := (id(readout), dummy, spoiler)) not in readouts:
             readouts[key] = library.stored([*(_without_adc(readout) if dummy else readout), spoiler])
         tail = readouts[key]
         for slice_ in slices:
+            head = heads[chosen[slice_ % 3]]
             rest = (idle + extra * (slice_ == slices[-1])) * shot.raster
             if protocol.readout._scans_lines and number == len(repetitions) - 1 and slice_ == slices[-1]:
                 rest = 0  # the scan ends with its last line, which is how line scans are timed in print

@@ -9,6 +9,7 @@ import numpy as np
 from seqsim.checks import pns
 from seqsim.core.arrays import Floats, Ints
 from seqsim.core.units import MS, TICK, ticks
+from seqsim.designer.crushing import choose_variants
 from seqsim.designer.encoding import Candidates, FixedTimes, Request
 from seqsim.designer.gradients import GradientLimits
 from seqsim.designer.lobes import ShotTiming, peaks
@@ -36,6 +37,16 @@ class TESearch:
     weights: Floats
     """(volumes, 3): √b times the direction, so that a lobe's amplitude is this over √efficiency."""
     fixed: FixedTimes
+    pinned: Ints | None = None
+    """The crushers of each volume, where the weights were adjusted for them."""
+
+    def variants(self, timing: ShotTiming) -> Ints:
+        """(volumes,): the variant of the crushers that each plays."""
+        return (
+            choose_variants(self.shot, timing, self.amplitudes(timing))
+            if self.pinned is None
+            else self.pinned
+        )
 
     @cached_property
     def request(self) -> Request:

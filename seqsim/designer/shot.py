@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
+from seqsim.core.units import TICK
 from seqsim.designer.context import Context
-from seqsim.designer.excitation import Excitation, Preparation, PulseGroup, followed_by
+from seqsim.designer.excitation import Excitation, Preparation, PulseGroup, areas_around_pulse, followed_by
 from seqsim.designer.gradients import GradientLimits, duration_of, pause
 from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.readout import ReadoutBlocks
-from seqsim.timeline import Block, Timeline
+from seqsim.timeline import Block, Timeline, Waveform
 
 
 class Tuning(NamedTuple):
@@ -49,15 +51,66 @@ class Shot:
         lists = (self.readout.interleaves, self.readout.reference, self.readout.reversed)
         return list(dict.fromkeys((*shots[n], self.spoilers[0]) for shots in lists if shots for n in (0, -1)))
 
-    def before_readout(self, timing: ShotTiming, amplitudes: Floats) -> list[Block]:
+    @cached_property
+    def interval_areas(self) -> Floats:
+        """(variants, intervals, 3) in cycles/m, without the lobes: from each pulse to the next, up to the echo.
+
+        The readout adds nothing up to the centre of k-space, unless it has pulses of its own.
+        """
+        rows = []
+        for variant in range(self.preparation.variants):
+            sides = [areas_around_pulse(tuple(g._variant(True, variant))) for g in self.preparation.groups]
+            before, after = np.array(sides).swapaxes(0, 1)
+            rows.append(
+                np.vstack([after + np.vstack([before[1:], self._readout_areas[:1]]), self._readout_areas[1:]])
+            )
+        return np.array(rows)
+
+    @property
+    def echo_signs(self) -> tuple[int, ...]:
+        """How each of those intervals adds to the k of the wanted echo. It is 0 while that is stored."""
+        roles = [group.role for group in self.preparation.groups]
+        own = len(self._readout_areas) - 1
+        roles += ["storage", "recall"] if self.protocol.readout._scans_lines else ["refocusing"] * own
+        flips = np.cumsum([role in ("refocusing", "recall") for role in roles])
+        return tuple(
+            0 if role == "storage" else (-1) ** int(flips[-1] - n)
+            for role, n in zip(roles, flips, strict=True)
+        )
+
+    @cached_property
+    def _readout_areas(self) -> Floats:
+        """(pulses + 1, 3): between the readout's pulses before its first ADC event, and on to that one's middle."""
+        blocks, times, now = self.readout.interleaves[self.readout.central], list[int](), 0
+        for count, block in enumerate(blocks, start=1):
+            if block.adc and not times:
+                break
+            if block.adc:
+                times.append(now + (block.adc.delay + block.adc.end) // 2)
+                return np.diff(
+                    Waveform.of(blocks[:count]).moments(np.array(times) * TICK).q, axis=0, prepend=0
+                )
+            times += [now + block.rf.centre] if block.rf else []
+            now += block.duration
+        return np.zeros((1, 3))
+
+    def unweighted_variant(self, turn: int, slice_: int) -> int:
+        """The crushers of an unweighted shot differ from those of the TRs before it and the slices beside it.
+
+        `turn` counts the TRs from the first of volume 0, and `slice_` the slices in space.
+        """
+        return 3 * (turn % 3) + (slice_ - self.protocol.geometry.slices // 2) % 3
+
+    def before_readout(self, timing: ShotTiming, amplitudes: Floats, variant: int = 0) -> list[Block]:
         """The pulses and the lobes. Lobes play even at amplitude 0, so that all volumes have the same blocks.
 
         `amplitudes` is a volume's vector (3,) in Hz/m, or the matrix (3, channels) that it stands for.
+        `variant` picks the crushers.
         """
-        preparation, weighted = self.preparation, amplitudes.any()
+        preparation, weighted = self.preparation, bool(amplitudes.any())
         matrix = amplitudes if amplitudes.ndim == 2 else channel_matrices(amplitudes, timing.channels)
         groups = zip(timing.pulses.centres, preparation.before, preparation.groups, strict=True)
-        pieces = [(centre - before, g.blocks if weighted else g.unweighted) for centre, before, g in groups]
+        pieces = [(centre - before, g._variant(weighted, variant)) for centre, before, g in groups]
         pieces += [(lobe.start, (lobe.block(matrix),)) for lobe in timing.lobes]
         blocks: list[Block] = []
         now = -preparation.before[0]
@@ -66,10 +119,16 @@ class Shot:
             now = start + duration_of(piece)
         return [*blocks, *pause(timing.pulses.echo - preparation.time_to_echo - now)]
 
-    def timeline(self, timing: ShotTiming, amplitudes: Floats, reversed_: bool = False) -> Timeline:
+    def timeline(
+        self, timing: ShotTiming, amplitudes: Floats, variant: int = 0, reversed_: bool = False
+    ) -> Timeline:
         """The shot by itself, with the interleave that reads the centre of k-space."""
         shots = self.readout.reversed if reversed_ else self.readout.interleaves
-        blocks = (*self.before_readout(timing, amplitudes), *shots[self.readout.central], self.spoilers[0])
+        blocks = (
+            *self.before_readout(timing, amplitudes, variant),
+            *shots[self.readout.central],
+            self.spoilers[0],
+        )
         field, definitions = self.protocol.scanner.field_strength, self.protocol.frame._definitions
         return Timeline(blocks, np.arange(len(blocks)), field, definitions)
 
@@ -99,7 +158,7 @@ def build_shot(protocol: Protocol, tuning: Tuning) -> Shot:
     spoilers = _varied(context._spoiler(protocol.readout._spoiler_signs))
     if frame._turned:
         turn = frame._on_scanner
-        groups = [PulseGroup(turn(group.blocks), group.role, turn(group.unweighted)) for group in groups]
+        groups = [group._mapped(turn) for group in groups]
         readout, spoilers = readout._mapped(turn), turn(spoilers)
     preparation = Preparation(excitation, tuple(groups), full.round(readout.time_to_echo), full.raster)
     return Shot(protocol, preparation, readout, tuple(spoilers))

@@ -6,11 +6,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from seqsim.checks import load
-from seqsim.core.arrays import Floats
+from seqsim.checks import load, pns
+from seqsim.core.arrays import Floats, Ints
 from seqsim.core.errors import InfeasibleError, InputError
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MS, TICK, ticks
+from seqsim.designer.crushing import choose_variants
 from seqsim.designer.encoding import FixedTimes
 from seqsim.designer.excitation import Excitation
 from seqsim.designer.gradients import GradientLimits
@@ -50,11 +51,32 @@ class Solution:
         return self.search.amplitudes(self.timing)
 
     @cached_property
+    def _weighted_variants(self) -> Ints:
+        return self.search.variants(self.timing)
+
+    def variant(self, volume: int, slice_: int | None = None) -> int:
+        """The crushers of the volume's first central interleave, by default in the middle slice."""
+        protocol, readout = self.protocol, self.shot.readout
+        if protocol.diffusion.b[volume]:
+            return int(self._weighted_variants[volume])
+        turn = volume * protocol.averages * len(readout.interleaves) + readout.central
+        return self.shot.unweighted_variant(turn, protocol.geometry.slices // 2 if slice_ is None else slice_)
+
+    @cached_property
     def b_matrices(self) -> BMatrixTerms:
-        terms = measure_weighting(self.shot, self.timing).terms(self.search.weights)
-        if self.protocol.diffusion.reversed_b0:
-            terms.imaging[-1] = played_b(self.shot, self.timing, np.zeros(3), reversed_=True)
-        return terms
+        weights, kinds = self.search.weights, dict[tuple[bool, int, bool], list[int]]()
+        for volume, weighted in enumerate((self.protocol.diffusion.b > 0).tolist()):
+            kinds.setdefault((weighted, self.variant(volume), self._mirrored(volume)), []).append(volume)
+        terms = np.zeros((3, len(weights), max(len(self.shot.readout._echoes), 1), 6))
+        for (weighted, variant, mirrored), volumes in kinds.items():
+            if weighted:
+                terms[:, volumes] = measure_weighting(self.shot, self.timing, variant).terms(weights[volumes])
+            else:
+                terms[1, volumes] = played_b(self.shot, self.timing, np.zeros(3), variant, mirrored)
+        return BMatrixTerms(*terms)
+
+    def _mirrored(self, volume: int) -> bool:
+        return self.protocol.diffusion.reversed_b0 and volume == len(self.search.weights) - 1
 
     @cached_property
     def unweighted(self) -> Timeline:
@@ -83,19 +105,36 @@ class Solution:
         turns = channel_matrices(diffusion.directions, self.timing.channels)
         return np.asarray(diffusion.b[:, None] * to_six(turns @ self.timing.tensor @ turns.mT))
 
+    @cached_property
+    def hardest_volume(self) -> int:
+        """The volume that sets TE: with the highest PNS if that is the limit, else the strongest gradient."""
+        scanner, raster, volumes = self.protocol.scanner, self.shot.raster, range(len(self.amplitudes))
+        strongest = np.array([np.abs(self.gradient(volume)).max() for volume in volumes])
+        if scanner.pns is None or self.search.reach(self.timing.te - 2 * raster) < 1 or self.search.fixed.te:
+            return int(strongest.argmax())
+        _, firsts = np.unique(self.amplitudes, axis=0, return_index=True)
+
+        def level(volume: int) -> float:
+            assert scanner.pns
+            blocks = self.shot.before_readout(self.timing, self.amplitudes[volume], self.variant(volume))
+            return pns.peak(pns.sampled(blocks, scanner.pns, raster)[0], scanner.pns, raster)[0]
+
+        return max((n for n in firsts.tolist() if strongest[n]), key=level, default=0)
+
     def chosen_volume(self, volume: int | None) -> int:
-        """By default the volume that works the three axes hardest together."""
+        """By default `hardest_volume`."""
         count = len(self.amplitudes)
         if volume is None:
-            return int(np.argmax(np.abs(self.amplitudes).sum(axis=1)))
+            return self.hardest_volume
         if not 0 <= volume < count:
             raise InputError(f"There is no volume {volume}: they are counted from 0 to {count - 1}.")
         return volume
 
     def volume_timeline(self, volume: int) -> Timeline:
         """One shot of this volume."""
-        mirrored = self.protocol.diffusion.reversed_b0 and volume == len(self.amplitudes) - 1
-        return self.shot.timeline(self.timing, self.amplitudes[volume], mirrored)
+        return self.shot.timeline(
+            self.timing, self.amplitudes[volume], self.variant(volume), self._mirrored(volume)
+        )
 
     def shared_recovery(self, te: float, tr: float) -> float | None:
         """Seconds of recovery where each shot saturates all slices, if the shot had this TE and TR."""
@@ -119,22 +158,17 @@ def solve_shot(protocol: Protocol) -> Solution:
     weights = np.sqrt(diffusion.b)[:, None] * diffusion.directions
     times = ((timing.te, 2), (timing.small_delta, 1), (timing.big_delta, 1), (timing.mixing, 1))
     fixed = FixedTimes(*(None if time is None else limits.round(time, steps) for time, steps in times))
-    fallbacks = protocol.excitation._fallbacks() if timing.big_delta and timing.small_delta else ()
-    usual = None
-    for excitation in (protocol.excitation, *fallbacks):
-        search = _best_search(protocol, weights, fixed, excitation)
-        usual = usual or search
-        free = replace(search, fixed=fixed._replace(te=None))
-        if diffusion.adjust and fixed.te and (found := free.shortest()):
-            # Judge a fixed TE by the adjusted lobes, so that the shortest TE can be asked for.
-            shortest = _adjusted(Solution(free, found))
-            search = replace(shortest.search, fixed=fixed)
-            if shortest.timing.te == fixed.te:
-                return Solution(search, shortest.timing)
-        if found := search.shortest():
-            solution = Solution(search, found)
-            return _adjusted(solution) if diffusion.adjust else solution
-    raise refusal(search, usual)
+    search = _best_search(protocol, weights, fixed, protocol.excitation)
+    free = replace(search, fixed=fixed._replace(te=None))
+    if diffusion.adjust and fixed.te and (found := free.shortest()):
+        # Judge a fixed TE by the adjusted lobes, so that the shortest TE can be asked for.
+        shortest = _adjusted(Solution(free, found))
+        search = replace(shortest.search, fixed=fixed)
+        if shortest.timing.te == fixed.te:
+            return Solution(search, shortest.timing)
+    if not (found := search.shortest()):
+        raise refusal(search)
+    return _adjusted(Solution(search, found)) if diffusion.adjust else Solution(search, found)
 
 
 def _best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes, excitation: Excitation) -> TESearch:
@@ -164,12 +198,26 @@ def _lowest(tries: Iterator[tuple[float, TESearch]]) -> tuple[float, TESearch]:
     return best
 
 
+def _adjusted_weights(shot: Shot, timing: ShotTiming) -> tuple[Floats, Ints]:
+    """The weights that play each volume's b, and the crushers that suit those weights."""
+    b, directions = shot.protocol.diffusion.b, shot.protocol.diffusion.directions
+    weights = measure_weighting(shot, timing, 0).adjusted(b, directions)
+    variants = choose_variants(shot, timing, weights / np.sqrt(timing.efficiency))
+    if variants.any():
+        others = (measure_weighting(shot, timing, n) for n in range(1, shot.preparation.variants))
+        each = np.array([weights, *(other.adjusted(b * (variants > 0), directions) for other in others)])
+        each[:, variants == 0] = weights[variants == 0]
+        variants = choose_variants(shot, timing, each / np.sqrt(timing.efficiency)) * (variants > 0)
+        weights = each[variants, np.arange(len(b))]
+    return weights, variants
+
+
 def _adjusted(solution: Solution) -> Solution:
     """Cross terms depend on the timing, and the timing on the adjusted lobes. Repeat until both hold."""
-    diffusion, search, timing = solution.protocol.diffusion, solution.search, solution.timing
+    search, timing = solution.search, solution.timing
     for attempt in range(_ADJUSTING_ROUNDS):
-        weights = measure_weighting(search.shot, timing).adjusted(diffusion.b, diffusion.directions)
-        search = replace(search, weights=weights)
+        weights, variants = _adjusted_weights(search.shot, timing)
+        search = replace(search, weights=weights, pinned=variants)
         if search.allows(timing) and (attempt or search.fixed.te):
             return Solution(search, timing)
         found = replace(search, weights=weights * (1 + 1e-4 * attempt)).shortest()
@@ -186,7 +234,7 @@ def solve_scan(solution: Solution) -> Scan:
 
     @lru_cache(maxsize=1)
     def assembled(steps: int) -> Timeline:
-        return assemble(shot, timing, solution.amplitudes, steps * raster)
+        return assemble(shot, timing, solution.amplitudes, solution._weighted_variants, steps * raster)
 
     def overloads(steps: int) -> list[str]:
         timeline = assembled(steps)

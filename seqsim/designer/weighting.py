@@ -31,7 +31,7 @@ class BMatrixTerms(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """The b-matrix of any volume of one shot, for any waveform.
+    """The b-matrix of any weighted volume with one variant of the crushers, for any waveform.
 
     A volume turns the encoding's channels by R and scales them by √b. With W = √b R, it plays
     B = W Q Wᵀ + W C + Cᵀ Wᵀ + imaging. For a linear encoding, W is the vector w = √b · direction and Q is 1.
@@ -42,14 +42,12 @@ class Weighting:
     coupling: Floats
     """C, (echoes, channels, 3): the integral of each channel's k times the imaging gradients' k."""
     imaging: Floats  # (echoes, 6)
-    unweighted: Floats
-    """(echoes, 6): the imaging term of a volume without lobes, whose crushers may differ."""
 
     def terms(self, weights: Floats) -> BMatrixTerms:
         """For volumes whose √b times direction are the rows of `weights`."""
         matrices = channel_matrices(weights, len(self.tensor))[:, None]
         cross = matrices @ self.coupling
-        imaging = np.where(weights[:, None].any(axis=2, keepdims=True), self.imaging, self.unweighted)
+        imaging = np.tile(self.imaging, (len(weights), 1, 1))
         diffusion = to_six(matrices @ self.tensor @ matrices.mT) + np.zeros_like(imaging)
         return BMatrixTerms(diffusion, imaging, to_six(cross + cross.mT))
 
@@ -80,27 +78,35 @@ class Weighting:
         return weights
 
 
-def measure_weighting(shot: Shot, timing: ShotTiming) -> Weighting:
-    """B is quadratic in W, so a few shots fix it: each channel alone on x with either sign, and no lobes."""
+def measure_weighting(shot: Shot, timing: ShotTiming, variant: int) -> Weighting:
+    """B is quadratic in W, so a few shots fix it: each channel alone on x with either sign."""
     scale, coupling = np.sqrt(_PROBE), []
     for channel in range(timing.channels):
         probe = np.zeros((3, timing.channels))
         probe[0, channel] = scale
-        plus, minus = (played_b(shot, timing, sign * probe / np.sqrt(timing.efficiency)) for sign in (1, -1))
+        plus, minus = (
+            played_b(shot, timing, sign * probe / np.sqrt(timing.efficiency), variant) for sign in (1, -1)
+        )
         coupling.append(((plus - minus) / 2)[:, [0, 3, 4]] / (scale * np.array([2, 1, 1])))
     imaging = (plus + minus) / 2 - to_six(probe @ timing.tensor @ probe.T)
-    return Weighting(timing.tensor, np.stack(coupling, axis=1), imaging, played_b(shot, timing, np.zeros(3)))
+    return Weighting(timing.tensor, np.stack(coupling, axis=1), imaging)
 
 
-def played_b(shot: Shot, timing: ShotTiming, amplitudes: Floats, reversed_: bool = False) -> Floats:
+def played_b(
+    shot: Shot, timing: ShotTiming, amplitudes: Floats, variant: int = 0, reversed_: bool = False
+) -> Floats:
     """(echoes, 6) in s/m², by the echoes' rows in the image."""
-    matrices = np.array([echo.b for echo in imaging_echoes(shot, timing, amplitudes, reversed_)])
+    matrices = np.array([echo.b for echo in imaging_echoes(shot, timing, amplitudes, variant, reversed_)])
     return matrices[np.argsort([echo.row for echo in shot.readout._echoes], kind="stable")]
 
 
-def imaging_echoes(shot: Shot, timing: ShotTiming, amplitudes: Floats, reversed_: bool = False) -> list[Echo]:
+def imaging_echoes(
+    shot: Shot, timing: ShotTiming, amplitudes: Floats, variant: int = 0, reversed_: bool = False
+) -> list[Echo]:
     """The echoes of one shot that are no navigators, in the order read."""
-    echoes = [e for e in find_echoes(shot.timeline(timing, amplitudes, reversed_)) if not e.navigator]
+    echoes = [
+        e for e in find_echoes(shot.timeline(timing, amplitudes, variant, reversed_)) if not e.navigator
+    ]
     if len(echoes) < max(len(shot.readout._echoes), 1):
         raise InfeasibleError(
             f"At a TE of {timing.te * TICK / MS:g} ms, too little of tissue's echo is left to follow. "

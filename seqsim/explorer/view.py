@@ -74,7 +74,9 @@ class PageState:
     def b_matrix(self) -> BMatrixTerms:
         """Of the shown echo, each part (6,)."""
         shot = self.solution.shot.cut_after(1)
-        parts = measure_weighting(shot, self.solution.timing).terms(self.solution.search.weights)
+        parts = measure_weighting(shot, self.solution.timing, self.solution.variant(self.volume)).terms(
+            self.solution.search.weights
+        )
         return BMatrixTerms(*(part[self.volume, 0] for part in parts))
 
     @cached_property

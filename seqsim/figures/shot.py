@@ -16,11 +16,11 @@ _ECHOES_SHOWN = 3
 def shot_figure(solution: Solution, volume: int) -> Figure:
     protocol, diffusion = solution.protocol, solution.protocol.diffusion
     timeline, window, origin = shot_timeline(solution, volume)
-    direction = ", ".join(f"{value:.2f}" for value in diffusion.directions[volume])
+    direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])
     along = "along" if solution.timing.channels == 1 else "as a b-tensor about"
     title = (
         f"{protocol.readout.name}, {protocol.excitation.name}: "
-        f"nominal b {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction})"
+        f"volume {volume}, nominal b {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction})"
     )
     return diagram_figure(timeline, window, shot_marks(solution), origin, title)
 

@@ -95,7 +95,9 @@ class LoadedProtocol:
         }
         if "excitation" not in self.parts:
             derived["readout"]["fat_saturation"] = self._fat_saturation
-            derived["pulses"] = {"selective": self.protocol.selective}
+            derived["pulses"] = {"selective": self.protocol.selective} | self.protocol.excitation._defaults(
+                self.protocol
+            )
         return FilledProtocol(content | ({"parts": dict(self.parts)} if self.parts else {}), derived)
 
     def toml(self) -> str:

@@ -1,64 +1,134 @@
 """The pulse groups that the built-in excitations are made of."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from seqsim.core.units import MS, TICK
 from seqsim.designer import pulses
 from seqsim.designer.context import Context
 from seqsim.designer.excitation import PulseGroup, Role
+from seqsim.designer.gradients import GradientLimits
+from seqsim.designer.protocol import Protocol
+from seqsim.designer.slice_pulses import slr_pulse
+from seqsim.designer.slr import SLR, excitation_cycles
 from seqsim.parts.keyed import KeyedExcitation
 from seqsim.timeline import Block, Gradient, Waveform
 
 _USES = {"storage": "preparation", "recall": "excitation"}
 """Pulseq's tags for the roles that it does not know."""
+_PATTERNS = [(x, y) for x in (0, 1, -1) for y in (0, 1, -1)]
+"""In-plane crushers of unweighted shots: x changes from TR to TR, and y from slice to slice. At a slice's edge
+a refocusing pulse stores part of the echo along z. With equal crushers, a later shot would recall it."""
+_PATTERN_CYCLES = 0.7
+"""Across a pixel. It moves such a stimulated echo out of the sampled k-space, which ends at 0.5."""
 
 
-def excitation_group(part: KeyedExcitation, context: Context) -> PulseGroup:
-    """Fat saturation with its spoiler, the 90° pulse, and the slice rephaser."""
-    pulse, limits = _pulse(part, context, "excitation"), context._limits
-    before = (pulses.fat_saturation(limits), context._spoiler((1, 1, 1))) if part.fat_saturation else ()
-    after = (limits.trapezoids((0, 0, -pulse.half_area)),) if pulse.half_area else ()
-    return PulseGroup((*before, pulse.block, *after), "excitation")
+@dataclass(frozen=True)
+class Groups:
+    """Makes the groups of one excitation."""
+
+    part: KeyedExcitation
+    context: Context
+
+    def excitation(self) -> PulseGroup:
+        """Fat saturation with its spoiler, the excitation pulse, and the slice rephaser."""
+        pulse, context, before = self._pulse("excitation"), self.context, tuple[Block, ...]()
+        if self.part.fat_saturation:
+            brief = not context._protocol.pulse_design.slr
+            before = pulses.fat_saturation(context._limits, brief), context._spoiler((1, 1, 1))
+        after = (context._limits.trapezoids((0, 0, -pulse.half_area)),) if pulse.half_area else ()
+        return PulseGroup((*before, pulse.block, *after), "excitation")
+
+    def crushed(
+        self, role: Role, strengths: Sequence[float] = (1, -1), then: Sequence[Block | None] = (None,)
+    ) -> PulseGroup:
+        """A pulse with a crusher on each side on which the magnetisation is transverse.
+
+        Variant n has `strengths[n]` times the usual crusher, and ends with `then[n]`. With cross_terms =
+        "refocus", a variant comes first that rewinds the slice gradient, and leaves crushing to the lobes.
+        """
+        protocol, pulse = self.context._protocol, self._pulse(role)
+        before, after, refocus = role != "recall", role != "storage", protocol.diffusion.refocus
+        crushers = [strength * protocol.crusher_cycles / self.context.thickness for strength in strengths]
+        in_plane = [_PATTERN_CYCLES * protocol.selective / pixel for pixel in protocol.geometry.pixel]
+        largest = max(
+            abs(crushers[0]), pulse.half_area * refocus, *(in_plane if protocol.pulse_design.slr else ())
+        )
+        ramp, flat = self.context._limits.shortest_trapezoid(largest)
+
+        def blocks(z: float, last: Block | None, xy: Sequence[float] = ()) -> tuple[Block, ...]:
+            *others, gz = (Gradient.trapezoid(a / ((ramp + flat) * TICK), ramp, flat, ramp) for a in (*xy, z))
+            gx, gy = others or (None, None)
+            flank = Block(2 * ramp + flat, None, gx, gy, gz)
+            return (*[flank] * before, pulse.block, *[flank] * after, *([last] if last else []))
+
+        weighted = [blocks(z, then[n % len(then)]) for n, z in enumerate(crushers)]
+        step_x, step_y = (min(area, largest) for area in in_plane)
+        patterns = [blocks(crushers[0], then[0], (x * step_x, y * step_y)) for x, y in _PATTERNS if step_x]
+        unweighted = patterns or weighted[:1]
+        if refocus:
+            rewinder = -pulse.half_area
+            if before and after:
+                # Any equal pair leaves k = 0 outside. This one also makes ∫k dt = 0 inside: no cross term.
+                inside = Waveform.of([pulse.block]).moments(np.array([pulse.centre * TICK])).first[0, 2]
+                rewinder = -float(inside) / ((ramp + flat / 2 + pulse.centre) * TICK)
+            weighted.insert(0, blocks(rewinder, then[0]))
+        return PulseGroup(weighted[0], role, unweighted[0], _others=(weighted[1:], unweighted[1:]))
+
+    def _pulse(self, role: Role) -> pulses.PulseBlock:
+        """With gradient reversal the excitation has the negative gradient, so crushers add to the others."""
+        protocol, limits, keys = self.context._protocol, self.context._limits, self.part.keys
+        design, pulse, use = protocol.pulse_design, self._slr(role), _USES.get(role, role)
+        given = keys.refocusing_ms if pulse.refocusing else keys.excitation_ms
+        if not protocol.selective:
+            return pulses.hard_pulse(limits, pulse.flip, given and given * MS, use)
+        duration = (
+            given * MS if given else design.refocusing if pulse.refocusing else pulses.SELECTIVE_DURATION
+        )
+        width = self.part.width(design)
+        sign = -1 if role == "excitation" and self.part.reversal(design) else 1
+        if not design.slr:
+            slab = self.context.thickness * (1 if role == "excitation" else width)
+            rf, gradient = pulses.selection(limits, pulse.flip, slab, duration, pulse.time_bandwidth, use)
+            return pulses.slice_pulse(limits, pulses.Selection(rf, sign * gradient))
+        cycles = pulse.width / width
+        if role == "excitation":
+            cycles = excitation_cycles(pulse, tuple(map(self._slr, self.part.later)), width)
+        return slr_pulse(
+            limits, pulse, sign * cycles / self.context.thickness, duration, use, _may_verse(protocol)
+        )
+
+    def _slr(self, role: Role) -> SLR:
+        keys = self.part.keys
+        if role == "refocusing":
+            return SLR(
+                math.radians(keys.refocusing_deg),
+                self.context._protocol.pulse_design.refocusing_bandwidth,
+                True,
+            )
+        return SLR(math.radians(keys.excitation_deg if role == "excitation" else 90), pulses.TIME_BANDWIDTH)
 
 
-def crushed_group(
-    part: KeyedExcitation,
-    context: Context,
-    role: Role,
-    strength: float = 1,
-    time_bandwidth: float = pulses.TIME_BANDWIDTH,
-    then: tuple[Block, ...] = (),
-) -> PulseGroup:
-    """A pulse with a crusher on each side on which the magnetisation is transverse, and then `then`.
-
-    With cross_terms = "refocus", weighted shots rewind the slice gradient there, and their lobes crush.
-    """
-    protocol, pulse = context._protocol, _pulse(part, context, role, time_bandwidth)
-    before, after, refocus = role != "recall", role != "storage", protocol.diffusion.refocus
-    crusher = strength * protocol.crusher_cycles / context.thickness
-    ramp, flat = context._limits.shortest_trapezoid(max(crusher, pulse.half_area * refocus))
-    weighted = -pulse.half_area if refocus else crusher
-    if refocus and before and after:
-        # Any equal pair leaves k = 0 outside. This one also makes ∫k dt = 0 inside, and so no cross term.
-        inside = Waveform.of([pulse.block]).moments(np.array([pulse.centre * TICK])).first[0, 2]
-        weighted = -float(inside) / ((ramp + flat / 2 + pulse.centre) * TICK)
-
-    def blocks(area: float) -> tuple[Block, ...]:
-        flank = Block(2 * ramp + flat, gz=Gradient.trapezoid(area / ((ramp + flat) * TICK), ramp, flat, ramp))
-        return (*[flank] * before, pulse.block, *[flank] * after, *then)
-
-    return PulseGroup(blocks(weighted), role, blocks(crusher))
-
-
-def _pulse(
-    part: KeyedExcitation, context: Context, role: Role, time_bandwidth: float = pulses.TIME_BANDWIDTH
-) -> pulses.PulseBlock:
-    flip, given = (
-        (np.pi, part.keys.refocusing_ms) if role == "refocusing" else (np.pi / 2, part.keys.excitation_ms)
+def flip_back_pulse(protocol: Protocol, limits: GradientLimits) -> pulses.PulseBlock:
+    """A 90° pulse that stores one slice of the echo along z."""
+    pulse, thickness, duration = (
+        SLR(np.pi / 2, pulses.TIME_BANDWIDTH),
+        protocol.geometry.thickness,
+        pulses.SELECTIVE_DURATION,
     )
-    limits, use, duration = context._limits, _USES.get(role, role), given and given * MS
-    if not context._protocol.selective:
-        return pulses.hard_pulse(limits, flip, duration, use)
-    duration = duration or pulses.SELECTIVE_DURATION * time_bandwidth / pulses.TIME_BANDWIDTH
-    chosen = pulses.selection(limits, flip, context.thickness, duration, time_bandwidth, use)
-    return pulses.slice_pulse(limits, chosen)
+    if not protocol.pulse_design.slr:
+        return pulses.slice_pulse(
+            limits,
+            pulses.selection(limits, pulse.flip, thickness, duration, pulse.time_bandwidth, "preparation"),
+        )
+    # Behind selective pulses the slice has its width already, so this one must not narrow it.
+    width = thickness * (1 + protocol.selective)
+    return slr_pulse(limits, pulse, pulse.width / width, duration, "preparation", _may_verse(protocol))
+
+
+def _may_verse(protocol: Protocol) -> bool:
+    """With VERSE each slice has its own pulse shape, and on GE each shape needs a segment of its own."""
+    return not protocol.scanner.profile.segment_gap or protocol.geometry.slices == 1

@@ -1,10 +1,12 @@
 """What the built-in parts add to the public interfaces: the keys of a protocol file that make them."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 from seqsim.core.keys import KeyTable, Number, milliseconds, plausible
-from seqsim.designer.excitation import Excitation
+from seqsim.designer.excitation import Excitation, Role
+from seqsim.designer.protocol import Protocol, PulseDesign
 from seqsim.designer.readout import Readout
 
 
@@ -14,7 +16,13 @@ class PulseKeys(KeyTable):
     excitation_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
     refocusing_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
     selective: bool | None = None
-    crusher_cycles: Annotated[Number, plausible(0, 100, "")] = 3.0
+    crusher_cycles: Annotated[Number, plausible(0, 100, "")] | None = None
+    excitation_deg: Annotated[Number, plausible(5, 130, "degrees", {180 / math.pi: "radians"})] = 90.0
+    refocusing_deg: Annotated[Number, plausible(60, 180, "degrees", {180 / math.pi: "radians"})] = 180.0
+    refocusing_width: (
+        Annotated[Number, plausible(0.8, 10, "slice thicknesses", {0.01: "per cent"})] | None
+    ) = None
+    gradient_reversal: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -22,9 +30,25 @@ class KeyedExcitation(Excitation):
     keys: PulseKeys
     fat_saturation: bool
 
-    def _least_crusher_cycles(self) -> float:
-        """From here on, simulation finds MD within 1%."""
-        return 1.5
+    later: ClassVar[tuple[Role, ...]]
+    """The roles of the pulses after the excitation."""
+
+    def reversal(self, design: PulseDesign) -> bool:
+        """Whether the excitation's slice gradient opposes the others, so that their fat slices lie apart."""
+        given = self.keys.gradient_reversal
+        return self.fat_saturation and design.slr if given is None else given
+
+    def width(self, design: PulseDesign) -> float:
+        """Of the later pulses, over the slice's thickness. Two narrow the slice twice, so they are wider."""
+        usual = design.refocusing_width if len(self.later) == 1 else 1 + 5 / 3 * (design.refocusing_width - 1)
+        return self.keys.refocusing_width or round(usual, 6)
+
+    def _defaults(self, protocol: Protocol) -> dict[str, Any]:
+        return {
+            "crusher_cycles": protocol.crusher_cycles,
+            "refocusing_width": self.width(protocol.pulse_design),
+            "gradient_reversal": self.reversal(protocol.pulse_design),
+        }
 
 
 @dataclass(frozen=True)

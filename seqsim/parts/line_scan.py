@@ -20,6 +20,7 @@ from seqsim.designer.formulas import best_line_readout
 from seqsim.designer.gradients import GradientLimits, pause
 from seqsim.designer.protocol import Geometry, Order, played_order
 from seqsim.designer.readout import ReadoutBlocks
+from seqsim.parts.groups import flip_back_pulse
 from seqsim.parts.keyed import KeyedReadout
 from seqsim.timeline import ADC, Block, Gradient, Label
 
@@ -74,10 +75,7 @@ def _blocks(readout: LineScan, context: Context) -> ReadoutBlocks:
     spacing = selects[0].duration + read.duration
     assert read.gx and read.adc
     stored[0] += read.gx.area / 2
-    slab = pulses.selection(
-        limits, np.pi / 2, geometry.thickness, pulses.SELECTIVE_DURATION, pulses.TIME_BANDWIDTH, "preparation"
-    )
-    flip_back = pulses.slice_pulse(limits, slab)
+    flip_back = flip_back_pulse(protocol, limits)
     dephase = limits.trapezoids([stored[0], stored[1], stored[2] - flip_back.half_area])
     recall = spacing // 2
     wait = recall - dephase.duration - flip_back.centre

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Floats, Ints
+from seqsim.core.tensors import trace
 from seqsim.core.units import TICK
 from seqsim.pathways.steps import TAU, K, b_gain, evolution
 from seqsim.pathways.survey import REFERENCE_T1, REFERENCE_T2, Survey, survey
@@ -27,6 +28,8 @@ _MOST_VISITS = 150
 """Nodes that the search for weaker pathways may visit for each one."""
 _TYPICAL_D = 1e-9
 """The diffusivity, m²/s, that turns a difference in b into a difference in signal."""
+_SLOWEST_D = 0.3e-9
+"""m²/s, as across a bundle of white matter."""
 _SAME_ECHO = np.array([1e-4, 1, 1, 1])
 """Pathways within these, in τ (s) and k (cycles/m), form one echo together."""
 
@@ -258,9 +261,13 @@ class _EchoFinder:
         main, *others = (self._pathway(path, span, tuple(windows.tolist())) for path in paths)
 
         def judged(pathway: Pathway, path: _Path) -> Pathway:
-            """Mark it if unwanted. One that joins the main echo, as in CPMG, harms only if its b differs."""
+            """Mark it if unwanted. One that joins the main echo, as in CPMG, harms only if its b differs.
+
+            One with more diffusion weighting than the main pathway is attenuated by that, even in slow tissue.
+            """
             apart = np.abs(self.graph.coordinates[path.node] - self.graph.coordinates[paths[0].node])[:4]
             harm = 1 if (apart > _SAME_ECHO).any() else min(_TYPICAL_D * np.abs(pathway.b - main.b).max(), 1)
+            harm *= math.exp(-_SLOWEST_D * max(float(trace(pathway.b - main.b)), 0))
             return replace(pathway, unwanted=bool(harm * path.amplitude > UNWANTED * paths[0].amplitude))
 
         return (main, *map(judged, others, paths[1:]))

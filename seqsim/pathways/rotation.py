@@ -5,8 +5,9 @@ free precession before and after the pulse's centre is taken out, so that the pu
 centre, with phase 0. The EPG counts that precession, and the slice rewinder, in the spans on either side.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -71,8 +72,50 @@ def _table(shape: RFShape, amplitude: float, level: int, block: int) -> Complexe
     offsets = (block * _TABLE_BLOCK + np.arange(_TABLE_BLOCK)) / (_POINTS_PER_WIDTH * shape.duration * TICK)
     still, b1 = np.zeros((len(spectrum.samples), 3)), np.full(_TABLE_BLOCK, level * _B1_STEP)
     return _rotate(
-        amplitude * spectrum.samples, spectrum.edges, still, np.zeros((_TABLE_BLOCK, 3)), offsets, b1
+        amplitude * spectrum.samples,
+        spectrum.edges,
+        still,
+        still[:, 0].copy(),
+        np.zeros((_TABLE_BLOCK, 3)),
+        offsets,
+        b1,
     )
+
+
+class _Verse(NamedTuple):
+    """A pulse under a gradient that changes only in strength. On resonance it acts as one under `gradient`."""
+
+    spectrum: _SmallTipResponse
+    """Of that equivalent pulse."""
+    shares: tuple[float, float]
+    """`gradient` over the strongest and the weakest one: how far off-resonance counts."""
+    gradient: Floats
+    position: Floats
+    """(3,) the middle of what it selects, m."""
+    centred: RFShape
+    """The samples as spins there see them. They are smooth, so a few steps follow them."""
+
+
+@lru_cache(maxsize=1024)
+def _verse(pulse: Pulse) -> _Verse | None:
+    """None if the gradient changes its direction or sign during the pulse, or comes near 0."""
+    shape = pulse.shape
+    times, centre = (np.arange(len(shape.samples)) + 0.5) * shape.dwell * TICK, shape.centre * TICK
+    played, gradient = pulse.gradients.at(times), pulse.gradients.at(np.array([centre]))[0]
+    speed = played @ gradient / max(gradient @ gradient, 1e-30)
+    if speed.min() < 0.05 or np.abs(played - np.outer(speed, gradient)).max() > 1e-4 * np.abs(played).max():
+        return None
+    # The time at which a constant gradient would have reached the same k.
+    elapsed = (np.cumsum(speed) - speed / 2) * shape.dwell * TICK
+    elapsed -= np.interp(centre, times, elapsed)
+    relative = shape.samples * np.exp(2j * np.pi * pulse.frequency * (times - centre - elapsed))
+    even = np.arange(elapsed[0], elapsed[-1], shape.dwell * TICK)
+    equivalent = RFShape(np.interp(even, elapsed, relative / speed), shape.dwell, round(-elapsed[0] / TICK))
+    spectrum = _spectrum(equivalent, pulse.amplitude)
+    middle = float(spectrum.lobes.mean())
+    centred = replace(shape, samples=relative * np.exp(-2j * np.pi * middle * elapsed))
+    position = (pulse.frequency + middle) * gradient / (gradient @ gradient)
+    return _Verse(spectrum, (1 / speed.max(), 1 / speed.min()), gradient, position, centred)
 
 
 class PulseResponse:
@@ -99,16 +142,32 @@ class PulseResponse:
 
     def __init__(self, pulse: Pulse, gain: Floats | float = 1.0, background: Floats | float = 0.0) -> None:
         self.pulse, self._spectrum = pulse, _spectrum(pulse.shape, pulse.amplitude)
-        edges = self._spectrum.edges
-        nominal = pulse.gradients.at((edges[:-1] + edges[1:]) / 2 - edges[0])
-        self._steps = nominal * gain + background
-        size = np.abs(self._spectrum.samples)
-        nominal, peak = nominal[size >= 1e-2 * size.max()], nominal[size.argmax()]
+        nominal, size = self._under_steps(), np.abs(self._spectrum.samples)
+        strong = size >= 1e-2 * size.max()
+        played, peak = nominal[strong], nominal[size.argmax()]
         # Weight by |B₁|: old files pad their pulses, or let a tail run into the gradient's ramp.
-        varied = np.abs(nominal - peak).max(axis=1) @ size[size >= 1e-2 * size.max()]
-        self.constant = bool(varied <= 2e-3 * np.abs(peak).max() * size.sum())
-        self.selects = np.abs(nominal).max(axis=0) > 1e-6 * np.abs(nominal).max()
-        self.gradient = self._steps[size.argmax()]
+        self.constant = bool(
+            np.abs(played - peak).max(axis=1) @ size[strong] <= 2e-3 * np.abs(peak).max() * size.sum()
+        )
+        self.selects = np.abs(played).max(axis=0) > 1e-6 * np.abs(played).max()
+        self._verse = None if self.constant else _verse(pulse)
+        if self._verse:
+            self._spectrum = _spectrum(self._verse.centred, pulse.amplitude)
+            nominal, peak = self._under_steps(), self._verse.gradient
+        self._steps, self.gradient = nominal * gain + background, peak * gain + background
+        self._tuning = (
+            nominal @ self._verse.position if self._verse else np.full(len(nominal), pulse.frequency)
+        )
+
+    def _under_steps(self) -> Floats:
+        """The sequence's gradient in each step of the pulse, (steps, 3) in Hz/m."""
+        edges = self._spectrum.edges
+        return self.pulse.gradients.at((edges[:-1] + edges[1:]) / 2 - edges[0])
+
+    @property
+    def planar(self) -> bool:
+        """Whether it selects planes: under a constant gradient, or one that changes only in strength (VERSE)."""
+        return bool(self.selects.any()) and (self.constant or self._verse is not None)
 
     @cached_property
     def k_extent(self) -> Floats:
@@ -120,7 +179,7 @@ class PulseResponse:
     @property
     def lobes(self) -> Floats:
         """The bands that it excites, at half height: (bands, 2) ranges of G·r in Hz."""
-        return self.pulse.frequency + self._spectrum.lobes
+        return self.pulse.frequency + (self._verse.spectrum if self._verse else self._spectrum).lobes
 
     def support(self, offsets: tuple[float, float]) -> Floats:
         """Bound the region in which the pulse does anything.
@@ -134,11 +193,13 @@ class PulseResponse:
         -------
         Floats
             (2, 3) the lowest and highest corner of a box, m. It is infinite on every axis, except for a
-            constant gradient along one axis.
+            pulse that selects planes along one axis.
         """
         box = np.array([[-np.inf] * 3, [np.inf] * 3])
-        if self.constant and self.selects.sum() == 1:
-            band = self.pulse.frequency + self._spectrum.band - offsets[::-1]
+        if self.planar and self.selects.sum() == 1:
+            spectrum, shares = self._verse[:2] if self._verse else (self._spectrum, (1, 1))
+            shifts = np.outer(shares, offsets)
+            band = self.pulse.frequency + spectrum.band - [shifts.max(), shifts.min()]
             box[:, self.selects] = np.sort(band / self.gradient[self.selects])[:, None]
         return box
 
@@ -159,11 +220,13 @@ class PulseResponse:
         Complexes
             (2, n) the Cayley–Klein parameters α and β.
         """
-        offset = offset - self.pulse.frequency
-        if self.constant and (found := self._looked_up(offset + points @ self.gradient, b1)) is not None:
+        detuning = offset - self.pulse.frequency + points @ self.gradient
+        if self.constant and (found := self._looked_up(detuning, b1)) is not None:
             return found
         samples = self.pulse.amplitude * self._spectrum.samples
-        return _rotate(samples, self._spectrum.edges, self._steps, points, offset, b1.astype(float))
+        return _rotate(
+            samples, self._spectrum.edges, self._steps, self._tuning, points, offset, b1.astype(float)
+        )
 
     def _looked_up(self, detuning: Floats, b1: Floats) -> Complexes | None:
         """Interpolate α and β in frequency and B1. Return None if the tables cost more than they save."""
@@ -194,17 +257,23 @@ def _interpolate(table: Complexes, row: Floats, column: Floats) -> Complexes:
 
 @compiled(fastmath=True)
 def _rotate(
-    samples: Complexes, edges: Floats, gradients: Floats, points: Floats, offset: Floats, b1: Floats
+    samples: Complexes,
+    edges: Floats,
+    gradients: Floats,
+    tuning: Floats,
+    points: Floats,
+    offset: Floats,
+    b1: Floats,
 ) -> Complexes:
     """Multiply the exact rotations of the pulse's steps, and take out the free precession: (2, n).
 
-    Each step turns right-handedly about (Re B1, Im B1, detuning).
+    Each step turns right-handedly about (Re B1, Im B1, detuning), in a frame that turns at its `tuning`.
     """
     result = np.empty((2, len(offset)), np.complex64)
     for point in range(len(offset)):
         alpha, beta, before, after = 1.0 + 0j, 0j, 0.0, 0.0
         for step in range(len(samples)):
-            detuning = offset[point]
+            detuning = offset[point] - tuning[step]
             for axis in range(3):
                 detuning += gradients[step, axis] * points[point, axis]
             start, stop = edges[step], edges[step + 1]

@@ -35,6 +35,8 @@ _SLICE_CYCLES = 1.5
 """A state counts as crushed beyond this many cycles across the slice."""
 _SAME_EDGE = 0.1
 """A slice's edge gets no probe of its own if another lies within this share of the slice's width."""
+_SAME_CENTRE = 0.01
+"""The same for its centre. Pulses of unequal bandwidth round one position differently in a file."""
 _MEMORY = 10 * REFERENCE_T1
 """Each part of a long sequence is followed from equilibrium, starting this many s before its first readout.
 """
@@ -190,10 +192,9 @@ def planes(response: PulseResponse, edges: bool = False) -> Floats:
     Returns
     -------
     Floats
-        (n, 3) the point of each plane that is nearest the isocentre, m. n is 0 unless the pulse plays under a
-        constant gradient.
+        (n, 3) the point of each plane that is nearest the isocentre, m. n is 0 unless the pulse is planar.
     """
-    if not (response.constant and response.selects.any()):
+    if not response.planar:
         return np.zeros((0, 3))
     lobes = response.lobes
     frequencies = np.concatenate([lobes.mean(axis=1), lobes.ravel()]) if edges else lobes.mean(axis=1)
@@ -211,9 +212,13 @@ def _positions(responses: list[PulseResponse], edges: bool) -> Floats:
             oblique.update(map(tuple, points.tolist()))
             continue
         axis = response.selects.argmax()
-        near = with_edges * _SAME_EDGE * np.ptp(response.lobes[0]) / abs(response.gradient[axis])
+        near = (
+            (_SAME_EDGE if with_edges else _SAME_CENTRE)
+            * np.ptp(response.lobes[0])
+            / abs(response.gradient[axis])
+        )
         for value in points[:, axis].tolist():
-            if not near or all(abs(value - other) > near for other in axes[axis]):
+            if all(abs(value - other) > near for other in axes[axis]):
                 axes[axis].add(value)
     along = [[*sorted(values), OUTSIDE] if values else [0.0] for values in axes]
     require_within(

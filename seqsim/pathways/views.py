@@ -86,7 +86,8 @@ def _selectors(found: Survey) -> dict[int, Selectors]:
         if response.selects.sum() == 1:
             axis = int(response.selects.argmax())
             for point in planes(response):
-                owners[axis].setdefault(point[axis], set()).add(pulse)
+                probe = found.positions[np.abs(found.positions[:, axis] - point[axis]).argmin(), axis]
+                owners[axis].setdefault(probe, set()).add(pulse)
     nodes = np.concatenate([np.zeros(0, int), *found.reaching.values()])
     sizes = np.split(np.abs(found.amplitudes(nodes)), np.cumsum([len(n) for n in found.reaching.values()]))
     beyond = (found.positions == OUTSIDE).any(axis=1)

@@ -49,6 +49,8 @@ class RF:
     phase: float = 0.0  # rad
     use: str = "undefined"
     """Pulseq's role tag. It is written to files, and no physics reads it."""
+    ppm: float = 0.0
+    """The part of `frequency` that a file gives relative to the Larmor frequency, where its format can."""
 
     @property
     def centre(self) -> int:

@@ -109,8 +109,8 @@ def test_pypulseq_finds_the_same_trajectory_in_the_written_file(field, tmp_path,
 def test_the_spiral_stays_oversampled_and_works_in_pypulseq(field, tmp_path):
     path = field / "seq" / "spiral_matlab.seq"
     inspection = seqsim.inspect(path)
-    with pytest.warns(seqsim.SeqsimWarning, match="ppm.*3 T"):
-        data, sequence = inspection.seq, inspection.to_pypulseq()
+    data, sequence = inspection.seq, inspection.to_pypulseq()
+    assert sequence.get_block(1).rf.freq_ppm == pytest.approx(-3.35)
     with pytest.warns(UserWarning, match="1.5.1 is higher"):
         original = theirs(path.read_bytes(), tmp_path).get_block(3).gx
     written = theirs(data, tmp_path).get_block(3).gx

@@ -145,9 +145,8 @@ class EventReader:
         if key not in self._rf_shapes:
             self._rf_shapes[key] = self._rf_shape(entry)
         use = _USES.get(entry.row.fields[-1].lower(), "undefined")
-        return RF(
-            self._rf_shapes[key], entry.number("amplitude"), entry.time("delay"), *self._offsets(entry), use
-        )
+        shape, amplitude, delay = self._rf_shapes[key], entry.number("amplitude"), entry.time("delay")
+        return RF(shape, amplitude, delay, *self._offsets(entry), use, entry.number("freq_ppm"))
 
     def adc(self, entry: Record) -> ADC:
         """Read a row of [ADC]."""
@@ -183,7 +182,9 @@ class EventReader:
 
     def _offsets(self, entry: Record) -> tuple[float, float]:
         """Frequency and phase, with the parts that are given relative to the Larmor frequency."""
-        self.used_ppm |= bool(entry.number("freq_ppm") or entry.number("phase_ppm"))
+        # A pulse keeps its frequency in ppm, and is written with the phase that belongs to that.
+        kept = "use" in entry.columns and entry.number("freq_ppm")
+        self.used_ppm |= bool(not kept and (entry.number("freq_ppm") or entry.number("phase_ppm")))
         return (
             entry.number("freq") + entry.number("freq_ppm") * self.larmor_mhz,
             entry.number("phase") + entry.number("phase_ppm") * self.larmor_mhz,

@@ -41,6 +41,8 @@ class EventLibraries:
         True if the sequence is only written. It may then hold what the format allows and PyPulseq cannot
         work with: oversampled gradients, and labels of any name. If False, the former get a time shape
         and the latter are left out.
+    larmor_mhz
+        If it is not 0, offsets that are meant in ppm are written so.
 
     Attributes
     ----------
@@ -49,7 +51,8 @@ class EventLibraries:
         left out. PyPulseq writes these under the first name of `PYPULSEQ_LABELS`.
     """
 
-    def __init__(self, sequence: Any, rasters: Rasters, for_file: bool) -> None:
+    def __init__(self, sequence: Any, rasters: Rasters, for_file: bool, larmor_mhz: float = 0.0) -> None:
+        self._larmor_mhz = larmor_mhz
         self.foreign_labels: dict[Label, int] = {}
         self._sequence, self._rasters, self._for_file = sequence, rasters, for_file
         self._ids: dict[object, int] = {None: 0, (): 0}
@@ -81,7 +84,10 @@ class EventLibraries:
         # The amplitude in a file is a magnitude, so a negative one needs a phase shape of its own.
         if (key := (rf.shape, rf.amplitude < 0)) not in self._rf_shapes:
             self._rf_shapes[key] = self._rf_shape_ids(rf.shape, rf.amplitude or 1.0)
-        times, offsets = (rf.shape.centre * TICK, rf.delay * TICK), (0, 0, rf.frequency, _phase(rf.phase))
+        times, ppm = (rf.shape.centre * TICK, rf.delay * TICK), rf.ppm if self._larmor_mhz else 0.0
+        turn = -2 * np.pi * ppm * times[0] + 0.0  # in rad/MHz: it keeps the phase at the pulse's centre
+        rest = round(rf.frequency - ppm * self._larmor_mhz, 9) if ppm else rf.frequency
+        offsets = ppm, turn, rest + 0.0, _phase(rf.phase - turn * self._larmor_mhz)
         entry = (abs(rf.amplitude) * rf.shape.peak, *self._rf_shapes[key], *times, *offsets)
         return _enter(
             self._sequence.rf_library, entry, rf.use[0] if rf.use in get_supported_rf_uses() else "u"

@@ -112,7 +112,8 @@ def _build(timeline: Timeline, scanner: Scanner | None, for_file: bool) -> tuple
     """The PyPulseq sequence, in which equal blocks share one row, and `EventLibraries.foreign_labels`."""
     rasters = choose_rasters(timeline, scanner)
     sequence = _empty_sequence(timeline, scanner, rasters)
-    libraries = EventLibraries(sequence, rasters, for_file)
+    larmor_mhz = 0.0 if timeline.version == "1.4.1" else GAMMA_BAR * timeline.field_strength / 1e6
+    libraries = EventLibraries(sequence, rasters, for_file, larmor_mhz)
     # PyPulseq renumbers shapes when it merges duplicates, but forgets the ADCs. The first ids never change.
     for adc in dict.fromkeys(block.adc for block in timeline.blocks if block.adc and block.adc.modulation):
         libraries.modulation(adc)
