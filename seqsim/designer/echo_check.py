@@ -50,17 +50,20 @@ def check_echoes(solution: Solution, tr: int) -> Check:
 
 
 def _check_crushers(solution: Solution) -> Check:
-    """The phase graph counts a pathway as gone or not. This finds one that a weak crusher only fades."""
+    """The phase graph counts a pathway as gone or not. This finds one that a weak crusher only fades.
+
+    A line scan dephases the echo before it stores it, which crushes for it.
+    """
     diffusion, count = solution.protocol.diffusion, len(solution.amplitudes)
     variants = [solution.variant(n) if diffusion.b[n] else int(diffusion.refocus) for n in range(count)]
     each = leaks(solution.shot, solution.timing, solution.amplitudes, stray=0)
     leak = each[np.minimum(variants, len(each) - 1), np.arange(count)]
-    if leak.max() <= 2 * UNWANTED:
+    if leak.max() <= 2 * UNWANTED or solution.protocol.readout._scans_lines:
         return Check(_NAME, "passed", f"no unwanted pathway above {UNWANTED:.0%} in {count} volumes")
     detail = (
         f"the crushers are too weak for {np.count_nonzero(leak > 2 * UNWANTED)} of {count} volumes. In volume "
         f"{leak.argmax()}, unwanted pathways may add up to {min(leak.max(), 1):.0%} of the echo. "
-        "Use crusher_cycles = 3 or more"
+        "Use stronger crushers (crusher_cycles)"
     )
     return Check(_NAME, "warning", detail)
 
@@ -68,7 +71,7 @@ def _check_crushers(solution: Solution) -> Check:
 def _cause(pathway: Pathway, main: Pathway) -> str:
     if pathway.excitation < main.excitation:
         return f"a {pathway.kind} from an earlier shot. Use a longer tr_ms, or a slice_gap_mm"
-    return f"a {pathway.kind} of the same shot. Use stronger crushers (crusher_cycles)"
+    return f"a {pathway.kind} of the same shot. Other crushers (crusher_cycles) or another b move it out of k-space"
 
 
 def _sample_scan(solution: Solution, tr: int) -> tuple[Timeline, list[int]]:

@@ -17,7 +17,7 @@ SELECTIVE_DURATION = 3 * MS
 _HARD_DURATION = 0.4 * MS
 """Of a 90° pulse, which gives 14.7 µT."""
 _FAT_PPM = -3.4
-_FAT_FLIP = math.radians(93)
+_FAT_FLIP = math.radians(92)
 """A little over 90°, because fat recovers before the excitation."""
 
 
@@ -90,11 +90,11 @@ def hard_pulse(limits: GradientLimits, flip: float, duration: float | None, use:
 def fat_saturation(limits: GradientLimits, brief: bool = False) -> Block:
     """A pulse on the fat line, tuned in ppm so that it follows the scanner's own field.
 
-    Its band is flat to about a quarter of the way to water, and ends before it. The brief one is a Hann window
+    Its band is flat to about a fifth of the way to water, and ends before it. The brief one is a Hann window
     alone, with water near the second null of its spectrum, and has no flat top.
     """
     offset = _FAT_PPM * 1e-6 * GAMMA_BAR * limits.scanner.field_strength
-    cycles, time_bandwidth = (2.85, 0.0) if brief else (3.7, 3.2)
+    cycles, time_bandwidth = (2.85, 0.0) if brief else (4.3, 4.2)
     block = rf_block(
         limits, _pulse(limits, _FAT_FLIP, cycles / abs(offset), time_bandwidth, "saturation")
     ).block

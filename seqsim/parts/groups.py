@@ -19,6 +19,8 @@ from seqsim.timeline import Block, Gradient, Waveform
 
 _USES = {"storage": "preparation", "recall": "excitation"}
 """Pulseq's tags for the roles that it does not know."""
+_STORAGE_BANDWIDTH = 2.6
+"""Time-bandwidth product of storage and recall pulses. A narrow band moves their fat slice farther away."""
 _PATTERNS = [(x, y) for x in (0, 1, -1) for y in (0, 1, -1)]
 """In-plane crushers of unweighted shots: x changes from TR to TR, and y from slice to slice. At a slice's edge
 a refocusing pulse stores part of the echo along z. With equal crushers, a later shot would recall it."""
@@ -109,7 +111,9 @@ class Groups:
                 self.context._protocol.pulse_design.refocusing_bandwidth,
                 True,
             )
-        return SLR(math.radians(keys.excitation_deg if role == "excitation" else 90), pulses.TIME_BANDWIDTH)
+        if role == "excitation":
+            return SLR(math.radians(keys.excitation_deg), pulses.TIME_BANDWIDTH)
+        return SLR(np.pi / 2, _STORAGE_BANDWIDTH if self.context._protocol.pulse_design.slr else pulses.TIME_BANDWIDTH)
 
 
 def flip_back_pulse(protocol: Protocol, limits: GradientLimits) -> pulses.PulseBlock:
