@@ -130,6 +130,21 @@ class Label(NamedTuple):
     increment: bool = False
 
 
+class BlockRotation(NamedTuple):
+    """The extension ROTATIONS of a block, as its file has it. The block's own gradients are already turned.
+
+    Attributes
+    ----------
+    matrix
+        The nine elements, row by row.
+    gradients
+        On x, y and z, before the rotation.
+    """
+
+    matrix: tuple[float, ...]
+    gradients: tuple[Gradient | None, Gradient | None, Gradient | None]
+
+
 @dataclass(frozen=True)
 class Block:
     duration: int
@@ -139,6 +154,7 @@ class Block:
     gz: Gradient | None = None
     adc: ADC | None = None
     labels: tuple[Label, ...] = ()
+    rotation: BlockRotation | None = field(default=None, compare=False, repr=False)
 
     @property
     def gradients(self) -> tuple[Gradient | None, Gradient | None, Gradient | None]:
