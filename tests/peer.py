@@ -11,7 +11,7 @@ SYSTEMS = {
     "siemens": {"rf_dead_time": 100e-6, "rf_ringdown_time": 20e-6, "adc_dead_time": 10e-6},
     "ge": {
         "rf_dead_time": 72e-6,
-        "rf_ringdown_time": 54e-6,
+        "rf_ringdown_time": 56e-6,
         "adc_dead_time": 40e-6,
         "grad_raster_time": 4e-6,
         "block_duration_raster": 4e-6,

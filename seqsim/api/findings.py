@@ -23,5 +23,17 @@ def check_dicts(checks: Sequence[Check]) -> list[dict[str, Any]]:
 
 
 def failures(checks: Sequence[Check]) -> list[str]:
-    """Return a line of text for each of the first three faults of every check."""
-    return [f"{check.name}: {fault}" for check in checks for fault in check.faults[:3]]
+    """Return a line of text for each of the first three faults of every check that failed."""
+    return [
+        f"{check.name}: {fault}" for check in checks if check.status == "failed" for fault in check.faults[:3]
+    ]
+
+
+def cautions(checks: Sequence[Check]) -> list[str]:
+    """Return the text of a warning for each check with the status "warning", with its first three faults."""
+    return [
+        f"{check.name} ({check.detail}): {'. '.join(map(str, check.faults[:3]))}."
+        + f" And {len(check.faults) - 3} more." * (len(check.faults) > 3)
+        for check in checks
+        if check.status == "warning"
+    ]

@@ -18,12 +18,15 @@ Bands = Sequence[tuple[float, float]]
 
 
 def inside(values: Floats, band: tuple[float, float]) -> Bools:
-    """The edges of a band are allowed."""
+    """Mark the `values` that lie within a band (low, high). Its two edges count as outside."""
     return np.asarray((values > band[0] * (1 + 1e-9)) & (values < band[1] * (1 - 1e-9)))
 
 
 def band_faults(timeline: Timeline, bands: Bands) -> Iterator[Fault]:
-    """The frequency is that of the zero crossings, so it covers EPI trains, sinusoids and spirals."""
+    """Find gradients that keep oscillating inside one of `bands`, each (low, high) in Hz.
+
+    The frequency is that of the zero crossings, so it covers EPI trains, sinusoids and spirals.
+    """
     for start, stop, _ in {stretch.key: stretch for stretch in reversed(stretches(timeline))}.values():
         waveform = Waveform.of(timeline.played(start, stop))
         for axis, values in zip("xyz", waveform.values.T, strict=True):
@@ -37,6 +40,7 @@ def band_faults(timeline: Timeline, bands: Bands) -> Iterator[Fault]:
 
 
 def spacing_faults(timeline: Timeline, bands: Bands) -> Iterator[Fault]:
+    """Find echo trains whose spacing lies inside one of `bands`, each (low, high) in s."""
     positions = timeline.adcs.position
     middles = timeline.per_block(lambda b: (b.adc.delay + b.adc.end) / 2 if b.adc else 0, float)
     spacing = np.diff(timeline.starts[positions] + middles[positions]) * TICK
@@ -65,6 +69,7 @@ def _zero_crossings(times: Floats, values: Floats) -> Floats:
 
 
 def _sustained(flags: Bools) -> Ints:
+    """The indices at which `SUSTAINED` flags in a row begin."""
     if len(flags) < SUSTAINED:
         return np.zeros(0, dtype=int)
     return np.flatnonzero(sliding_window_view(flags, SUSTAINED).all(axis=1))

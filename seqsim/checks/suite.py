@@ -1,20 +1,34 @@
 """All checks, in one list."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from seqsim.checks import acoustics, blocks, load, vendor
-from seqsim.checks.findings import Check, Fault, bounded, judged
+from seqsim.checks import acoustics, blocks, ge, load, siemens
+from seqsim.checks.findings import Check, Fault, as_warning, bounded, judged
 from seqsim.checks.pns import pns_peak
 from seqsim.core.units import GAMMA_BAR, TICK
-from seqsim.hardware.scanner import Scanner
-from seqsim.timeline import Timeline
+from seqsim.hardware.scanner import Profile, Scanner
+from seqsim.timeline import Block, Timeline
 
 _NO_SCANNER = "no scanner is given"
+_INTERPRETER_CHECKS = ("raster", "dead times", "interpreter rules", "interpreter advice")
 
 
 def check_sequence(timeline: Timeline, scanner: Scanner | None) -> tuple[Check, ...]:
-    """Without a scanner, peaks are measured and only continuity is judged."""
+    """Check a sequence against a scanner's limits and its interpreter's rules.
+
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    scanner
+        Without one, peaks are measured and only continuity is judged.
+
+    Returns
+    -------
+    tuple[Check, ...]
+        Always the same checks, in the same order.
+    """
     firsts = blocks.first_played(timeline)
 
     def each(find: Callable[..., Iterable[Fault]], limit: Any) -> list[Fault]:
@@ -23,23 +37,10 @@ def check_sequence(timeline: Timeline, scanner: Scanner | None) -> tuple[Check, 
     def limit(name: str) -> float | None:
         return getattr(scanner, name, None)
 
-    step = scanner.max_slew * GAMMA_BAR * scanner.profile.raster * TICK if scanner else None
+    step, timing = None, [Check(name, "not checked", _NO_SCANNER) for name in _INTERPRETER_CHECKS]
     if scanner:
-        profile = scanner.profile
-        rules = (
-            vendor.ge_faults(timeline)
-            if profile.segment_gap
-            else vendor.siemens_faults(timeline, firsts, profile)
-        )
-        timing = [
-            judged("raster", each(blocks.raster_faults, profile), f"{profile.vendor} profile"),
-            judged("dead times", each(blocks.dead_time_faults, profile), f"{profile.vendor} profile"),
-            judged("interpreter rules", rules, f"{profile.vendor} profile"),
-        ]
-    else:
-        timing = [
-            Check(name, "not checked", _NO_SCANNER) for name in ("raster", "dead times", "interpreter rules")
-        ]
+        step = scanner.max_slew * GAMMA_BAR * scanner.profile.raster * TICK
+        timing = _interpreter(timeline, firsts, scanner.profile, step)
     return (
         *timing,
         bounded("gradient amplitude", each(blocks.gradient_peaks, limit("max_grad")), "max_grad_mT_m"),
@@ -53,6 +54,26 @@ def check_sequence(timeline: Timeline, scanner: Scanner | None) -> tuple[Check, 
         _stimulation(timeline, scanner),
         Check("SAR", "not checked", "it needs the subject and the coil; only the scanner can judge it"),
     )
+
+
+def _interpreter(
+    timeline: Timeline, firsts: Sequence[tuple[int, Block]], profile: Profile, step: float
+) -> list[Check]:
+    """The checks against a vendor's profile. `step` is the largest jump of a gradient, in Hz/m."""
+    raster = (fault for first in firsts for fault in blocks.raster_faults(*first, profile))
+    dead_times: Iterable[Fault]
+    if profile.segment_gap:
+        segments = ge.Segments(timeline, profile)
+        dead_times, rules = segments.dead_time_faults(), segments.rule_faults(step)
+        advice = segments.advice_faults()
+    else:
+        dead_times = (fault for first in firsts for fault in blocks.dead_time_faults(*first, profile))
+        rules, advice = siemens.sample_count_faults(firsts, profile), siemens.workaround_faults(timeline)
+    *binding, advisory = (
+        judged(name, faults, f"{profile.vendor} profile")
+        for name, faults in zip(_INTERPRETER_CHECKS, (raster, dead_times, rules, advice), strict=True)
+    )
+    return [*binding, as_warning(advisory)]
 
 
 def _banded(name: str, find: Callable[..., Iterable[Fault]], timeline: Timeline, bands: Any) -> Check:

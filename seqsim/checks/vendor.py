@@ -1,59 +1,82 @@
-"""Rules of the vendors' interpreters that a timing check misses."""
+"""Which blocks GE's interpreter can play from one stored waveform.
 
-from collections.abc import Iterator, Sequence
+It stores the waveforms of a segment's first instance. A later instance can only scale each of them by one
+factor, change the frequency and phase of pulses and ADC events, and change the length of a pure delay.
+"""
+
+from functools import lru_cache
 
 import numpy as np
 
-from seqsim.checks.findings import Fault
-from seqsim.hardware.scanner import Profile
-from seqsim.timeline import Block, Timeline
+from seqsim.core.arrays import Array
+from seqsim.timeline import RF, Block, Gradient, GradientShape, RFShape
 
-Firsts = Sequence[tuple[int, Block]]
-
-
-def siemens_faults(timeline: Timeline, firsts: Firsts, profile: Profile) -> Iterator[Fault]:
-    counts = [(number, block.adc.count) for number, block in firsts if block.adc]
-    for number, count in counts:
-        if count % profile.sample_divisor:
-            nearest = count + -count % profile.sample_divisor
-            yield Fault(
-                number, f"the sample count (a multiple of {profile.sample_divisor})", count, nearest, ""
-            )
-        if count != counts[0][1]:
-            yield Fault(number, "the sample count (one for all ADC events)", count, counts[0][1], "")
-    for name in {"TE", "TR"} & timeline.definitions.keys():
-        yield Fault(1, f"the number of definitions named {name}", 1, 0, "")
-    first_adc = int(timeline.adcs.position[0]) if counts else 0
-    ready = {
-        label.name for b in timeline.played(0, first_adc + 1) for label in b.labels if not label.increment
-    }
-    for name in {label.name for block in timeline.blocks for label in block.labels} - ready:
-        yield Fault(first_adc + 1, f"the number of times that {name} is set before the first ADC", 0, 1, "")
+_DECIMALS = 9
+_SAME_SHAPE = 1e-5
+"""Of a waveform's peak. Files keep seven decimals of a shape."""
 
 
 def segment_signature(block: Block) -> tuple[object, ...]:
-    """What must be the same in all instances of a GE segment: everything but amplitudes and phases."""
-    gradients = [
-        g and (g.delay, g.shape.times.tobytes(), np.abs(g.shape.values).tobytes()) for g in block.gradients
-    ]
+    """Return a key that is equal only for blocks that may take the same place in a GE segment.
+
+    It holds the block's timing, and each waveform without its scale factor. A shaped gradient of amplitude 0
+    has a key of its own, since a file then keeps no shape that a later instance could scale. So has each
+    length of a pure delay, which spares our files the interpreter's restrictions on delays that vary.
+    """
+    shapes = (
+        event and _shape_key(event.shape, bool(event.amplitude)) for event in (block.rf, *block.gradients)
+    )
+    return block.duration, *_timing(block), *shapes
+
+
+def is_pure_delay(block: Block) -> bool:
+    """Tell whether a block has no pulse, gradient or ADC event. It may have labels."""
+    return not (block.rf or block.adc or any(block.gradients))
+
+
+def can_replay(stored: Block, later: Block) -> bool:
+    """Tell whether the block `later` can be played from the waveforms of the block `stored`."""
+    if _timing(stored) != _timing(later):
+        return False
+    pairs = zip((stored.rf, *stored.gradients), (later.rf, *later.gradients), strict=True)
+    return all(_is_multiple(first, second) for first, second in pairs if first and second)
+
+
+def _timing(block: Block) -> tuple[object, ...]:
+    """Which events a block has, and when. The length of a pure delay is free."""
     rf, adc = block.rf, block.adc
-    return block.duration, rf and (rf.shape, rf.delay), *gradients, adc and (adc.count, adc.dwell, adc.delay)
+    return (
+        None if is_pure_delay(block) else block.duration,
+        rf and (rf.delay, rf.shape.dwell, len(rf.shape.samples)),
+        *(g and (g.delay, g.shape.times.tobytes(), _is_trapezoid(g.shape)) for g in block.gradients),
+        adc and (adc.count, adc.dwell, adc.delay),
+    )
 
 
-def ge_faults(timeline: Timeline) -> Iterator[Fault]:
-    trid = timeline.per_block(lambda b: next((label.value for label in b.labels if label.name == "TRID"), -1))
-    starts = np.flatnonzero(trid >= 0).tolist()
-    if starts[:1] != [0]:
-        yield Fault(1, "the number of TRID labels", 0, 1, "")
-    numbers: dict[object, int] = {}
-    kinds = timeline.per_block(lambda b: numbers.setdefault(segment_signature(b), len(numbers)))
-    models: dict[int, tuple[int, int]] = {}
-    for start, stop in zip(starts, [*starts[1:], len(kinds)], strict=False):
-        first, last = models.setdefault(trid[start], (start, stop))
-        if stop - start != last - first:
-            yield Fault(
-                start + 1, f"the block count of segment {trid[start]}", stop - start, last - first, ""
-            )
-        elif len(unlike := np.flatnonzero(kinds[start:stop] != kinds[first:last])):
-            what = f"the number of blocks unlike the first instance of segment {trid[start]}"
-            yield Fault(start + 1 + int(unlike[0]), what, len(unlike), 0, "")
+def _is_trapezoid(shape: GradientShape | RFShape) -> bool:
+    """A trapezoid is stored by its times, so it keeps its shape at amplitude 0."""
+    if isinstance(shape, RFShape):
+        return False
+    return len(shape.values) == 4 and not shape.sampled and shape.values.tolist() == [0, 1, 1, 0]
+
+
+def _stored(shape: GradientShape | RFShape, played: bool) -> Array:
+    """The samples that a file keeps of a shape. `played` is False at amplitude 0."""
+    samples = shape.samples if isinstance(shape, RFShape) else shape.values
+    return np.asarray(samples * (played or _is_trapezoid(shape)))
+
+
+@lru_cache(maxsize=4096)
+def _shape_key(shape: GradientShape | RFShape, played: bool) -> bytes:
+    """The samples over the first of them that is near the peak, which removes amplitude, sign and phase."""
+    samples = _stored(shape, played)
+    sizes = np.abs(samples)
+    scale = samples[np.argmax(sizes > 0.9 * sizes.max())] or 1.0
+    return bytes(((samples / scale).round(_DECIMALS) + 0.0).tobytes())
+
+
+def _is_multiple(stored: RF | Gradient, later: RF | Gradient) -> bool:
+    """Whether `later` is `stored` times one number, which is real for a gradient."""
+    first, second = (_stored(event.shape, bool(event.amplitude)) for event in (stored, later))
+    factor = np.vdot(first, second) / (np.vdot(first, first) or 1.0)
+    return bool(np.abs(second - factor * first).max() <= _SAME_SHAPE * np.abs(second).max())

@@ -27,7 +27,7 @@ def design(protocol: str, /, *, force: bool = False, output: OutputOption = Path
     result.save(output)
     facts = result.to_dict()
     say("\n".join([*summary.design_lines(facts), *summary.check_lines(facts["checks"]), f"Wrote {output}"]))
-    return int(any(check.faults for check in result.checks))
+    return int(any(check.status == "failed" for check in result.checks))
 
 
 def inspect(
@@ -75,4 +75,4 @@ def inspect(
             say(f"Wrote {path}")
     facts = result.to_dict()
     print(to_json(facts) if json else "\n".join(summary.inspection_lines(facts)) + "\n", end="")
-    return int(any(check.faults for check in result.checks))
+    return int(any(check.status == "failed" for check in result.checks))

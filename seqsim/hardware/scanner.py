@@ -12,25 +12,53 @@ A design that stays under its limits by this factor passes their checks too."""
 
 @dataclass(frozen=True)
 class Profile:
-    """Rasters and dead times, in ticks."""
+    """What a vendor's Pulseq interpreter needs and can do. Times are in ticks.
+
+    Attributes
+    ----------
+    vendor
+        "siemens" or "ge".
+    raster
+        The time step of gradients and block durations.
+    rf_raster
+        The time step of RF samples and RF delays.
+    dwell_raster
+        The time step of an ADC's dwell.
+    rf_dead_time, rf_ringdown
+        The time that the transmitter needs before a pulse, and after it.
+    adc_dead_time
+        The time that the receiver needs before an ADC event. Siemens needs it after the event too.
+    sample_divisor
+        An ADC's sample count must be a multiple of this.
+    segment_gap
+        What the interpreter adds after each TRID segment. 0 where there are no segments.
+    ppm_offsets
+        Whether it plays the frequency offsets in ppm of format 1.5.
+    adc_modulation
+        Whether it takes the phase for each ADC sample of format 1.5.
+    """
 
     vendor: str
     raster: int
-    """Of gradients and blocks."""
     rf_raster: int
-    """Of RF samples, RF delays and ADC delays."""
     dwell_raster: int
     rf_dead_time: int
     rf_ringdown: int
     adc_dead_time: int
     sample_divisor: int
     segment_gap: int = 0
-    """What the interpreter adds after each TRID segment. 0 where there are no segments."""
+    ppm_offsets: bool = False
+    adc_modulation: bool = False
 
 
 PROFILES = {
-    "siemens": Profile("siemens", 10_000, 1_000, 100, 100_000, 20_000, 10_000, 4),
-    "ge": Profile("ge", 4_000, 2_000, 2_000, 72_000, 54_000, 40_000, 1, segment_gap=117_000),
+    # MATLAB Pulseq's EPI demos, which are written for Siemens, use both offsets in ppm and ADC modulation.
+    "siemens": Profile(
+        "siemens", 10_000, 1_000, 100, 100_000, 20_000, 10_000, 4, ppm_offsets=True, adc_modulation=True
+    ),
+    # The times are those of opts.m in HarmonizedMRI/pge2. Its converter, getdynamics.m in
+    # HarmonizedMRI/PulCeq, takes one frequency in Hz and one phase from each event, and nothing else.
+    "ge": Profile("ge", 4_000, 2_000, 2_000, 72_000, 56_000, 40_000, 1, segment_gap=117_000),
 }
 
 

@@ -139,16 +139,20 @@ def test_a_jump_between_blocks(design, tmp_path):
     assert fault.block == first_block(design, last_line)
 
 
-def test_siemens_rules_on_labels_and_definitions(design, tmp_path):
+def test_siemens_workarounds_are_warnings(cli, design, tmp_path):
     path = edited(
         design,
         tmp_path,
         lambda block: Label("LIN", 5) in block.labels and replace(block, labels=(Label("PAR", 1, True),)),
     )
     path.write_text(path.read_text().replace("EchoTime", "TE").partition("\n[SIGNATURE]")[0])
-    messages = " ".join(map(str, failed(path)["interpreter rules"]))
-    assert "named TE" in messages
-    assert "PAR is set" in messages
+    with pytest.warns(seqsim.SeqsimWarning, match="interpreter advice.*named TE.*PAR is set"):
+        checks = seqsim.inspect(path, scanner="generic-22").checks
+    assert [(c.name, len(c.faults)) for c in checks if c.status == "warning"] == [("interpreter advice", 2)]
+    assert failed(path) == {}
+    write(tmp_path / "p.toml", protocol())
+    result = cli("inspect", path.name, "--scanner", "p.toml")
+    assert (result.status, "named TE" in result.out, "named TE" in result.err) == (0, True, True)
 
 
 def test_ge_rules_on_segments(design, tmp_path):

@@ -1,6 +1,7 @@
 """What is exported, read by PyPulseq and by our reader, against what the design says."""
 
 import hashlib
+from contextlib import nullcontext
 
 import numpy as np
 import peer
@@ -48,8 +49,10 @@ def assert_reads_back(design, path, vendor):
 def test_built_ins_under_both_profiles_and_formats(name, vendor, version, tmp_path):
     """The whole scan passes our checks. PyPulseq is slow: it gets each kind of shot and the outer slices."""
     source = load_protocol(name).changed({"scanner": {"vendor": vendor, "pulseq_version": version}})
-    whole, file = seqsim.design(source), source.file
-    assert not any(check.faults for check in whole.checks)
+    late = (name, vendor) == ("basser-1998", "ge")  # its strongest gradients come after block 40,000
+    with pytest.warns(seqsim.SeqsimWarning, match="40,000 blocks") if late else nullcontext():
+        whole, file = seqsim.design(source), source.file
+    assert [check.status for check in whole.checks if check.faults] == ["warning"] * late
     strongest = int(np.argmax(whole.b_nominal * np.abs(whole.directions).max(axis=1) ** 2))
     diffusion = {
         "b_s_mm2": [whole.b_nominal[strongest]],

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import peer
@@ -126,7 +127,8 @@ def test_own_parts_keep_the_pns_limit_and_use_it(parts, tmp_path):
 
 @pytest.mark.parametrize("vendor", ["siemens", "ge"])
 def test_a_spiral_is_exported_and_simulated(vendor, tmp_path):
-    design = one_volume(protocol(scanner={"vendor": vendor}, timing={"tr_ms": 20_000}), readout=Spiral())
+    with pytest.warns(seqsim.SeqsimWarning, match="modulation") if vendor == "ge" else nullcontext():
+        design = one_volume(protocol(scanner={"vendor": vendor}, timing={"tr_ms": 20_000}), readout=Spiral())
     (tmp_path / "own.seq").write_bytes(design.seq)
     k = peer.read(tmp_path / "own.seq", vendor).calculate_kspace()[0]
     wanted = Spiral.k((np.arange(200) + 0.5) * 20e-6)
