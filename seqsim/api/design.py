@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from seqsim.api.arguments import checked
-from seqsim.api.findings import check_dicts, failures
+from seqsim.api.findings import cautions, check_dicts, failures
 from seqsim.checks import Check, check_sequence
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError, warn
@@ -51,8 +51,8 @@ class Design:
     Attributes
     ----------
     checks
-        Each check of the sequence, with its `name`, its `status` ("passed", "failed" or "not checked"), a
-        line of `detail`, and its `faults`.
+        Each check of the sequence, with its `name`, its `status` ("passed", "warning", "failed" or "not
+        checked"), a line of `detail`, and its `faults`.
     """
 
     checks: tuple[Check, ...]
@@ -322,6 +322,8 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
         raise InfeasibleError(
             "\n".join([f"{source.name}: the sequence fails its checks. --force writes it anyway.", *faults])
         )
+    for caution in cautions(checks):
+        warn(f"{source.name}: {caution}")
     return Design(checks, source, solution, scan)
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from seqsim.api.arguments import checked
-from seqsim.api.findings import check_dicts
+from seqsim.api.findings import cautions, check_dicts
 from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.api.waveforms import Waveforms, echo_waveforms
 from seqsim.checks import Check, check_sequence
@@ -43,8 +43,8 @@ class Inspection:
     Attributes
     ----------
     checks
-        One for each limit or rule, with its `name`, its `status` ("passed", "failed" or "not checked"), a
-        `detail` in words, and its `faults`.
+        One for each limit or rule, with its `name`, its `status` ("passed", "warning", "failed" or "not
+        checked"), a `detail` in words, and its `faults`.
     """
 
     checks: tuple[Check, ...]
@@ -298,14 +298,15 @@ class Inspection:
             if pathway.unwanted
         ]
         if not spoilt:
-            return []
+            return cautions(self.checks)
         share, number, worst = max(spoilt, key=lambda entry: entry[0])
         return [
+            *cautions(self.checks),
             f"An unwanted pathway above {UNWANTED:.0%} of the main one reaches the readout of "
             f"{len({entry[1] for entry in spoilt})} of {len(self._imaging)} echoes. The strongest, in echo "
             f"{number}, is the {worst.kind} of pulses "
             f"{', '.join(str(pulse + 1) for pulse, _ in worst.route)}: "
-            f"{share:.1%}, with a true b of {trace(worst.b) / S_MM2:.4g} s/mm²."
+            f"{share:.1%}, with a true b of {trace(worst.b) / S_MM2:.4g} s/mm².",
         ]
 
     def __repr__(self) -> str:
