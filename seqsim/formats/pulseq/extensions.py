@@ -1,4 +1,4 @@
-"""The [EXTENSIONS] section. Labels and rotations are kept; triggers and soft delays are not."""
+"""The [EXTENSIONS] section. Labels and rotations are kept; triggers, soft delays and RF shims are not."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,11 +10,16 @@ from seqsim.core.errors import warn
 from seqsim.formats.pulseq.sections import Row, Section
 from seqsim.timeline import Label
 
-KNOWN = ("LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS")
-"""Triggers take no simulated time, and a soft delay plays its block's own duration."""
+KNOWN = ("LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS", "RF_SHIMS")
+"""Triggers take no simulated time, a soft delay plays its block's own duration, and a pulse with an RF shim
+plays its nominal amplitude and phase."""
 
 _LONGEST_LIST = 256
-_OMITTED = {"TRIGGERS": "its triggers", "DELAYS": "its soft delays (each keeps its default duration)"}
+_OMITTED = {
+    "TRIGGERS": "its triggers",
+    "DELAYS": "its soft delays (each keeps its default duration)",
+    "RF_SHIMS": "its RF shims",
+}
 
 
 class Extras(NamedTuple):
@@ -54,8 +59,13 @@ class Extensions:
             self._resolved[first] = self._follow(first, user)
         return self._resolved[first]
 
-    def warn_of_unknown(self, name: str) -> None:
-        """Warn of each unknown extension in the file called `name`."""
+    def warn_of_unplayed(self, name: str) -> None:
+        """Warn of the extensions of the file called `name` that may change its signal and are left out."""
+        if _OMITTED["RF_SHIMS"] in self.omitted:
+            warn(
+                f"{name}: its RF shims (extension RF_SHIMS) are not simulated. Each pulse plays its nominal "
+                "amplitude and phase, on one transmit channel."
+            )
         for extension in self.unknown:
             warn(f"{name}: the extension '{extension}' is unknown, and whatever it does is left out.")
 

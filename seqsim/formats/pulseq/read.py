@@ -1,6 +1,6 @@
 """A `.seq` file of format 1.2 to 1.5.1 as a Timeline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from seqsim.formats.pulseq.sections import Row, Sections, check_signature, split
 from seqsim.formats.pulseq.shapes import read_shapes
 from seqsim.formats.text import decode, read_bytes
 from seqsim.timeline import ADC, RF, Block, Gradient, Timeline
+from seqsim.timeline.events import BlockRotation
 
 _DEFAULT_FIELD = 3.0  # T
 _LONGEST_SEQUENCE = 1e7  # s
@@ -99,7 +100,7 @@ def parse_seq(data: bytes, name: str, field_strength: float | None = None) -> Se
     seconds = timeline.per_block(lambda block: block.duration * TICK, float).sum()
     require_within(seconds, int(_LONGEST_SEQUENCE), f"{name}: seconds of sequence")
     _compare_duration(timeline, name)
-    extensions.warn_of_unknown(name)
+    extensions.warn_of_unplayed(name)
     omitted = sorted(extensions.omitted)
     if events.used_ppm:
         omitted.append(f"its offsets in ppm (they are fixed at their values for {field_strength:g} T)")
@@ -191,7 +192,10 @@ class _Tables:
         if rotation is None or not any(block.gradients):
             return block
         self.reader.count_samples(block.corners()[1].size, entry.row)
-        return block.rotated(rotation)
+        if np.array_equal(rotation, np.eye(3)):
+            return block
+        stored = BlockRotation(tuple(rotation.ravel().tolist()), block.gradients)
+        return replace(block.rotated(rotation), rotation=stored)
 
 
 def _blocks(sections: Sections, tables: _Tables) -> tuple[list[Block], list[int]]:
