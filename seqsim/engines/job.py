@@ -3,6 +3,7 @@
 A spin at r with off-resonance f adds exp(−2πi(k·r + f t)) to the signal, where k = ∫G dt. A 90° pulse of
 phase φ, received with phase θ, multiplies that by exp(i(θ − φ)). An RF pulse of frequency f acts on the spins
 where G·r plus the off-resonance is f. A signal of 1 is that of 1 mm³ with proton density 1, tipped by 90°.
+The receiver passes only the spins within its band, as `passband` describes.
 """
 
 from concurrent.futures import Executor

@@ -45,11 +45,18 @@ def sinc(degrees, gradient, centre=0.0, phase=0.0):
     return Block(slab.duration, rf, gz=slab.gz)
 
 
-def lobe(amplitudes, width, samples=0):
+def lobe(amplitudes, width, samples=0, **receiver):
     """A trapezoid in Hz/m with area amplitude · width, and samples on its flat top."""
     ramp, flat = ticks(RAMP), ticks(width - RAMP)
     gx, gy, gz = (Gradient.trapezoid(a, ramp, flat, ramp) if a else None for a in amplitudes)
-    return Block(flat + 2 * ramp, None, gx, gy, gz, ADC(samples, flat // samples, ramp) if samples else None)
+    return Block(
+        flat + 2 * ramp,
+        None,
+        gx,
+        gy,
+        gz,
+        ADC(samples, flat // samples, ramp, **receiver) if samples else None,
+    )
 
 
 def wait(seconds):

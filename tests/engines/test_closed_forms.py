@@ -38,9 +38,10 @@ def test_rows_that_share_a_box_add(engine):
 
 def test_a_readout_gives_the_transform_of_a_box_for_each_coil(engine):
     centre = (0.03, -0.02, 0)
-    blocks = [hard(90), lobe((4e5, 2e5, 0), 6.4e-3 + RAMP, samples=64)]
+    blocks = [hard(90), lobe((4e5, 2e5, 0), 6.4e-3 + RAMP, samples=64, frequency=7000.0)]
     k = np.outer((np.arange(64) + 0.5) * 1e-4 + RAMP / 2, (4e5, 2e5, 0))
     expected = np.sinc(k * 1e-3).prod(axis=1) * np.exp(-2j * np.pi * k @ centre)
+    expected *= np.exp(2j * np.pi * 7000 * (np.arange(64) + 0.5) * 1e-4)
     weights = sensitivities(4, np.array([0.03]), np.array([-0.02]))
     engine.assert_close(engine.signal(blocks, boxes(centre), 2**15, coils=4), weights * expected, atol=3e-3)
 

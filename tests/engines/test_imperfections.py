@@ -66,10 +66,10 @@ def test_concomitant_fields_survive_a_bipolar_pair(engine):
     field = ((gx**2 + gy**2) * z**2 + gz**2 * (x**2 + y**2) / 4 - gx * gz * x * z - gy * gz * y * z) / (
         2 * 3 * GAMMA_BAR
     )
-    blocks = [hard(90), lobe(g, 5e-3), hard(0), lobe(-g, 5e-3, samples=7), listen()]
+    blocks = [hard(90), lobe(g, 5e-3), hard(0), lobe(-g, 5e-3, samples=7, frequency=-g @ PLACE), listen()]
     t = (np.arange(7) + 0.5) * 7e-4
     squared = 5e-3 - RAMP / 3 + np.r_[RAMP / 3 + t, 5e-3 - RAMP / 3]
-    linear = np.r_[5e-3 - RAMP / 2 - t, 0] * (g @ PLACE)
+    linear = np.r_[np.full(7, 5e-3 - RAMP / 2), 0] * (g @ PLACE)  # the receiver follows the second lobe
     signal = engine.samples(blocks, point(PLACE), imperfections=Imperfections(concomitant=True))
     engine.assert_close(signal, turned(field * squared + linear), atol=1e-3)
 

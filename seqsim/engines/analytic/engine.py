@@ -12,6 +12,7 @@ from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.analytic.played import play
 from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
 from seqsim.engines.job import Job
+from seqsim.engines.passband import Passbands
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.steps import rf_phasors, steps_through
 from seqsim.pathways.views import View, find_views
@@ -69,6 +70,7 @@ class _UnitPlanner:
         )
         self.responses = [PulseResponse(pulse, gain, background) for pulse in timeline.pulses.items]
         self.offset = voxels.b0 + voxels.shift.astype(float) * GAMMA_BAR * timeline.field_strength
+        self.passbands = Passbands(job, self.offset)
         bins = (voxels.shift / _SPECIES_APART).round()
         self.species = []
         for value in np.unique(bins):
@@ -122,9 +124,9 @@ class _UnitPlanner:
                         np.searchsorted(kept, spans - 1),
                     )
                 )
-            yield AnalyticUnit(
-                spans, [playback.items[index] for index in playback.ids[spans]], species, self.job.coils
-            )
+            readouts = [playback.items[index] for index in playback.ids[spans]]
+            bands = [self.passbands.of(span) for span in spans.tolist()]
+            yield AnalyticUnit(spans, readouts, bands, species, self.job.coils)
 
     def _inside(self, view: View) -> Iterator[tuple[Ints, Array]]:
         """Yield, for each species in view, its voxels' indices and a mask of the pulses that act there."""

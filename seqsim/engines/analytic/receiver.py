@@ -10,8 +10,10 @@ from seqsim.core.arrays import Bools, Complexes, Floats
 from seqsim.core.tensors import MULTIPLICITY
 from seqsim.engines.analytic.basis import MOST_TIMES, Rates, expand, times_needed
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
+from seqsim.engines.analytic.filtering import SampleGroup, VoxelFilter
 from seqsim.engines.analytic.played import concomitant_shapes
 from seqsim.engines.analytic.transform import STILL, Transform
+from seqsim.engines.passband import Passband
 from seqsim.hardware.coils import sensitivities
 from seqsim.pathways.steps import CONCOMITANT, PHASE, TAU, K, b_gain
 
@@ -60,9 +62,12 @@ class ReadoutSegment:
     ----------
     rows
         (samples, COLUMNS) the free evolution from the last pulse to each sample.
+    band
+        The receiver's passband at these samples, or None if it passes the whole object.
     """
 
     rows: Floats
+    band: Passband | None
 
     @cached_property
     def trajectory_key(self) -> "_TrajectoryKey":
@@ -84,8 +89,12 @@ class ReadoutSegment:
     @cached_property
     def halves(self) -> tuple["ReadoutSegment", "ReadoutSegment"]:
         """The first and the second half of the samples."""
-        middle = len(self.rows) // 2
-        return ReadoutSegment(self.rows[:middle]), ReadoutSegment(self.rows[middle:])
+        middle, band = len(self.rows) // 2, self.band
+        first, second = (
+            ReadoutSegment(self.rows[part], band and Passband(hash((band.digest, n)), band.rows[part]))
+            for n, part in enumerate((slice(middle), slice(middle, None)))
+        )
+        return first, second
 
     @cached_property
     def sparse(self) -> Floats:
@@ -168,7 +177,9 @@ class Receiver:
         self.centroid = np.average(self._centres, axis=0, weights=voxels.pd + 1e-30)
         self._rates = Rates(classes.offset, voxels.r2, voxels.r2_prime)
         self._times_needed = lru_cache(16)(lambda duration: times_needed(self._rates, duration))
-        self._transform = lru_cache(8)(self._make_transform)
+        self._filter = VoxelFilter(voxels, classes.offset)
+        self._groups = lru_cache(16)(self._filter.groups)
+        self._transforms = lru_cache(8)(self._make_transforms)
         self._weights = lru_cache(12)(self._make_weights)
         self._fastest, self._has_t2_prime = np.abs(self._tensors).max(axis=0), voxels.r2_prime.any()
         self._box = lru_cache(16)(self._make_box)
@@ -222,9 +233,16 @@ class Receiver:
         if len(segment.rows) > 1 and (crowded or (emission.importance * error).max() > _DIFFUSION_ERROR):
             return np.concatenate([self.receive(emission, half) for half in segment.halves], axis=-1)
         amplitudes[sizes < _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)] = 0
-        transform = self._transform(segment.trajectory_key, factors.echo, factors.concomitant_rate)
+        transforms = self._transforms(
+            segment.trajectory_key, segment.band, factors.echo, factors.concomitant_rate
+        )
         weights = self._weights(factors.delay, factors.echo, factors.at_first)
-        signal = np.array([transform(amplitudes, self.classes.kinds[1], coil) for coil in weights])
+        signal = np.zeros((len(weights), len(amplitudes), len(segment.rows)), np.complex64)
+        for (samples, row), transform in transforms:
+            passed = weights if row is None else weights * self._filter.shares(row)
+            where = slice(None) if len(samples) == len(segment.rows) else samples
+            for coil, received in zip(passed, signal, strict=True):
+                received[:, where] = transform(amplitudes, self.classes.kinds[1], coil)
         signal *= self._box(segment.trajectory_key, factors.k, emission.samples) * (lost * factors.drift)
         return signal.swapaxes(0, 1)
 
@@ -283,15 +301,18 @@ class Receiver:
             np.average(concomitant_shapes(self._centres), axis=0, weights=self._voxels.pd + 1e-30)
         )
 
-    def _make_transform(
-        self, key: _TrajectoryKey, echo: float, concomitant_rate: tuple[float, ...]
-    ) -> Transform:
+    def _make_transforms(
+        self, key: _TrajectoryKey, band: Passband | None, echo: float, concomitant_rate: tuple[float, ...]
+    ) -> list[tuple[SampleGroup, Transform]]:
+        """Plan one transform for each group of samples. With the whole object in band there is one."""
         rows, rates = key.rows, self._rates
         if any(concomitant_rate):
             rates = rates._replace(offset=rates.offset + concomitant_shapes(self._centres) @ concomitant_rate)
-        return Transform(
-            self._voxels, rows[:, K] - rows[0, K], expand(rates, rows[:, TAU] - rows[0, TAU], echo)
-        )
+        q, basis = rows[:, K] - rows[0, K], expand(rates, rows[:, TAU] - rows[0, TAU], echo)
+        return [
+            (group, Transform(self._voxels, q, basis, group.samples))
+            for group in self._groups(band, len(rows))
+        ]
 
     def _make_weights(self, delay: float, echo: float, coordinates: tuple[float, ...]) -> Complexes:
         """Compute each voxel's factor at the first sample, (coils, voxels) in mm³.

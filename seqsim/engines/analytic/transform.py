@@ -28,11 +28,14 @@ class Transform:
         (samples, 3) the trajectory from the first sample, cycles/m.
     basis
         Each voxel's time curve, from `expand`.
+    samples
+        (n,) the indices of the samples to compute.
     """
 
-    def __init__(self, voxels: Voxels, q: Floats, basis: Basis) -> None:
+    def __init__(self, voxels: Voxels, q: Floats, basis: Basis, samples: Ints) -> None:
         self._basis = basis
         axes = np.flatnonzero(np.ptp(q, axis=0) > STILL)
+        q, in_time = q[samples], basis.in_time.take(samples, axis=1)
         corner = voxels.index.min(axis=0)
         counts = voxels.index.max(axis=0) - corner + 1
         self._shape = tuple(np.maximum(counts[axes], 2).tolist())
@@ -41,7 +44,7 @@ class Transform:
             self._cells = self._cells * count + voxels.index[:, axis] - corner[axis]
         self._size = math.prod(self._shape)
         middle = voxels.origin[axes] + (corner[axes] + np.array(self._shape) // 2) * voxels.size[axes]
-        self._in_time = basis.in_time * np.exp(2j * np.pi * q[:, axes] @ middle).astype(np.complex64)
+        self._in_time = in_time * np.exp(2j * np.pi * q[:, axes] @ middle).astype(np.complex64)
         angles = 2 * np.pi * ((q[:, axes] * voxels.size[axes] + 0.5) % 1 - 0.5)
         self._plan = None
         if len(axes) and (self._size * len(self._in_time) > _DENSE[0] or len(q) > _DENSE[1]):
@@ -69,7 +72,7 @@ class Transform:
         Returns
         -------
         Complexes
-            (shots, samples) in the unit of `weights`.
+            (shots, n) in the unit of `weights`.
         """
         gather = partial(_gather, classes, weights, self._basis.in_space, self._cells, self._size)
         if self._plan is None:

@@ -14,6 +14,7 @@ from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
 from seqsim.engines.analytic.played import PlayedSpan
 from seqsim.engines.analytic.receiver import Emission, ReadoutSegment, Receiver, rounded
+from seqsim.engines.passband import Passband
 from seqsim.pathways.amplitudes import evaluate, important_edges
 from seqsim.pathways.graph import PhaseGraph, build_graph
 from seqsim.pathways.rotation import PulseResponse
@@ -65,6 +66,8 @@ class AnalyticUnit:
         (readouts,) the indices of their spans.
     readouts
         Those spans as they really play.
+    bands
+        The receiver's passband in each, or None where it passes the whole object.
     species
         What lies in the region.
     coils
@@ -73,6 +76,7 @@ class AnalyticUnit:
 
     spans: Ints
     readouts: list[PlayedSpan]
+    bands: list[Passband | None]
     species: list[Species]
     coils: int
 
@@ -116,11 +120,13 @@ def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
     tolerance
         The share of M₀ below which states of the most abundant species were dropped.
     """
-    distinct = {id(played): played for played in unit.readouts}
-    by_id = {
-        key: ReadoutSegment(played.evolution(played.span.sample_times)) for key, played in distinct.items()
+    pairs = list(zip(unit.readouts, unit.bands, strict=True))
+    distinct = {(id(played), band): played for played, band in pairs}
+    made = {
+        (key, band): ReadoutSegment(played.evolution(played.span.sample_times), band)
+        for (key, band), played in distinct.items()
     }
-    segments = [by_id[id(played)] for played in unit.readouts]
+    segments = [made[id(played), band] for played, band in pairs]
     signals = [np.zeros((unit.coils, len(segment.rows)), np.complex64) for segment in segments]
     tolerance, most_pd = 0.0, 0.0
     for species in sorted(unit.species, key=lambda one: -one.voxels.pd.sum()):

@@ -14,6 +14,7 @@ from seqsim.engines.bloch.field import UNIFORM
 from seqsim.engines.bloch.plan import FreePrecession, ReadoutPlan
 from seqsim.engines.bloch.pulses import Nutation
 from seqsim.engines.bloch.spins import Isochromats, IsochromatState
+from seqsim.engines.passband import EDGE
 
 _TILE = 512
 """Isochromats that are handled at once, so that their working arrays fit the first-level cache."""
@@ -279,7 +280,8 @@ def read(spins: Isochromats, state: IsochromatState, readout: ReadoutPlan, toss:
             for j, i in enumerate(tile):
                 weight = spins.weights[coil, i] * m[first + j]
                 weights[coil, 0, j], weights[coil, 1, j] = weight.real, weight.imag
-        _read_tile(_gathered(place, tile), _gathered(spins.losses, tile), weights, readout, out)
+        offset, losses = spins.tissue_offset[tile], _gathered(spins.losses, tile)
+        _read_tile(_gathered(place, tile), offset, losses, weights, readout, out)
     return out * readout.receiver
 
 
@@ -300,11 +302,14 @@ def _thinned(m: Floats, faint: float, toss: float) -> tuple[Ints, Complexes]:
 
 
 @_kernel
-def _read_tile(place: Floats, losses: Floats, weights: Floats, readout: ReadoutPlan, out: Complexes) -> None:
+def _read_tile(
+    place: Floats, offset: Floats, losses: Floats, weights: Floats, readout: ReadoutPlan, out: Complexes
+) -> None:
     """Add the signal of one tile of isochromats to `out` (coils, samples).
 
     The rows of `w` are x, y, z, off-resonance, the phase at the run's start, the attenuation, its factor from
-    one sample to the next, and the attenuated cosine and sine.
+    one sample to the next, and the attenuated cosine and sine. `offset` is the tissue's off-resonance, by
+    which the receiver's filter judges.
     """
     w, count, k = np.empty((9, _TILE), f32), place.shape[1], readout.channels
     base, extra, near = np.empty(count), np.zeros(count, f32), place.astype(f32)
@@ -325,6 +330,12 @@ def _read_tile(place: Floats, losses: Floats, weights: Floats, readout: ReadoutP
                 cos, sin = _cos_sin(cycles)
                 w[7, j], w[8, j] = w[5, j] * cos, w[5, j] * sin
                 w[5, j] *= w[6, j]
+            if len(readout.band):
+                gx, gy, gz, per_hz, tuned = readout.band[s]
+                for j in range(count):
+                    frequency = gx * w[0, j] + gy * w[1, j] + gz * w[2, j] + per_hz * offset[j] + tuned
+                    passed = f32(abs(frequency) <= f32(EDGE))
+                    w[7, j], w[8, j] = w[7, j] * passed, w[8, j] * passed
             for coil in range(len(out)):
                 real = imag = f32(0)
                 for j in range(count):

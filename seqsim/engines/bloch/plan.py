@@ -9,8 +9,9 @@ from seqsim.core.arrays import Complexes, Floats, Ints, compiled
 from seqsim.core.tensors import MULTIPLICITY, outer
 from seqsim.core.units import TICK
 from seqsim.engines.bloch.field import UNIFORM, Field
-from seqsim.engines.bloch.pulses import Extremes, Nutation, plan_pulse, spectrum
+from seqsim.engines.bloch.pulses import Extremes, Nutation, off_resonance, plan_pulse, spectrum
 from seqsim.engines.job import Job
+from seqsim.engines.passband import Passbands
 from seqsim.timeline import Timeline
 
 _CHUNK_SPANS = 128
@@ -65,6 +66,8 @@ class ReadoutPlan(NamedTuple):
         (runs + 1,) sample indices that bound runs in which every isochromat decays at a steady rate.
     receiver
         (samples,) the phase factor of the ADC and of the uniform field.
+    band
+        (samples, 5) the rows of the `Passband`, or (0, 5) if the whole object is in band.
     faint
         Isochromats with less transverse magnetisation than this share of M₀ are thinned out.
     """
@@ -73,6 +76,7 @@ class ReadoutPlan(NamedTuple):
     decay: Floats
     runs: Ints
     receiver: Complexes
+    band: Floats
     faint: float
 
 
@@ -114,6 +118,7 @@ class Planner:
         timeline = job.timeline
         self._job, self._extremes = job, Extremes.of(job)
         self._field: Field | None = None
+        self._passbands = Passbands(job, off_resonance(job))
         self.offsets = sample_offsets(timeline)
         self._reads = np.diff(self.offsets) > 0
         events, edges = timeline.rf_events, timeline.span_edges
@@ -189,7 +194,9 @@ class Planner:
         runs = _runs(np.abs(np.diff(decay, 2, axis=0)) @ scales, len(times))
         phases = np.concatenate([adc.phases() for adc in timeline.adc_events(span)])
         receiver = np.exp(1j * (phases - 2 * np.pi * channels[:, UNIFORM]))
-        return ReadoutPlan(channels, decay, runs, receiver, self._faint)
+        band = self._passbands.of(span)
+        rows = np.ascontiguousarray(band.rows if band else np.zeros((0, 5)), np.float32)
+        return ReadoutPlan(channels, decay, runs, receiver, rows, self._faint)
 
     def _add_motion(
         self, channels: Floats, field: Field, span: int, times: Floats, q: Floats, first: Floats

@@ -27,6 +27,8 @@ class Isochromats(NamedTuple):
     ----------
     home
         (4, n) the starting x, y, z in m, and the off-resonance in Hz.
+    tissue_offset
+        (n,) that off-resonance without the isochromat's own T2′ frequency, Hz.
     b1
         (n,) the factor on the RF amplitude.
     r1
@@ -40,6 +42,7 @@ class Isochromats(NamedTuple):
     """
 
     home: Floats
+    tissue_offset: Floats
     b1: Floats
     r1: Floats
     losses: Floats
@@ -110,7 +113,9 @@ class IsochromatPlacer:
         tissue = voxels.b1[rows], voxels.r1[rows], np.c_[voxels.r2[rows], voxels.tensor[rows]].T
         b1, r1, losses, root = (np.ascontiguousarray(a, np.float32) for a in (*tissue, self._root[rows].T))
         received = np.ascontiguousarray(weights * sensitivities(self._job.coils, x, y), np.complex64)
-        return Isochromats(np.array([x, y, z, self._offsets[rows] + lorentz]), b1, r1, losses, root, received)
+        offset = self._offsets[rows]
+        home = np.array([x, y, z, offset + lorentz])
+        return Isochromats(home, offset.astype(np.float32), b1, r1, losses, root, received)
 
 
 def _slice_density(job: Job, z: Floats) -> Floats:
