@@ -27,6 +27,7 @@ class Frame:
         (3, 3), orthonormal. Its columns are the read, phase and slice directions on the scanner's axes.
     center_mm
         (3,): the centre of the field of view on the scanner's axes. By default the protocol's `center_mm`.
+        The pulses' frequencies play its part along the slice direction, and the ADC events play the rest.
     """
 
     rotation: ArrayLike = field(default_factory=lambda: np.eye(3))
@@ -47,8 +48,14 @@ class Frame:
 
     @property
     def _centre(self) -> Floats:
-        """In m."""
+        """(3,) in m on the scanner's axes."""
         return np.zeros(3) if self.center_mm is None else np.asarray(self.center_mm) * MM
+
+    @property
+    def _in_plane_centre(self) -> Floats:
+        """(3,) in m on the scanner's axes: the centre without its part along the slice direction."""
+        plane = self._axes[:, :2]
+        return np.asarray(plane @ (self._centre @ plane).round(9))
 
     @cached_property
     def _turned(self) -> bool:

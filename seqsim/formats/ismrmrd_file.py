@@ -61,9 +61,9 @@ def write_raw(
     echoes
         They give the trajectory that is stored with each acquisition.
     grid
-        It gives the header's matrix and field of view. None if the sequence makes no image.
+        It gives the header's matrix, field of view and position. None if the sequence makes no image.
     """
-    heads, trajectories = _Heads(timeline, signal.coils), _Trajectories(timeline, echoes)
+    heads, trajectories = _Heads(timeline, signal.coils, grid), _Trajectories(timeline, echoes)
     starts = heads.starts
     bounds = np.unique(
         np.r_[
@@ -93,7 +93,7 @@ def write_raw(
 class _Heads:
     """Makes the acquisition headers in batches, since all together would take too much memory."""
 
-    def __init__(self, timeline: Timeline, coils: int) -> None:
+    def __init__(self, timeline: Timeline, coils: int, grid: Grid | None) -> None:
         offsets, self._timeline, self._coils = timeline.adcs.offsets, timeline, coils
         too_long = np.flatnonzero(np.diff(offsets) > _LONGEST)
         extra = [np.arange(offsets[n], offsets[n + 1], _LONGEST) for n in too_long]
@@ -107,6 +107,11 @@ class _Heads:
             (timeline.label(label) != 0).astype(int) << (flag - 1) for label, flag in _FLAGS.items()
         )
         self._dwells = timeline.per_block(lambda block: block.adc.dwell if block.adc else 0)
+        rotation, centre = timeline.numbers("FrameRotation"), timeline.numbers("FOVCenter")
+        self._axes = rotation.reshape(3, 3) if rotation is not None and len(rotation) == 9 else np.eye(3)
+        if centre is None or len(centre) != 3:
+            centre = np.r_[grid.centre, 0] if grid else np.zeros(3)
+        self._in_plane = self._axes[:, :2] @ (centre @ self._axes[:, :2])
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -126,13 +131,15 @@ class _Heads:
         ]
         heads["acquisition_time_stamp"] = timeline.starts[position] * TICK / _TIME_STAMP
         heads["sample_time_us"] = self._dwells[position] * TICK / US
-        heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
+        heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = self._axes.T
         for counter, values in self.counters.items():
             heads["idx"][counter] = values[event]
         heads["flags"] = np.asarray(self._flags)[event]
         heads["flags"][-1:] |= np.uint64((high == len(self)) << (ismrmrd.ACQ_LAST_IN_MEASUREMENT - 1))
+        heads["position"] = self._in_plane / MM
         if (slices := timeline.numbers("SlicePositions")) is not None:
-            heads["position"][:, 2] = slices[heads["idx"]["slice"].clip(0, len(slices) - 1)] / MM
+            along = slices[heads["idx"]["slice"].clip(0, len(slices) - 1)]
+            heads["position"] += np.outer(along / MM, self._axes[:, 2])
         return heads
 
 

@@ -179,7 +179,7 @@ class SliceReconstructor:
         return np.asarray(difference * _polarity(reference)[0])
 
     def _profiles(self, lines: Lines) -> Complexes:
-        """Transform each readout along x, to (coils, lines, pixels)."""
+        """Remove the ADC's offsets, and transform each readout along x, to (coils, lines, pixels)."""
         start = int(lines.first_sample[0])
         samples = self._read(
             start, int(lines.first_sample[-1]) + len(lines.trajectories[lines.trajectory[-1]])
@@ -188,10 +188,10 @@ class SliceReconstructor:
         for number, kx in enumerate(lines.trajectories):
             if id(kx) not in self._matrices:
                 self._matrices[id(kx)] = fourier.readout_matrix(kx, self._grid, self._taper)
-            mine = lines.trajectory == number
+            mine = np.flatnonzero(lines.trajectory == number)
+            received = samples[:, lines.first_sample[mine, None] - start + np.arange(len(kx))]
             profiles[:, mine] = (
-                samples[:, lines.first_sample[mine, None] - start + np.arange(len(kx))]
-                @ self._matrices[id(kx)]
+                self._layout.demodulation.undone(received, lines, mine) @ self._matrices[id(kx)]
             )
         return profiles
 

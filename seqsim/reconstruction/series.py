@@ -10,7 +10,7 @@ from seqsim.core.errors import warn
 from seqsim.core.limits import require_memory
 from seqsim.core.parallel import map_units
 from seqsim.core.tensors import to_matrix, trace
-from seqsim.core.units import S_MM2
+from seqsim.core.units import MM, S_MM2
 from seqsim.pathways import history
 from seqsim.reconstruction.images import Reader, SliceReconstructor, along_lines
 from seqsim.reconstruction.layout import AcquiredShot, ImageLayout
@@ -94,6 +94,7 @@ def reconstruct(
         pass
     firsts = [averages[0] for averages in volumes]
     _warn_of_folding(layout, firsts[0])
+    _warn_of_inferred_centre(timeline, layout)
     central = [central_shot(layout, shots) for shots in firsts]
     b = np.array([shot.echo.b for shot in central])
     directions = np.array([_direction(timeline, shot) for shot in central])
@@ -129,6 +130,16 @@ def _direction(timeline: Timeline, shot: AcquiredShot) -> Floats:
     axis = np.linalg.eigh(to_matrix(shot.echo.b))[1][:, 2]
     along = history(timeline, shot.echo.main).k @ axis
     return np.asarray(axis * np.sign(along[np.argmax(np.abs(along) > 0.3 * np.abs(along).max())]))
+
+
+def _warn_of_inferred_centre(timeline: Timeline, layout: ImageLayout) -> None:
+    if layout.grid.centre.any() and timeline.numbers("FOVCenter") is None:
+        x, y = layout.grid.centre / MM
+        warn(
+            f"The frequencies and phases of the ADC events move the field of view to x = {x:.4g} mm, "
+            f"y = {y:.4g} mm, so the images are placed there. They give y only up to the distance over which "
+            "the image folds. A definition FOVCenter, in m, sets the place."
+        )
 
 
 def _warn_of_folding(layout: ImageLayout, shots: list[AcquiredShot]) -> None:
