@@ -5,7 +5,7 @@ averages (AVG). Definitions give the grid, which is inferred from the trajectory
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from seqsim.core.limits import MAX_VOXELS, require_within
 from seqsim.core.units import MM, TICK
 from seqsim.pathways import Echo
 from seqsim.pathways.rotation import PulseResponse
+from seqsim.reconstruction.demodulation import Demodulation
 from seqsim.timeline import Timeline
 
 _CARTESIAN = 0.02
@@ -133,12 +134,15 @@ class ImageLayout:
         The shots of each image, as `images[slice][volume][average]`.
     references
         For each slice, the shots of the reference scan that gives the coil sensitivity maps.
+    demodulation
+        The frequencies and phases of the ADC events.
     """
 
     grid: Grid
     line_scan: bool
     images: list[list[list[list[AcquiredShot]]]]
     references: list[list[AcquiredShot]] = field(repr=False)
+    demodulation: Demodulation = field(repr=False)
 
 
 def lay_out(timeline: Timeline, echoes: list[Echo]) -> ImageLayout:
@@ -188,7 +192,10 @@ def lay_out(timeline: Timeline, echoes: list[Echo]) -> ImageLayout:
     )
     if len(counts) > 1 or 0 in counts:
         raise NotAnImageError(f"Its slices and averages hold different numbers of images: {sorted(counts)}.")
-    return ImageLayout(grid, line_scan, images, references)
+    demodulation = Demodulation(timeline, [volumes[-1][0] for volumes in images], grid)
+    if timeline.numbers("FOVCenter") is None:
+        grid = replace(grid, centre=demodulation.shift)
+    return ImageLayout(grid, line_scan, images, references, demodulation)
 
 
 def _rounded(place: Floats) -> Ints:
