@@ -3,8 +3,10 @@
 import numpy as np
 
 from seqsim.core.errors import warn
-from seqsim.core.units import MS, TICK, ticks
+from seqsim.core.units import MS, TICK
+from seqsim.designer.fov_shift import warn_of_lost_signal
 from seqsim.designer.protocol import Protocol
+from seqsim.designer.rounding import warn_of_rounding
 from seqsim.designer.solve import Scan, Solution
 
 _FORGOTTEN = 3.0
@@ -12,7 +14,8 @@ _FORGOTTEN = 3.0
 
 
 def advise(solution: Solution, scan: Scan) -> None:
-    _warn_of_rounding(solution)
+    warn_of_rounding(solution, scan)
+    warn_of_lost_signal(solution.shot)
     _warn_of_short_tr(solution, scan.tr * TICK)
     _warn_of_saturation(solution, scan.tr * TICK)
     _warn_of_weak_crushers(solution.protocol)
@@ -58,12 +61,3 @@ def _warn_of_saturation(solution: Solution, tr: float) -> None:
             f"Line pulses cross all {slices} slices, so each has {rest / MS:.0f} ms to recover and gives "
             f"{share:.0%} of its signal. For 90%, use tr_ms = {enough / MS:.0f}."
         )
-
-
-def _warn_of_rounding(solution: Solution) -> None:
-    for name, played in solution.search.fixed._asdict().items():
-        if played is not None and played != ticks(asked := getattr(solution.protocol.timing, name)):
-            warn(
-                f"{name}_ms = {asked / MS:g} is not on the scanner's raster. "
-                f"Playing {played * TICK / MS:g} ms."
-            )
