@@ -12,6 +12,7 @@ from seqsim.core.arrays import Floats, Ints
 from seqsim.core.limits import MAX_BLOCKS, require_within
 from seqsim.core.units import TICK
 from seqsim.designer import pulses
+from seqsim.designer.fov_shift import shifted
 from seqsim.designer.gradients import pause
 from seqsim.designer.lobes import ShotTiming
 from seqsim.designer.protocol import Protocol, played_order
@@ -55,6 +56,7 @@ def shortest_tr(shot: Shot, timing: ShotTiming) -> int:
 def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, tr: int) -> Timeline:
     """Repeat the shot over slices and volumes. `amplitudes` (volumes, 3) are in Hz/m, and `tr` in ticks."""
     protocol, geometry = shot.protocol, shot.protocol.geometry
+    shot = shifted(shot)
     repetitions = _repetitions(shot, dummy_scans(protocol, tr))
     one_shot = shot.timeline(timing, np.zeros(3)).blocks
     blocks = len(repetitions) * geometry.slices * (len(one_shot) + 1)
@@ -84,7 +86,7 @@ def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, tr: int) -> Tim
                     Label(name, 0) for name in dict.fromkeys(used) if name not in dict(m[:2] for m in marks)
                 ]
             if protocol.scanner.profile.segment_gap:
-                marks += [Label("TRID", segments.setdefault((head.form, tail.form, rest), len(segments) + 1))]
+                marks += [Label("TRID", segments.setdefault((library.form(ids), rest), len(segments) + 1))]
             first = library.blocks[ids[0]]
             ids[:1] = library.ids([replace(first, labels=(*marks, *first.labels))])
             order.append(ids)
@@ -146,8 +148,6 @@ class _Stored:
 
     ids: Ints
     pulses: list[int]
-    form: int
-    """Equal for those that may share a GE segment."""
 
 
 @dataclass
@@ -159,7 +159,8 @@ class _Library:
     blocks: list[Block] = field(default_factory=list)
     _numbers: dict[Block, int] = field(default_factory=dict)
     _moved: dict[tuple[int, int], int] = field(default_factory=dict)
-    _forms: dict[object, int] = field(default_factory=dict)
+    _signatures: dict[object, int] = field(default_factory=dict)
+    _forms: list[int] = field(default_factory=list)
 
     def ids(self, blocks: Sequence[Block]) -> Ints:
         numbers = []
@@ -170,8 +171,13 @@ class _Library:
         return np.array(numbers, dtype=np.int32)
 
     def stored(self, blocks: list[Block]) -> _Stored:
-        form = self._forms.setdefault(tuple(map(segment_signature, blocks)), len(self._forms))
-        return _Stored(self.ids(blocks), [n for n, block in enumerate(blocks) if block.rf], form)
+        return _Stored(self.ids(blocks), [n for n, block in enumerate(blocks) if block.rf])
+
+    def form(self, ids: Ints) -> tuple[object, ...]:
+        """A key that is equal for rows of blocks that may be instances of one GE segment."""
+        for block in self.blocks[len(self._forms) :]:
+            self._forms.append(self._signatures.setdefault(segment_signature(block), len(self._signatures)))
+        return tuple(self._forms[n] for n in ids.tolist())
 
     def at(self, stored: _Stored, slice_: int) -> Ints:
         """The blocks' numbers, with each pulse tuned to this slice."""
