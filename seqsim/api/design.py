@@ -20,8 +20,9 @@ from seqsim.designer.excitation import Excitation
 from seqsim.designer.frame import Frame
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.readout import Readout
+from seqsim.designer.repetition import Scan, solve_scan
 from seqsim.designer.scan import dummy_scans, shot_length
-from seqsim.designer.solve import Scan, Solution, solve_scan, solve_shot
+from seqsim.designer.solve import Solution, solve_shot
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol

@@ -5,7 +5,8 @@ import numpy as np
 from seqsim.core.errors import warn
 from seqsim.core.units import MS, TICK, ticks
 from seqsim.designer.protocol import Protocol
-from seqsim.designer.solve import Scan, Solution
+from seqsim.designer.repetition import Scan
+from seqsim.designer.solve import Solution
 
 _FORGOTTEN = 3.0
 """Relaxation times after which an echo of the TR before is under 1%."""

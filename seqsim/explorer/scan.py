@@ -9,7 +9,7 @@ from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Options, simulated
 from seqsim.core.errors import SeqsimWarning
 from seqsim.core.units import MS, S_MM2, TICK
-from seqsim.designer.solve import solve_scan
+from seqsim.designer.repetition import solve_scan
 from seqsim.explorer.settings import one_direction
 from seqsim.explorer.tissues import DISC
 from seqsim.explorer.view import PageState

@@ -13,8 +13,9 @@ from seqsim.core.errors import InfeasibleError
 from seqsim.core.parallel import map_units
 from seqsim.core.units import TICK, ticks
 from seqsim.designer.protocol import Protocol
+from seqsim.designer.repetition import solve_scan
 from seqsim.designer.scan import dummy_scans, shortest_tr
-from seqsim.designer.solve import Solution, solve_scan, solve_shot
+from seqsim.designer.solve import Solution, solve_shot
 
 _NODES = 6
 _PROBE = "7c"
