@@ -21,7 +21,7 @@ from seqsim.designer.frame import Frame
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.readout import Readout
 from seqsim.designer.repetition import Scan, solve_scan
-from seqsim.designer.scan import dummy_scans, shot_length
+from seqsim.designer.scan import shot_length
 from seqsim.designer.solve import Solution, solve_shot
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.overrides import Overrides
@@ -176,7 +176,7 @@ class Design:
             "mixing_ms": _ms(timing.pulses.mixing),
             "shot_ms": _ms(shot_length(solution.shot, timing)),
             "duration_s": self.duration_s,
-            "dummy_scans": dummy_scans(protocol, self._scan.tr),
+            "dummy_scans": self._scan.dummy_scans.number,
             "limited_by": self.limited_by,
             "tr_limited_by": self._scan.tr_limited_by,
             "explanation": explain.explanation(solution, self._costs),
