@@ -1,7 +1,10 @@
-"""The whole scan: dummy scans, the coils' reference, then volumes, averages, shots and slices."""
+"""The whole scan: dummy scans, the coils' reference, then volumes, averages and shots.
 
-import math
-from collections.abc import Iterable, Sequence
+Each TR holds one shot of every slice. A line scan's pulses cross all slices, so it scans them in turn: all
+volumes of one slice and then those of the next, with one shot in each TR.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -18,13 +21,26 @@ from seqsim.designer.protocol import Protocol, played_order
 from seqsim.designer.shot import Shot
 from seqsim.timeline import Block, Label, Timeline
 
-_SETTLING = 4.0
-"""Seconds of dummy scans, unless the protocol gives their number."""
 _READOUT_LABELS = ("LIN", "REV", "NAV")
 
 
+class DummyScans(NamedTuple):
+    """Repetitions that bring the magnetisation to its steady state, and are not read.
+
+    Attributes
+    ----------
+    number
+        How many start the scan.
+    each_slice
+        Whether as many come before each further slice, where slices are scanned in turn.
+    """
+
+    number: int
+    each_slice: bool
+
+
 class _Repetition(NamedTuple):
-    """One TR: the same shot for each slice."""
+    """What one TR plays for each of its slices."""
 
     volume: int | None
     """None plays no diffusion weighting."""
@@ -33,51 +49,61 @@ class _Repetition(NamedTuple):
     dummy: bool = False
 
 
-def dummy_scans(protocol: Protocol, tr: int) -> int:
-    given = protocol.timing.dummy_scans
-    return math.ceil(_SETTLING / (tr * TICK)) if given is None else given
+def slices_per_tr(protocol: Protocol) -> int:
+    """Return how many slices share a TR: all of them, or 1 where they are scanned in turn."""
+    return 1 if protocol.readout._scans_lines else protocol.geometry.slices
 
 
 def shot_length(shot: Shot, timing: ShotTiming) -> int:
+    """Return the ticks that one shot takes, with its spoiler."""
     return int(shot.timeline(timing, np.zeros(3)).starts[-1])
 
 
-def _gaps(shot: Shot) -> int:
-    """What the interpreter adds to one TR, on the raster. The file's pauses are shorter by this."""
-    protocol = shot.protocol
-    return round(protocol.geometry.slices * protocol.scanner.profile.segment_gap / shot.raster) * shot.raster
-
-
 def shortest_tr(shot: Shot, timing: ShotTiming) -> int:
-    return shot.protocol.geometry.slices * shot_length(shot, timing) + _gaps(shot)
+    """Return the ticks that the shots of one TR take, with the gaps that a GE interpreter adds after each."""
+    slices = slices_per_tr(shot.protocol)
+    gaps = round(slices * shot.protocol.scanner.profile.segment_gap / shot.raster) * shot.raster
+    return slices * shot_length(shot, timing) + gaps
 
 
-def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, tr: int) -> Timeline:
-    """Repeat the shot over slices and volumes. `amplitudes` (volumes, 3) are in Hz/m, and `tr` in ticks."""
+def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, tr: int, dummies: DummyScans) -> Timeline:
+    """Repeat a shot over slices and volumes.
+
+    Parameters
+    ----------
+    shot, timing
+        The blocks of one shot, and the places of its pulses and lobes.
+    amplitudes
+        (volumes, 3) of the lobes, Hz/m.
+    tr
+        The repetition time in ticks, on the raster and at least `shortest_tr`.
+    dummies
+        The dummy scans.
+
+    Returns
+    -------
+    Timeline
+        The whole scan, with its labels and definitions.
+    """
     protocol, geometry = shot.protocol, shot.protocol.geometry
-    repetitions = _repetitions(shot, dummy_scans(protocol, tr))
+    schedule, sharing = list(_schedule(shot, dummies)), slices_per_tr(protocol)
     one_shot = shot.timeline(timing, np.zeros(3)).blocks
-    blocks = len(repetitions) * geometry.slices * (len(one_shot) + 1)
+    blocks = len(schedule) * sharing * (len(one_shot) + 1)
     require_within(blocks, MAX_BLOCKS, f"{protocol.name}: blocks", "Use fewer slices, volumes or averages.")
-    idle, extra = divmod((tr - shortest_tr(shot, timing)) // shot.raster, geometry.slices)
+    idle, extra = divmod((tr - shortest_tr(shot, timing)) // shot.raster, sharing)
     library = _Library(protocol.frame._positions(geometry.slice_offsets))
-    order, segments, readouts = list[Ints](), dict[object, int](), dict[object, _Stored]()
-    slices = played_order(geometry.slices, geometry.slice_order)
-    for number, (volume, readout, labels, dummy) in enumerate(repetitions):
-        preparation = shot.before_readout(timing, np.zeros(3) if volume is None else amplitudes[volume])
-        head = library.stored(_without_adc(preparation) if dummy else preparation)
-        spoiler = shot.spoilers[number % len(shot.spoilers)]
-        if (key := (id(readout), dummy, spoiler)) not in readouts:
-            readouts[key] = library.stored([*(_without_adc(readout) if dummy else readout), spoiler])
-        tail = readouts[key]
+    halves = _ShotHalves(shot, timing, amplitudes, library)
+    order, segments = list[Ints](), dict[object, int]()
+    for number, (repetition, slices) in enumerate(schedule):
         for slice_ in slices:
+            head, tail = halves.of(repetition, slice_, number)
             rest = (idle + extra * (slice_ == slices[-1])) * shot.raster
-            if protocol.readout._scans_lines and number == len(repetitions) - 1 and slice_ == slices[-1]:
+            if protocol.readout._scans_lines and number == len(schedule) - 1:
                 rest = 0  # the scan ends with its last line, which is how line scans are timed in print
             ids = np.concatenate(
                 [library.at(head, slice_), library.at(tail, slice_), library.ids(pause(rest))]
             )
-            marks = [Label("SLC", slice_), *labels]
+            marks = [Label("SLC", slice_), *repetition.labels]
             if not order:
                 used = [*_READOUT_LABELS, *(label.name for block in one_shot for label in block.labels)]
                 marks += [
@@ -98,7 +124,20 @@ def assemble(shot: Shot, timing: ShotTiming, amplitudes: Floats, tr: int) -> Tim
     )
 
 
+def _schedule(shot: Shot, dummies: DummyScans) -> Iterator[tuple[_Repetition, list[int]]]:
+    """Every TR of the scan, with the slices that it holds."""
+    geometry, sharing = shot.protocol.geometry, slices_per_tr(shot.protocol)
+    slices, repetitions = (
+        played_order(geometry.slices, geometry.slice_order),
+        _repetitions(shot, dummies.number),
+    )
+    for first in range(0, len(slices), sharing):
+        skipped = 0 if first == 0 or dummies.each_slice else dummies.number
+        yield from ((repetition, slices[first : first + sharing]) for repetition in repetitions[skipped:])
+
+
 def _repetitions(shot: Shot, dummies: int) -> list[_Repetition]:
+    """What one slice plays, in order."""
     diffusion, readout = shot.protocol.diffusion, shot.readout
 
     def labels(volume: int = 0, average: int = 0, segment: int = 0, reference: int = 0) -> tuple[Label, ...]:
@@ -182,3 +221,29 @@ class _Library:
                 self._moved[key] = int(self.ids([block])[0])
             ids[n] = self._moved[key]
         return ids
+
+
+@dataclass
+class _ShotHalves:
+    """Makes each distinct head (pulses and lobes) and tail (readout and spoiler) of a shot once."""
+
+    shot: Shot
+    timing: ShotTiming
+    amplitudes: Floats
+    library: _Library
+    _heads: dict[object, _Stored] = field(default_factory=dict)
+    _tails: dict[object, _Stored] = field(default_factory=dict)
+
+    def of(self, repetition: _Repetition, slice_: int, number: int) -> tuple[_Stored, _Stored]:
+        """The head and tail that a slice plays in TR `number` of the scan, before its pulses are tuned."""
+        volume, readout, _, dummy = repetition
+        spoiler = self.shot.spoilers[number % len(self.shot.spoilers)]
+        if (head := (volume, dummy)) not in self._heads:
+            amplitudes = np.zeros(3) if volume is None else self.amplitudes[volume]
+            self._heads[head] = self._stored(self.shot.before_readout(self.timing, amplitudes), dummy)
+        if (tail := (id(readout), dummy, spoiler)) not in self._tails:
+            self._tails[tail] = self._stored([*readout, spoiler], dummy)
+        return self._heads[head], self._tails[tail]
+
+    def _stored(self, blocks: list[Block], dummy: bool) -> _Stored:
+        return self.library.stored(_without_adc(blocks) if dummy else blocks)

@@ -9,7 +9,6 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.tensors import to_six
-from seqsim.core.units import TICK
 from seqsim.designer.encoding import FixedTimes
 from seqsim.designer.excitation import Excitation
 from seqsim.designer.gradients import GradientLimits
@@ -94,14 +93,6 @@ class Solution:
         """One shot of this volume."""
         mirrored = self.protocol.diffusion.reversed_b0 and volume == len(self.amplitudes) - 1
         return self.shot.timeline(self.timing, self.amplitudes[volume], mirrored)
-
-    def shared_recovery(self, te: float, tr: float) -> float | None:
-        """Seconds of recovery where each shot saturates all slices, if the shot had this TE and TR."""
-        slices = self.protocol.geometry.slices
-        if not self.protocol.readout._scans_lines or slices == 1:
-            return None
-        last_pulse = self.unweighted.span_edges[-2] - self.shot.preparation.before[0]
-        return float(tr / slices - te - (last_pulse - self.timing.te) * TICK)
 
 
 def solve_shot(protocol: Protocol) -> Solution:

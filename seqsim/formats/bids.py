@@ -19,6 +19,8 @@ from seqsim.timeline import Timeline
 
 _LINEAR = 0.05
 """An encoding is linear while its second eigenvalue is below this share of b."""
+_SHORTEST_SHOT = 1e-3
+"""Seconds. No shot is shorter, and the gap that a GE interpreter adds to the file's TR is."""
 _README = """Simulated diffusion MRI of a numerical phantom, made with seqsim. No person was scanned.
 
 The .bval and .bvec files give the true b of each volume, which includes the imaging gradients: the
@@ -49,6 +51,9 @@ def sidecar(series: Series, timeline: Timeline, volume: int = 0) -> dict[str, An
         keys["RepetitionTime"] = stated[0]
     elif len(gaps := np.diff(played)[np.diff(played) > TICK]):
         keys["RepetitionTime"] = np.median(gaps)
+    if starts.max() - starts.min() > keys.get("RepetitionTime", np.inf) - _SHORTEST_SHOT:
+        # The slices are scanned in turn. BIDS counts SliceTiming within a TR, and each slice starts its own.
+        keys["SliceStartTimes"], keys["SliceTiming"] = keys["SliceTiming"], np.zeros(len(starts))
     if line_time := series.line_time[volume]:
         keys["PhaseEncodingDirection"] = "j" if line_time > 0 else "j-"
         # Interpolation leaves it unchanged: the shift in pixels is offset × spacing × the image's rows.

@@ -55,9 +55,7 @@ class LoadedProtocol:
                 if getattr(file.readout, key) != getattr(usual, key):
                     raise InputError(f"{self.name}: readout.{key} goes only with kind = '{kind}'.")
         if file.pulses.selective is False and self._needs_selection:
-            raise InputError(
-                f"{self.name}: pulses.selective = false goes only with a line scan of one slice."
-            )
+            raise InputError(f"{self.name}: pulses.selective = false goes only with a line scan.")
         if (file.scanner.coils or np.inf) < (factor := file.readout.acceleration):
             raise InputError(
                 f"{self.name}: readout.acceleration = {factor} needs at least as many scanner.coils."
@@ -189,10 +187,8 @@ class LoadedProtocol:
 
     @property
     def _needs_selection(self) -> bool:
-        """A line scan selects its slice when it stores the echo, so one slice may use hard pulses."""
-        return (
-            not self.parts.get("readout", self._keyed_readout)._scans_lines or self.file.geometry.slices > 1
-        )
+        """A line scan selects its slice when it stores the echo, so its preparation may use hard pulses."""
+        return not self.parts.get("readout", self._keyed_readout)._scans_lines
 
     @cached_property
     def _volumes(self) -> tuple[Table, int]:

@@ -93,12 +93,6 @@ def _blocks(readout: LineScan, context: Context) -> ReadoutBlocks:
             pulses.moved(selects[turn % 2], np.array([0, y, 0])),
             replace(read, labels=(Label("LIN", number),)),
         ]
-    if geometry.slices > 1:
-        # Line pulses cross all slices, so the next slice's would recall what is left of this one.
-        blocks += [
-            context._spoiler((1, 1, 1)),
-            pulses.hard_pulse(limits, np.pi / 2, None, "saturation").block,
-        ]
     sampling = read.adc.count * read.adc.dwell * TICK
     facts = {
         "readout_ms": sampling / MS,

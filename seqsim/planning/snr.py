@@ -52,7 +52,7 @@ def relaxation(solution: Solution, te: float, tr: float, tissue: PlannedTissue) 
         if following and kind in _STORING:
             stored += times[following[0]] - times[pulse]
     intervals, recovered = np.diff([*edges, tr]).tolist(), 0.0
-    for interval in [shared] if (shared := solution.shared_recovery(te, tr)) else intervals:
+    for interval in intervals:
         recovered = 1 - (1 + recovered) * math.exp(-interval / tissue.t1)
     transverse = pathway.echo - pathway.excitation - pathway.stored + te - own_te
     return recovered * math.exp(-transverse / tissue.t2 - pathway.stored / tissue.t1)

@@ -139,11 +139,11 @@ def _repetition_times(problem: Problem, shortest: float) -> list[float | None]:
         return []
     if fixed := problem.solution.protocol.timing.tr:
         return [fixed] * (fixed >= shortest)
-    protocol, trs = problem.solution.protocol, _TR_OVER_T1 * problem.tissue.t1
-    if protocol.readout._scans_lines and protocol.geometry.slices > 1:
-        trs = shortest + protocol.geometry.slices * trs  # they recover from shot to shot
-    longer = _two_digits(trs).tolist()
-    return [None, *(tr for tr in longer if shortest < tr <= _LONGEST_TR)]
+    trs = _TR_OVER_T1 * problem.tissue.t1
+    if problem.solution.protocol.readout._scans_lines:
+        # Lines recover after the shot. A free TR would suit the protocol's tissue, so the TR is always named.
+        return [tr for tr in _two_digits(shortest + trs).tolist() if shortest < tr <= _LONGEST_TR]
+    return [None, *(tr for tr in _two_digits(trs).tolist() if shortest < tr <= _LONGEST_TR)]
 
 
 def _option(problem: Problem, shell: _Shell, tr: float | None) -> Option:

@@ -13,9 +13,10 @@ from seqsim.core.errors import InfeasibleError
 from seqsim.core.parallel import map_units
 from seqsim.core.units import TICK, ticks
 from seqsim.designer.protocol import Protocol
-from seqsim.designer.repetition import solve_scan
-from seqsim.designer.scan import dummy_scans, shortest_tr
+from seqsim.designer.repetition import scan_from
+from seqsim.designer.scan import shortest_tr, slices_per_tr
 from seqsim.designer.solve import Solution, solve_shot
+from seqsim.designer.steady_state import dummy_scans
 
 _NODES = 6
 _PROBE = "7c"
@@ -39,9 +40,8 @@ class Times:
 def solved_times(protocol: Protocol, least: float, most: float, executor: Executor | None) -> Times:
     """Over the range of b, in s/m², less the nodes that no timing reaches."""
     demands, directions = np.linspace(np.cbrt(least), np.cbrt(most), _NODES) ** 3, schemes.named(_PROBE)
-    free = replace(protocol, timing=replace(protocol.timing, tr=None))
     diffusion = replace(protocol.diffusion, directions=directions, adjust=False)
-    units = [replace(free, diffusion=replace(diffusion, b=np.full(len(directions), b))) for b in demands]
+    units = [replace(protocol, diffusion=replace(diffusion, b=np.full(len(directions), b))) for b in demands]
     seconds = np.array(list(map_units(_solved, units, len(units), "Solving the timing", executor)))
     reached = np.isfinite(seconds[:, 0])
     if reached.sum() < 2:
@@ -52,22 +52,42 @@ def solved_times(protocol: Protocol, least: float, most: float, executor: Execut
 def _solved(protocol: Protocol) -> tuple[float, float, float]:
     try:
         solution = solve_shot(protocol)
-        tr = solve_scan(solution).tr
+        tr = scan_from(solution).tr
     except InfeasibleError:
         return math.nan, math.nan, math.nan
     return solution.timing.te * TICK, tr * TICK, shortest_tr(solution.shot, solution.timing) * TICK
 
 
 def volume_time(solution: Solution, tr: float) -> float:
-    return tr * len(solution.shot.readout.interleaves) * solution.protocol.averages
+    """Return the s that one volume of all slices takes, at a TR in s."""
+    protocol = solution.protocol
+    return tr * len(solution.shot.readout.interleaves) * protocol.averages * _turns(protocol)
 
 
 def overhead(solution: Solution, tr: float, busy: float) -> float:
-    """Seconds of dummy, reference and reversed scans, less the rest that a line scan omits at its end.
+    """Add up the scan time that no fitted volume takes.
 
-    `busy` is the part of TR that the slices' shots take.
+    Parameters
+    ----------
+    solution
+        The shot and its protocol.
+    tr, busy
+        The repetition time, and the part of it that its shots take, in s.
+
+    Returns
+    -------
+    float
+        The s of dummy, reference and reversed scans, less the rest that a line scan omits at its end.
     """
-    protocol = solution.protocol
-    passes = dummy_scans(protocol, ticks(tr)) + len(solution.shot.readout.reference)
-    rest = (tr - busy) / protocol.geometry.slices if protocol.readout._scans_lines else 0
+    protocol, dummies = solution.protocol, dummy_scans(solution, ticks(tr))
+    turns = _turns(protocol)
+    passes = (
+        dummies.number * (turns if dummies.each_slice else 1) + len(solution.shot.readout.reference) * turns
+    )
+    rest = tr - busy if protocol.readout._scans_lines else 0
     return passes * tr + protocol.diffusion.reversed_b0 * volume_time(solution, tr) - rest
+
+
+def _turns(protocol: Protocol) -> int:
+    """The TRs that one shot of every slice takes."""
+    return protocol.geometry.slices // slices_per_tr(protocol)
