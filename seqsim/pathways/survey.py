@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from seqsim.core.arrays import Complexes, Floats, Ints
+from seqsim.core.arrays import Bools, Complexes, Floats, Ints
 from seqsim.core.limits import MAX_STATES, require_within
 from seqsim.core.parallel import map_units
 from seqsim.core.units import TICK
@@ -143,6 +143,7 @@ def survey(
     positions = _positions(responses, edges)
     zeros = np.zeros(len(positions))
     rotations = np.array([r.at(positions, zeros, zeros + b1) for r in responses], np.complex64)
+    crossed = _crossed(responses, positions)
     evolutions, phasors = nominal_evolutions(timeline), rf_phasors(timeline)
 
     def reference(rotations: Complexes) -> SpinClasses:
@@ -154,9 +155,12 @@ def survey(
         steps = steps_through(
             evolutions, timeline.spans.ids, timeline.pulses.ids, phasors, range(start, spans[-1])
         )
-        graph = build_graph(steps, reference(rotations[..., None]), LARGEST, tolerance)
+        # Leave out the slices and lines that this part does not play. Slices in turn then cost linear time.
+        needed = np.all(crossed[np.unique(steps.pulse)].any(axis=0) | ~crossed.any(axis=0), axis=1)
+        own = np.ascontiguousarray(rotations[..., needed])
+        graph = build_graph(steps, reference(own[..., None]), LARGEST, tolerance)
         return use(
-            Survey(timeline, responses, positions, reference(rotations[:, :, None]), steps, graph, *part)
+            Survey(timeline, responses, positions[needed], reference(own[:, :, None]), steps, graph, *part)
         )
 
     return list(map_units(work, parts, len(parts), name, None) if len(parts) > 1 else map(work, parts))
@@ -222,6 +226,19 @@ def _positions(responses: list[PulseResponse], edges: bool) -> Floats:
         "Crossings of slices and lines",
     )
     return np.array([*sorted(oblique), *itertools.product(*along)])
+
+
+def _crossed(responses: list[PulseResponse], positions: Floats) -> Bools:
+    """Tell which probes lie in each pulse's slice, (pulses, probes, axes). None do if a slice is oblique."""
+    crossed = np.zeros((len(responses), *positions.shape), bool)
+    for response, inside in zip(responses, crossed, strict=True):
+        if response.selects.sum() > 1:
+            return np.zeros_like(crossed)
+        if len(points := planes(response, edges=True)):
+            margin = _SAME_EDGE * np.ptp(points, axis=0)
+            within = (positions >= points.min(axis=0) - margin) & (positions <= points.max(axis=0) + margin)
+            inside[:] = within & response.selects
+    return crossed
 
 
 def _slice_window(response: PulseResponse) -> Floats:

@@ -82,8 +82,8 @@ def find_views(timeline: Timeline) -> list[View]:
 def _selectors(found: Survey) -> dict[int, Selectors]:
     """Find the selectors of each read span. One that no pathway reaches sees what its last pulse selects."""
     owners: list[dict[float, set[int]]] = [{}, {}, {}]
-    for pulse, response in enumerate(found.responses):
-        if response.selects.sum() == 1:
+    for pulse in np.unique(found.steps.pulse).tolist():
+        if (response := found.responses[pulse]).selects.sum() == 1:
             axis = int(response.selects.argmax())
             for point in planes(response):
                 owners[axis].setdefault(point[axis], set()).add(pulse)
