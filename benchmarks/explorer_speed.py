@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from seqsim.explorer import panels
 from seqsim.explorer.settings import Settings
-from seqsim.explorer.view import View, solve
+from seqsim.explorer.view import PageState, solve
 from seqsim.formats.protocol_file import load_protocol
 
 B_VALUES = range(500, 1700, 100)
@@ -23,7 +23,7 @@ def redraw_seconds(protocol: str) -> float:
     for b in B_VALUES:
         start = time.perf_counter()
         view = solve(source, replace(settings, b=b))
-        if not isinstance(view, View):
+        if not isinstance(view, PageState):
             raise view
         panels.headline(view)
         panels.timing(view)
