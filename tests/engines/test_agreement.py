@@ -7,7 +7,7 @@ from samples import phantom, protocol
 import seqsim
 
 ONE_LOBE_PAIR = {"scheme": None, "directions": [[2, 1, -1]], "b_s_mm2": [600]}
-EPI = {"geometry": {"fov_mm": 64, "matrix": 16}, "timing": {"tr_ms": 4000, "dummy_scans": 0}}
+EPI = {"geometry": {"fov_mm": 64, "matrix": 16}, "timing": {"tr_ms": 5000, "dummy_scans": 0}}
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot give a tensor")
 
 
