@@ -7,7 +7,15 @@ from pathlib import Path
 
 from seqsim.core.parallel import cores
 
-NAMES = ("analytic_speed", "bloch_speed", "fit_speed", "design_speed", "scale", "explorer_speed")
+NAMES = (
+    "analytic_speed",
+    "bloch_speed",
+    "fit_speed",
+    "design_speed",
+    "scale",
+    "line_scan_slices",
+    "explorer_speed",
+)
 WITH_PEERS = ("analytic_speed", "bloch_speed")
 
 

@@ -11,6 +11,7 @@ from seqsim.designer.steady_state import (
     TYPICAL_MD,
     StartBias,
     needed_dummy_scans,
+    recovered_share,
     saturation_time,
     start_bias,
 )
@@ -18,7 +19,7 @@ from seqsim.designer.steady_state import (
 _FORGOTTEN = 3.0
 """Relaxation times after which an echo of the TR before is under 1%."""
 _LEAST_RECOVERY = 0.25
-"""The share of its signal that the last line of a line scan should recover in a TR."""
+"""The time, in units of T1, that the last line of a line scan should have to recover. It gives about 22%."""
 
 
 def advise(solution: Solution, scan: Scan) -> None:
@@ -65,17 +66,19 @@ def _warn_of_unsteady_start(solution: Solution, scan: Scan) -> None:
             f"{opening} 0, the first slice would start relaxed and the others would not. {tissue}, "
             f"{_in_words(start_bias(solution, scan.tr, 0))}. Playing dummy_scans = {played}."
         )
-    if played >= needed:
+    shots = len(protocol.diffusion.b) * len(solution.shot.readout.interleaves) * protocol.averages
+    if played >= needed or shots == 1:
         return
     bias, remedy = start_bias(solution, scan.tr, played), f"Use dummy_scans = {needed}, or leave it out."
     if bias.affects_volumes:
         warn(
-            f"{opening} {played}, the volumes are not in one steady state. {tissue}, {_in_words(bias)}. {remedy}"
+            f"{opening} {played}, the volumes are not in one steady state. "
+            f"{tissue}, {_in_words(bias)}. {remedy}"
         )
     if bias.affects_reference:
         warn(
-            f"{opening} {played}, the coil reference scan is not in a steady state. {tissue}, its shots differ "
-            f"by {bias.reference:.1%}, which puts a ghost into the coil sensitivity maps. {remedy}"
+            f"{opening} {played}, the coil reference scan is not in a steady state. {tissue}, its shots "
+            f"differ by {bias.reference:.1%}, which puts a ghost into the coil sensitivity maps. {remedy}"
         )
 
 
@@ -83,9 +86,8 @@ def _in_words(bias: StartBias) -> str:
     words = f"volume {bias.volume} is {abs(bias.excess):.1%} too {'bright' if bias.excess > 0 else 'dark'}"
     if not bias.md:
         return words
-    words += (
-        f", which in isotropic tissue of {TYPICAL_MD / MM2_S * 1e3:g}e-3 mm²/s changes MD by {bias.md:+.1%}"
-    )
+    tissue = f"isotropic tissue of {TYPICAL_MD / MM2_S * 1e3:g}e-3 mm²/s"
+    words += f", which in {tissue} changes MD by {bias.md:+.1%}"
     return words + f" and gives an FA of {bias.fa:.3f}" * (bias.fa >= 0.001)
 
 
@@ -94,7 +96,8 @@ def _warn_of_saturation(solution: Solution, tr: float) -> None:
     if not solution.protocol.readout._scans_lines:
         return
     t1, rest = solution.protocol.target.t1, tr - saturation_time(solution, -1)
-    if (share := -np.expm1(-rest / t1)) < _LEAST_RECOVERY:
+    if rest < _LEAST_RECOVERY * t1:
+        share = recovered_share(solution, ticks(tr))
         enough = max(best_line_tr(solution), tr - rest + t1 * np.log(2))
         warn(
             f"At a TR of {tr / MS:.5g} ms, the last line has {rest / MS:.0f} ms to recover, and at a T1 of "

@@ -122,7 +122,8 @@ class Readout(Part, ABC):
     _spoiler_signs = (1, -1, 1)
     """Of the spoiler after each shot. They differ from those of the spoilers within it, so none rephases."""
     _scans_lines = False
-    """Whether each echo is one row of the image, which a pulse selects through all slices."""
+    """Whether each echo is one row of the image, which a pulse selects through all slices. Such slices are
+    scanned in turn."""
 
     @abstractmethod
     def blocks(self, context: Context) -> ReadoutBlocks:

@@ -19,6 +19,7 @@ from seqsim.designer.protocol import played_order
 from seqsim.designer.scan import DummyScans, slices_per_tr
 from seqsim.designer.solve import Solution
 from seqsim.estimator.voxels import design_matrix
+from seqsim.pathways import Pathway, find_echoes
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.transfer import KEEP, STAY, STORE, STORE_MIRRORED
 
@@ -31,6 +32,8 @@ _MOST_DUMMY_SCANS = 1000
 """The largest value of the key `dummy_scans`."""
 _SETTLED = 1e-3
 """A shot this near its steady state changes MD by about as much, if b · MD is 1."""
+_NEARLY_SETTLED = 5e-3
+"""The same for a slice that is scanned after another. It is looser, as dummy scans cost more there."""
 _MD_ACCURACY, _FA_ACCURACY = 0.01, 0.01
 """What a noise-free scan is otherwise held to."""
 _VISIBLE = 0.03
@@ -92,7 +95,9 @@ def dummy_scans(solution: Solution, tr: int) -> DummyScans:
     """
     protocol, model = solution.protocol, _model(solution)
     in_turn = slices_per_tr(protocol) < protocol.geometry.slices
-    each_slice = in_turn and (model.selective or _settling(solution, model.excess(tr, later=True)) > 0)
+    each_slice = in_turn and (
+        model.selective or _settling(solution, model.excess(tr, True), _NEARLY_SETTLED) > 0
+    )
     count = protocol.timing.dummy_scans
     if count is None:
         count = max(math.ceil(_LEAST_SETTLING / (tr * TICK)), needed_dummy_scans(solution, tr))
@@ -146,10 +151,16 @@ def saturation_time(solution: Solution, echo: int) -> float:
     return float(timeline.span_edges[span] - solution.shot.preparation.before[0]) * TICK
 
 
-def _settling(solution: Solution, excess: Floats) -> int:
+def recovered_share(solution: Solution, tr: int) -> float:
+    """Return the steady signal of a shot's last echo over that of a relaxed object, at a TR in ticks."""
+    excess = _MzModel(solution, -1, find_echoes(solution.unweighted)[-1].main).excess(tr)
+    return 1 / (1 + float(excess[:1].sum()))
+
+
+def _settling(solution: Solution, excess: Floats, tolerance: float = _SETTLED) -> int:
     """The number of shots that are too bright or too dark. A fit magnifies that by 1 / (b · MD)."""
     weighting = float(solution.protocol.diffusion.b.max()) * TYPICAL_MD or 1.0
-    unsettled = np.flatnonzero(np.abs(excess) > _SETTLED * min(weighting, 1.0))
+    unsettled = np.flatnonzero(np.abs(excess) > tolerance * min(weighting, 1.0))
     return min(int(unsettled.max(initial=-1)) + 1, _MOST_DUMMY_SCANS)
 
 
@@ -182,21 +193,24 @@ class _MzMap(NamedTuple):
 
 
 class _MzModel:
-    """Mz over a grid (places across the line, places across the slice), just before a shot's first pulse."""
+    """Mz over a grid (places across the line, places across the slice), just before a shot's first pulse.
 
-    def __init__(self, solution: Solution) -> None:
+    The signal is that of one echo of the readout, given by its number in the order read and its pathway.
+    """
+
+    def __init__(self, solution: Solution, echo: int, pathway: Pathway) -> None:
         self._protocol, timeline = solution.protocol, solution.unweighted
         self._times = timeline.span_edges[1:-1] * TICK
         self._responses = [PulseResponse(timeline.pulses.items[number]) for number in timeline.pulses.ids]
         geometry, echoes = self._protocol.geometry, solution.shot.readout._echoes
-        line = echoes[len(echoes) // 2].row - geometry.matrix[1] // 2
+        line = echoes[echo].row - geometry.matrix[1] // 2
         self._y = (line + _ACROSS_LINE) * geometry.pixel[1] if self._protocol.readout._scans_lines else [0.0]
         self._tipped, self._shot, self.excess = (
             cache(self._tipped_by),
             cache(self._shot_of),
             cache(self._excess),
         )
-        route = solution.middle_pathway.route
+        route = pathway.route
         self._before_excitation, self._yield = self._pulses(route[0][0], 0), self._echo_yield(dict(route))
         groups = solution.shot.preparation.groups
         self.selective = any(block.rf and any(block.gradients) for group in groups for block in group.blocks)
@@ -212,7 +226,7 @@ class _MzModel:
         start = self._repetition([order[0] - order[1]], tr).steady if later else 1.0
         gain, added = self._before_excitation
         steady = np.sum(self._yield * (gain * own.steady + added))
-        left, excess = self._yield * gain * (start - own.steady) / steady, []
+        left, excess = self._yield * gain * (start - own.steady) / steady, list[float]()
         while np.abs(left).sum() > 1e-7 and len(excess) < 2 * _MOST_DUMMY_SCANS:
             excess.append(left.sum())
             left = left * own.gain
@@ -265,4 +279,4 @@ class _MzModel:
 
 @lru_cache(maxsize=2)
 def _model(solution: Solution) -> _MzModel:
-    return _MzModel(solution)
+    return _MzModel(solution, len(solution.shot.readout._echoes) // 2, solution.middle_pathway)

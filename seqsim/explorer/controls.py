@@ -35,9 +35,10 @@ _TIMES_OFFERED = dict(zip(TIMES, (80, 15, 30, 100, 6000), strict=True))
 
 
 class Controls:
-    """Each widget offers the protocol's own value too, wherever that lies, and calls `moved` on a change.
+    """The widgets of the sidebar. Each calls `moved` on a change.
 
-    They are no `mo.ui.dictionary`, which loses the first of two changes made while the page is busy.
+    Each offers the protocol's own value too, wherever that lies. They are no `mo.ui.dictionary`, which
+    loses the first of two changes made while the page is busy.
     """
 
     def __init__(self, start: Settings, moved: Callable[[Any], None]) -> None:
@@ -65,6 +66,7 @@ class Controls:
         self._kept = {key: mo.ui.checkbox(True, label=f"`{key}`", on_change=moved) for key in start.kept}
 
     def settings(self) -> Settings:
+        """Return what the widgets say now."""
         return Settings(
             **{key: widget.value for key, widget in self._main.items()},
             times={key: time.value if fixed.value else None for key, (fixed, time) in self._times.items()},
@@ -72,11 +74,12 @@ class Controls:
         )
 
     def sidebar(self, name: str) -> mo.Html:
+        """Lay the widgets out under the title `name`."""
         groups = {
             title: [_row(key, f"<span>{label}</span>", self._main[key].text) for key, label in group.items()]
             for title, group in _GROUPS.items()
         }
-        groups["Fixed times (unticked: the shortest)"] = [
+        groups["Fixed times (unticked: left to the solver)"] = [
             _row(key, fixed.text, time.text) for key, (fixed, time) in self._times.items()
         ]
         groups["Also kept from the protocol"] = [f"<div>{box.text}</div>" for box in self._kept.values()]

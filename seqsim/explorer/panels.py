@@ -12,6 +12,7 @@ from seqsim.core.errors import SeqsimError
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2, TICK
 from seqsim.designer import explain
+from seqsim.designer.scan import slices_per_tr
 from seqsim.explorer import plots, scan
 from seqsim.explorer.view import PageState
 from seqsim.figures.style import data_url
@@ -24,11 +25,13 @@ _INTERVALS = (
 
 
 def refusal(error: SeqsimError, lead: str) -> mo.Html:
+    """Show an error's message after the words `lead`."""
     text = escape(str(error)).replace("\n", "<br>")
     return mo.Html(f'<div class="refusal" role="alert"><b>{lead}</b> {text}</div>')
 
 
 def headline(view: PageState) -> mo.Html:
+    """Show TE, δ, Δ, the strongest lobe, the true b and the signal that is left."""
     times, pathway = view.solution.timing, view.shot.pathway
     assert times.small_delta and times.big_delta
     shares = pathway.flip_factor, view.tissue.relaxation(pathway), view.tissue.attenuation(pathway)
@@ -45,7 +48,7 @@ def headline(view: PageState) -> mo.Html:
 
 
 def limit(view: PageState) -> mo.Html:
-    """What limits TE, and what relaxing each limit would gain."""
+    """Show what limits TE, and what relaxing each limit would gain."""
     costs = explain.te_costs(view.solution)
     gains = "; ".join(f"{cost.relaxed}: {cost.te_gain_ms:g} ms" for cost in costs)
     sentence = escape(explain.explanation(view.solution, costs))
@@ -53,7 +56,7 @@ def limit(view: PageState) -> mo.Html:
 
 
 def timing(view: PageState) -> mo.Html:
-    """The diagram and the b-matrix."""
+    """Show the timing diagram and the b-matrix."""
     direction = ", ".join(f"{value:.2f}" for value in view.direction).replace("-", "−")
     line = ", and its first line" * (len(view.solution.shot.readout._echoes) > 1)
     shown = (
@@ -69,6 +72,7 @@ def timing(view: PageState) -> mo.Html:
 
 
 def te_curve(view: PageState) -> mo.Html:
+    """Show the shortest TE against b."""
     return mo.Html(
         _image(plots.te_figure(view), "Shortest TE against b")
         + '<p class="note">With TE, δ and Δ free. Only the solver knows of ramps and rasters.</p>'
@@ -76,6 +80,7 @@ def te_curve(view: PageState) -> mo.Html:
 
 
 def image(view: PageState) -> mo.Html:
+    """Show simulated images of one slice."""
     images, snr = scan.picture(view)
     noise = "without noise" if snr is None else f"with the scanner's noise: SNR {snr:.0f} unweighted"
     note = f"One slice of {escape(view.settings.phantom)}, {noise}."
@@ -83,7 +88,7 @@ def image(view: PageState) -> mo.Html:
 
 
 def downloads(view: PageState) -> mo.Html:
-    """The protocol, and its Pulseq file if the whole scan passes its checks."""
+    """Offer the protocol, and its Pulseq file if the whole scan passes its checks."""
     protocol = mo.download(view.source.toml().encode(), "protocol.toml", label="protocol.toml")
     try:
         design, notes = scan.whole_scan(view)
@@ -92,7 +97,11 @@ def downloads(view: PageState) -> mo.Html:
             [protocol, refusal(error, "The shot works, but the whole scan does not.")], align="start"
         )
     sequence = mo.download(lambda: design.seq, "sequence.seq", label="sequence.seq")
-    facts = f"{len(design.b_nominal)} volumes at TR {design.tr_ms:g} ms take {design.duration_s:.5g} s."
+    slices = view.solution.protocol.geometry.slices
+    in_turn = f" of {slices} slices in turn" * (slices_per_tr(view.solution.protocol) < slices)
+    facts = (
+        f"{len(design.b_nominal)} volumes{in_turn} at TR {design.tr_ms:g} ms take {design.duration_s:.5g} s."
+    )
     text = mo.Html(f'<p class="note">{escape(" ".join([facts, *notes]))}</p>')
     return mo.hstack([protocol, sequence, text], justify="start", align="center")
 

@@ -23,9 +23,9 @@ _kept = threading.local()
 
 
 def timing_figure(view: PageState) -> Figure:
-    """The shot, with k and b of its echo below it. The next call draws over the same figure.
+    """Draw the shot, with k and b of its echo below it.
 
-    Fixed margins halve the drawing time and keep it still.
+    The next call draws over the same figure. Fixed margins halve the drawing time and keep it still.
     """
     if not hasattr(_kept, "figure"):
         _kept.figure = Figure(figsize=(10.5, 6.8))
@@ -49,7 +49,7 @@ def timing_figure(view: PageState) -> Figure:
 
 
 def interval_marks(solution: Solution, row: int) -> list[Mark]:
-    """Kingsley's four intervals. The two that meet at the refocusing pulse lie on different rows."""
+    """Mark Kingsley's four intervals on `row` and the next, so that neighbours do not overlap."""
     pulses, intervals, origin = (
         solution.timing.pulses,
         solution.shot.preparation.intervals,
@@ -90,6 +90,7 @@ def _draw_build_up(k_axes: Axes, b_axes: Axes, view: PageState) -> None:
 
 
 def te_figure(view: PageState) -> Figure:
+    """Plot the shortest TE against b, from the solver and from two closed forms."""
     curves, figure = view.te_curves(), new_figure(5.0, 4.0)
     axes, b = figure.subplots(), curves.b / S_MM2
     other = "" if view.solution.search.closed_form_te else "spin echo, "

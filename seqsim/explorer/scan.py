@@ -18,19 +18,21 @@ from seqsim.formats.protocol_file import LoadedProtocol
 
 
 class Preview(NamedTuple):
+    """Simulated images, with the SNR of the unweighted one, or None without noise."""
+
     images: Images
     snr: float | None
 
 
 def whole_scan(view: PageState) -> tuple[Design, list[str]]:
-    """What `seqsim design` makes of the protocol, and its warnings."""
+    """Design the whole scan as `seqsim design` does. Return it with the texts of its warnings."""
     with warnings.catch_warnings(record=True, action="always", category=SeqsimWarning) as caught:
         design = designed(view.source)
     return design, [str(entry.message) for entry in caught if entry.category is SeqsimWarning]
 
 
 def picture(view: PageState) -> Preview:
-    """The exported file of an unweighted volume and the shown one, simulated with the scanner's noise."""
+    """Simulate an unweighted volume and the shown one from the exported file, with the scanner's noise."""
     chosen = view.settings.phantom
     size = 0.7 * min(view.source.file.geometry.fov_mm)
     phantom = view.tissue.disc(size) if chosen == DISC else load_phantom(chosen)

@@ -20,7 +20,7 @@ _HANDOVER = "SEQSIM_EXPLORER_PROTOCOL"
 
 
 def serve(source: LoadedProtocol, port: int | None, announce: Callable[[str], None]) -> None:
-    """Until interrupted. `announce` is given the address once the page answers."""
+    """Serve the page until interrupted. `announce` is given the address once the page answers."""
     port = _free_port(port)
     with tempfile.TemporaryDirectory(prefix="seqsim-") as folder:
         handover = Path(folder) / "protocol.json"
@@ -40,7 +40,7 @@ def serve(source: LoadedProtocol, port: int | None, announce: Callable[[str], No
 
 
 def served_protocol() -> LoadedProtocol:
-    """What `serve` handed over. A page that marimo opened by itself has the default."""
+    """Return the protocol that `serve` handed over, or the default if marimo opened the page itself."""
     if _HANDOVER not in os.environ:
         return load_protocol("brain-dti")
     name, folder, content = json.loads(Path(os.environ[_HANDOVER]).read_text("utf-8"))

@@ -42,7 +42,7 @@ _Changes = dict[str, Any]
 
 @dataclass(frozen=True)
 class Settings:
-    """In the units of a protocol file."""
+    """The values of all controls, in the units of a protocol file."""
 
     kind: str
     preparation: str
@@ -58,7 +58,7 @@ class Settings:
     tissue: str
     phantom: str
     times: Mapping[str, float | None]
-    """None is the shortest possible."""
+    """None leaves a time to the solver."""
     kept: Mapping[str, bool]
     """For each further constraint that the protocol has, whether it still holds."""
 
@@ -89,7 +89,7 @@ class Settings:
 
 
 def applied(source: LoadedProtocol, settings: Settings) -> LoadedProtocol:
-    """Only the keys whose controls have moved are changed."""
+    """Return the protocol with the settings applied. Only keys whose controls have moved are changed."""
     before, after = _keys(source, Settings.of(source)), _keys(source, settings)
     changes: _Changes = {"kind": settings.kind}
     for (table, key), value in after.items():
@@ -105,7 +105,7 @@ def applied(source: LoadedProtocol, settings: Settings) -> LoadedProtocol:
 
 
 def one_direction(direction: list[Any], b: float) -> _Changes:
-    """The [diffusion] keys for one unweighted volume and one weighted one."""
+    """Return the [diffusion] keys for one unweighted volume and one weighted one, with b in s/mm²."""
     others = ("scheme", "table_directions", "repeats", "opposite_pairs", "rotate", "order")
     return dict.fromkeys(others) | {"directions": [direction], "b_s_mm2": [b], "b0_volumes": 1}
 

@@ -30,6 +30,7 @@ class Slot:
         self._last = mo.Html("")
 
     def show(self, view: PageState | SeqsimError) -> None:
+        """Draw the panel for a view now. After an error, the last panel stays, faded."""
         if isinstance(view, SeqsimError):
             self._put("faded")
             return
@@ -40,7 +41,7 @@ class Slot:
         self._put("current")
 
     def show_later(self, view: PageState | SeqsimError, rest_s: float) -> None:
-        """Once the controls have rested for `rest_s`."""
+        """Draw the panel from a thread, once the controls have rested for `rest_s` seconds."""
         self._put("faded")
         if isinstance(view, PageState):
             mo.Thread(target=self._work, args=(view, rest_s), daemon=True).start()

@@ -21,6 +21,8 @@ _FIBRE = (1.7e-3, 0.3e-3, 0.3e-3)
 
 
 class TissueChoice(NamedTuple):
+    """A tissue that the page offers: its relaxation times and its diffusivities."""
+
     t1_ms: float
     t2_ms: float
     diffusivities_mm2_s: tuple[float, ...]
@@ -28,18 +30,20 @@ class TissueChoice(NamedTuple):
 
     @property
     def tensor_mm2_s(self) -> Floats:
+        """The diffusion tensor, (6,)."""
         return np.pad(self.diffusivities_mm2_s, (0, 3))
 
     def relaxation(self, pathway: Pathway) -> float:
-        """The share that is left at the echo: T1 acts while the pathway is stored, and T2 otherwise."""
+        """Return the share left at a pathway's echo: T1 acts while it is stored, and T2 otherwise."""
         transverse = pathway.echo - pathway.excitation - pathway.stored
         return math.exp(-transverse / MS / self.t2_ms - pathway.stored / MS / self.t1_ms)
 
     def attenuation(self, pathway: Pathway) -> float:
-        """exp(−b:D)."""
+        """Return the share that diffusion leaves at a pathway's echo, exp(−b:D)."""
         return math.exp(-(pathway.b * MULTIPLICITY) @ self.tensor_mm2_s * MM2_S)
 
     def disc(self, diameter_mm: float) -> Phantom:
+        """Return a phantom of this tissue: a long cylinder along z."""
         region: dict[str, Any] = {"shape": "cylinder", "size_mm": [diameter_mm, diameter_mm, 600]}
         region |= {"t1_ms": self.t1_ms, "t2_ms": self.t2_ms, "tensor_mm2_s": self.tensor_mm2_s.tolist()}
         return replace(load_phantom({"region": [region]}), name=DISC)
@@ -55,6 +59,6 @@ TISSUES = {
 
 
 def tissue_named(name: str, source: LoadedProtocol) -> TissueChoice:
-    """A protocol gives only relaxation times, so its own tissue diffuses like white matter."""
+    """Return the tissue of a menu entry. The protocol's own has the diffusivities of white matter."""
     own = source.file.tissue
     return TissueChoice(own.t1_ms, own.t2_ms, _FIBRE) if name == OWN_TISSUE else TISSUES[name]

@@ -27,6 +27,8 @@ _LEAST_RANGE = 3000 * S_MM2
 
 
 class ShownShot(NamedTuple):
+    """The shot in the diagram, with the window drawn and the excitation's time, both in s."""
+
     timeline: Timeline
     window: tuple[float, float]
     origin: float
@@ -47,7 +49,10 @@ class TeCurves(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PageState:
-    """It shows the volume that asks the most of one gradient axis, and so sets TE."""
+    """The settings, the protocol that they make, and its solved shot.
+
+    The page shows the volume that asks the most of one gradient axis, and so sets TE.
+    """
 
     settings: Settings
     source: LoadedProtocol
@@ -55,19 +60,22 @@ class PageState:
 
     @property
     def volume(self) -> int:
+        """The number of the shown volume."""
         return int(np.abs(self.solution.search.weights).max(axis=1).argmax())
 
     @property
     def direction(self) -> Floats:
+        """The shown volume's unit vector, (3,)."""
         return np.asarray(self.solution.protocol.diffusion.directions[self.volume])
 
     @property
     def b(self) -> float:
-        """Nominal, s/m²."""
+        """The shown volume's nominal b, s/m²."""
         return float(self.solution.protocol.diffusion.b[self.volume])
 
     @property
     def tissue(self) -> TissueChoice:
+        """The chosen tissue."""
         return tissue_named(self.settings.tissue, self.source)
 
     @property
@@ -79,6 +87,7 @@ class PageState:
 
     @cached_property
     def shot(self) -> ShownShot:
+        """One shot of the shown volume, with the pathway of its echo."""
         timeline, window, origin = shot_timeline(self.solution, self.volume)
         echo = next((echo for echo in find_echoes(timeline) if not echo.navigator), None)
         if echo is None:
@@ -86,7 +95,7 @@ class PageState:
         return ShownShot(timeline, window, origin, echo.main)
 
     def te_curves(self) -> TeCurves:
-        """The closed forms are for the axis that works hardest."""
+        """Compute the shortest TE against b. The closed forms are for the axis that works hardest."""
         protocol, intervals = self.solution.protocol, self.solution.shot.preparation.intervals
         top, gradient = float(protocol.diffusion.b.max()), protocol.scanner.max_grad
         b = max(1.25 * top, _LEAST_RANGE) * np.linspace(0, 1, 101) ** 2
@@ -113,7 +122,7 @@ class PageState:
 
 
 def solve(source: LoadedProtocol, settings: Settings) -> PageState | SeqsimError:
-    """The view, or the reason why there is none."""
+    """Solve the shot for these settings. Return the state of the page, or the reason why there is none."""
     if not settings.b:
         return SeqsimError("With b = 0 there are no diffusion lobes to time. Raise b.")
     try:

@@ -31,7 +31,7 @@ _LEAST_SPOILING = 0.6
 
 
 class LineScanKeys(KeyTable):
-    """Under [readout]."""
+    """The keys of a line scan under [readout]."""
 
     readout_ms: Annotated[Number, milliseconds(0.2, 200)] | None = None
     line_spacing_ms: Annotated[Number, milliseconds(0.5, 2000)] | None = None
@@ -39,13 +39,15 @@ class LineScanKeys(KeyTable):
 
 
 class LinePulseKeys(KeyTable):
-    """Under [pulses]."""
+    """The keys of a line scan under [pulses]."""
 
     line_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
 
 
 @dataclass(frozen=True)
 class LineScan(KeyedReadout):
+    """The readout of `kind = "line-scan"`: one stimulated echo for each row of the image."""
+
     keys: LineScanKeys
     pulse_keys: LinePulseKeys
     oversampling: float
@@ -58,6 +60,7 @@ class LineScan(KeyedReadout):
     _scans_lines = True
 
     def blocks(self, context: Context) -> ReadoutBlocks:
+        """Make the blocks that store the slice, and then recall and read each line."""
         return _blocks(self, context)
 
 

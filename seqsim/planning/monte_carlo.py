@@ -19,6 +19,8 @@ _LEAST_DRAWS, _MOST_DRAWS = 8, 300
 
 
 class Measured(NamedTuple):
+    """The scatter of noisy fits, their bias in MD (m²/s) and FA, and how many there were."""
+
     precision: Precision
     md_bias: float
     fa_bias: float
@@ -45,7 +47,22 @@ def measured_precision(
     seed: int = 0,
     executor: Executor | None = None,
 ) -> Measured:
-    """As `predicted_precision`. Each image is the mean of `averages` magnitudes, and then has this `snr`."""
+    """Measure the scatter of the tensor fit by fitting signals with Rician noise.
+
+    Parameters
+    ----------
+    b, snr, md, fa
+        As for `predicted_precision`. The SNR is that after averaging.
+    averages
+        The number of magnitudes that each image is the mean of.
+    seed, executor
+        The seed of the noise, and where the fits run.
+
+    Returns
+    -------
+    Measured
+        The scatter and the bias over all fibre orientations.
+    """
     draws = int(np.clip(_SAMPLES // (len(FIBRES) * len(b) * averages), _LEAST_DRAWS, _MOST_DRAWS))
     units = [
         _Batch(b, tensors, math.sqrt(averages) / snr, averages, draws, (seed, number))

@@ -34,6 +34,7 @@ class Precision(NamedTuple):
     """The RMS angle to the true axis, rad."""
 
     def of(self, goal: Goal) -> float:
+        """Return the standard deviation that a goal names."""
         return float(getattr(self, goal))
 
 
@@ -41,7 +42,11 @@ _UNMEASURED = Precision(math.inf, math.inf, math.inf)
 
 
 def fibre_tensors(fibres: Floats, md: float, fa: float) -> Floats:
-    """(..., 6) cylinders with the eigenvalues MD (1 + 2 sRA) along `fibres`, and MD (1 − sRA) across."""
+    """Make cylindrical tensors, (..., 6) in the unit of `md`, along the unit vectors `fibres`, (..., 3).
+
+    With the scaled relative anisotropy sRA that `fa` gives, the eigenvalues are MD (1 + 2 sRA) along the
+    fibre and MD (1 − sRA) across it.
+    """
     sra = _scaled_relative(fa)
     return np.asarray(md * ((1 - sra) * _IDENTITY + 3 * sra * outer(fibres)))
 
@@ -49,10 +54,23 @@ def fibre_tensors(fibres: Floats, md: float, fa: float) -> Floats:
 def predicted_precision(
     b: Floats, snr: float, md: float = WHITE_MATTER_MD, fa: float = WHITE_MATTER_FA
 ) -> Precision:
-    """Of the weighted fit to (N, 6) b-matrices in s/m². `snr` is S0 over the noise of one image.
+    """Predict the scatter of MD, FA and fibre direction that noise gives the weighted fit.
 
     The tensor's error is taken as Gaussian, and carried through the exact FA and eigenvector by quadrature.
-    What cannot be measured is infinite: everything if `b` gives no tensor, and the direction at FA 0.
+
+    Parameters
+    ----------
+    b
+        (volumes, 6) b-matrices, s/m².
+    snr
+        S0 over the noise of one image.
+    md, fa
+        Of the tissue. MD is in m²/s.
+
+    Returns
+    -------
+    Precision
+        What cannot be measured is infinite: everything if `b` gives no tensor, and the direction at FA 0.
     """
     if not _measurable(b, snr):
         return _UNMEASURED
@@ -63,7 +81,22 @@ def predicted_precision(
 
 
 def scatter(md: Floats, fa: Floats, v1: Floats | None, ddof: int = 0) -> Precision:
-    """Of equally likely fits, (fibres, fits, ...), around `FIBRES`."""
+    """Compute the standard deviations of equally likely fits to fibres along `FIBRES`.
+
+    Parameters
+    ----------
+    md, fa
+        (fibres, fits). MD is in m²/s.
+    v1
+        (fibres, fits, 3) principal axes, or None if the tissue has none.
+    ddof
+        As for `numpy.var`.
+
+    Returns
+    -------
+    Precision
+        Over all fibres.
+    """
     angles = math.inf if v1 is None else np.arccos(np.abs(v1 @ FIBRES[..., None]).clip(max=1))
     variances = md.var(axis=1, ddof=ddof), fa.var(axis=1, ddof=ddof), np.square(angles)
     return Precision(*(math.sqrt(np.mean(variance)) for variance in variances))
@@ -80,7 +113,10 @@ def _normal_points() -> Floats:
 
 
 def first_order_precision(b: Floats, snr: float, md: float, fa: float) -> Precision:
-    """The limit of `predicted_precision` for weak noise. It goes as 1 / `snr`, which the search needs."""
+    """Compute `predicted_precision`, with the same arguments, in the limit of weak noise.
+
+    The result is proportional to 1 / `snr`, which the search relies on.
+    """
     if not _measurable(b, snr):
         return _UNMEASURED
     covariance = predicted_covariance(b, fibre_tensors(FIBRES, md, fa), snr, 1.0)

@@ -19,7 +19,7 @@ _WORTH_FEWER_DIRECTIONS = 0.98
 
 
 class Plan(NamedTuple):
-    """A protocol as the designer solves it. Times are in seconds."""
+    """A protocol that the designer has solved in full, with its TR and its scan time in s."""
 
     solution: Solution
     tr: float
@@ -29,15 +29,21 @@ class Plan(NamedTuple):
 
     @property
     def b(self) -> Floats:
-        """(N, 6) true b-matrices of the volumes that are fitted. For a line scan, of the middle line."""
+        """(N, 6) true b-matrices of the fitted volumes, s/m². For a line scan, of the middle line.
+
+        They count from that of an unweighted shot, as `snr` does.
+        """
         total = self.solution.b_matrices.total
-        return total[: len(total) - self.solution.protocol.diffusion.reversed_b0, total.shape[1] // 2]
+        fitted = total[: len(total) - self.solution.protocol.diffusion.reversed_b0, total.shape[1] // 2]
+        return fitted - self.solution.middle_pathway.b
 
     def snr(self, problem: Problem) -> float:
+        """Return the SNR of an unweighted image of the problem's tissue."""
         te = self.solution.timing.te * TICK
         return problem.relaxed_snr * relaxation(self.solution, te, self.tr, problem.tissue)
 
     def precision(self, problem: Problem) -> Precision:
+        """Return the predicted scatter of the fit in the problem's tissue."""
         return predicted_precision(self.b, self.snr(problem), problem.tissue.md, problem.tissue.fa)
 
 
@@ -46,7 +52,24 @@ Play = Callable[[Choice], Plan]
 
 
 def best_protocol(problem: Problem, options: Mapping[str, Sequence[Option]], given: Plan, play: Play) -> Plan:
-    """The best of the even sets, of the small sets, and the given protocol if it fits."""
+    """Choose the most precise protocol that the designer confirms within the time budget.
+
+    Parameters
+    ----------
+    problem
+        The tissue, the goal and the budget.
+    options
+        The sweep's estimates for each family of directions.
+    given
+        The user's protocol, which wins if it fits and nothing beats it.
+    play
+        Solves a choice in full.
+
+    Returns
+    -------
+    Plan
+        The winner.
+    """
 
     def deviation(played: Plan | None) -> float:
         if played is None or played.duration > problem.budget:

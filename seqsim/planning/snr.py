@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Floats
+from seqsim.core.tensors import trace
 from seqsim.core.units import MM, TICK
 from seqsim.designer.solve import Solution
 from seqsim.pathways.rotation import PulseResponse
@@ -24,6 +25,8 @@ _EVEN_TRAJECTORY = np.linspace(-1, 1, 401)
 
 
 class PlannedTissue(NamedTuple):
+    """The tissue that a protocol is optimised for: MD in m²/s, FA, and T1 and T2 in s."""
+
     md: float
     fa: float
     t1: float
@@ -38,9 +41,23 @@ class _Turn(NamedTuple):
 
 
 def relaxation(solution: Solution, te: float, tr: float, tissue: PlannedTissue) -> float:
-    """The share of M0 that T1 and T2 leave in the steady state, if the shot had this TE and TR.
+    """Compute the share of M₀ that reaches an unweighted echo, in the steady state and with ideal pulses.
 
-    Where a shot reads several echoes, it is that of the middle one. Pulses count as ideal.
+    It counts T1, T2 and the diffusion weighting of the imaging gradients.
+
+    Parameters
+    ----------
+    solution
+        The shot.
+    te, tr
+        The times in s for which to compute it. TE may differ from the shot's own.
+    tissue
+        Its T1, T2 and MD count.
+
+    Returns
+    -------
+    float
+        From 0 to 1. Where a shot reads several echoes, it is that of the middle one.
     """
     pathway, own_te = solution.middle_pathway, solution.timing.te * TICK
     times = solution.unweighted.span_edges[1:] * TICK - pathway.excitation
@@ -55,11 +72,15 @@ def relaxation(solution: Solution, te: float, tr: float, tissue: PlannedTissue) 
     for interval in intervals:
         recovered = 1 - (1 + recovered) * math.exp(-interval / tissue.t1)
     transverse = pathway.echo - pathway.excitation - pathway.stored + te - own_te
-    return recovered * math.exp(-transverse / tissue.t2 - pathway.stored / tissue.t1)
+    decay = transverse / tissue.t2 + pathway.stored / tissue.t1 + float(trace(pathway.b)) * tissue.md
+    return recovered * math.exp(-decay)
 
 
 def relaxed_snr(solution: Solution) -> float:
-    """Without relaxation, after the averages and the k-space window. SENSE's g-factor counts as 1."""
+    """Predict the SNR of an unweighted image of white matter, without the losses that `relaxation` counts.
+
+    It counts the pulses' profiles, the averages and the k-space window, but not SENSE's g-factor.
+    """
     protocol, geometry, readout = solution.protocol, solution.protocol.geometry, solution.shot.readout
     storages = sum(kind in _STORING for _, kind in solution.middle_pathway.route)
     volume = math.prod(geometry.pixel) * geometry.thickness / MM**3 * _profile(solution)

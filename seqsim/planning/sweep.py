@@ -35,6 +35,8 @@ _LONGEST_TR = 600.0
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """What is to be optimised: a shot, a tissue, a goal, and a budget of scan time in s."""
+
     solution: Solution
     """Of the protocol whose geometry and readout stay."""
     tissue: PlannedTissue
@@ -45,20 +47,27 @@ class Problem:
     """Each direction is also played reversed."""
 
     def snr(self, te: float, tr: float) -> float:
+        """Return the SNR of an unweighted image at a TE and a TR in s."""
         return self.relaxed_snr * relaxation(self.solution, te, tr, self.tissue)
 
 
 class Choice(NamedTuple):
+    """The keys that the optimiser sets: b in s/m², the directions, the counts of volumes, and TR in s."""
+
     b: float
     scheme: str
     repeats: int
     unweighted: int
     tr: float | None
-    """None is the shortest."""
+    """None leaves it free."""
 
 
 class Option(NamedTuple):
-    """One family at one b. Its variance is the sum of each cost over the count of such volumes."""
+    """One family of directions at one b, with TE and TR as the sweep estimates them, in SI units.
+
+    The variance of the goal is `weighted_cost` over the number of weighted volumes, plus `unweighted_cost`
+    over the number of unweighted ones.
+    """
 
     family: str
     b: float
@@ -74,13 +83,16 @@ class Option(NamedTuple):
 
     @property
     def least_volumes(self) -> int:
+        """The fewest volumes that give a tensor."""
         return self.copies * _least_directions(self.family) + 1
 
     @property
     def deviation(self) -> float:
+        """The goal's standard deviation at the best split of the volumes. It is infinite if too few fit."""
         return self._split()[2] if self.capacity >= self.least_volumes else math.inf
 
     def choice(self) -> Choice:
+        """Return the protocol keys for the best split of the volumes."""
         directions, repeats, _ = self._split()
         scheme = self.family.replace("N", str(directions))
         return Choice(self.b, scheme, repeats, self.capacity - self.copies * directions * repeats, self.tr)
@@ -112,7 +124,22 @@ class _Shell(NamedTuple):
 
 
 def sweep(problem: Problem, freed: Protocol, executor: Executor | None) -> dict[str, list[Option]]:
-    """Each family's options by rising b, which has two digits. `freed` leaves TE to the solver."""
+    """Estimate the precision of every family of directions over a range of b.
+
+    Parameters
+    ----------
+    problem
+        The tissue, the goal and the budget.
+    freed
+        The protocol with TE left to the solver.
+    executor
+        Where the work runs.
+
+    Returns
+    -------
+    dict[str, list[Option]]
+        Each family's options by rising b, which is rounded to two digits.
+    """
     b = _two_digits(_B_TIMES_MD / problem.tissue.md)
     times = solved_times(freed, 0.49 * b[0], 1.01 * b[-1], executor)
     work = partial(_options, problem, times, b)
@@ -134,7 +161,7 @@ def _options(problem: Problem, times: Times, shells: Floats, family: str) -> lis
 
 
 def _repetition_times(problem: Problem, shortest: float) -> list[float | None]:
-    """A fixed TR stays. A free one is the shortest (None), or longer if the tissue gains by recovering."""
+    """The TRs to try: a fixed one, or else the shortest (None) and those that let the tissue recover."""
     if math.isnan(shortest):
         return []
     if fixed := problem.solution.protocol.timing.tr:
@@ -142,7 +169,7 @@ def _repetition_times(problem: Problem, shortest: float) -> list[float | None]:
     trs = _TR_OVER_T1 * problem.tissue.t1
     if problem.solution.protocol.readout._scans_lines:
         # Lines recover after the shot. A free TR would suit the protocol's tissue, so the TR is always named.
-        return [tr for tr in _two_digits(shortest + trs).tolist() if shortest < tr <= _LONGEST_TR]
+        return [tr for tr in _two_digits(shortest + trs).tolist() if shortest + trs[0] <= tr <= _LONGEST_TR]
     return [None, *(tr for tr in _two_digits(trs).tolist() if shortest < tr <= _LONGEST_TR)]
 
 
@@ -161,7 +188,7 @@ def _two_digits(values: Floats) -> Floats:
 
 
 def round_down(volumes: float) -> int:
-    """Generously: on GE a TR is up to half a raster step shorter than its nominal value."""
+    """Round a count of volumes down, with slack: on GE a TR is up to half a raster step below nominal."""
     return math.floor(volumes + 1e-3)
 
 

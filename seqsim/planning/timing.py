@@ -32,13 +32,31 @@ class Times:
     """(nodes, 3): TE, the shortest TR within all limits, and the time that the slices' shots take."""
 
     def at(self, demands: Floats) -> Floats:
-        """(demands, 3), and NaN outside the nodes. All three are nearly linear in the cube root of b."""
+        """Interpolate the three times, (demands, 3) in s, at values of b on one axis in s/m².
+
+        They are nearly linear in the cube root of b. Outside the nodes they are NaN.
+        """
         curves = PchipInterpolator(np.cbrt(self.demands), self.seconds, extrapolate=False)
         return np.asarray(curves(np.cbrt(demands)))
 
 
 def solved_times(protocol: Protocol, least: float, most: float, executor: Executor | None) -> Times:
-    """Over the range of b, in s/m², less the nodes that no timing reaches."""
+    """Solve the timing of a protocol at a few values of b.
+
+    Parameters
+    ----------
+    protocol
+        Its TE is free. A fixed TR is not looked at.
+    least, most
+        The range of b, s/m².
+    executor
+        Where the work runs.
+
+    Returns
+    -------
+    Times
+        Without the values of b that no timing reaches.
+    """
     demands, directions = np.linspace(np.cbrt(least), np.cbrt(most), _NODES) ** 3, schemes.named(_PROBE)
     diffusion = replace(protocol.diffusion, directions=directions, adjust=False)
     units = [replace(protocol, diffusion=replace(diffusion, b=np.full(len(directions), b))) for b in demands]

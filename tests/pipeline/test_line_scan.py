@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 import pytest
-from samples import assert_recovers, centroid, phantom, protocol, region
+from samples import OBLIQUE, assert_recovers, centroid, matrix, phantom, protocol, region
 from scipy.spatial.transform import Rotation
 
 import seqsim
@@ -39,15 +39,122 @@ def test_the_papers_settings_recover_tensors(name):
     assert_recovers(seqsim.run(f"finsterbusch-2000-{name}", phantom((45, 130, 30)), snr=math.inf))
 
 
-def test_slices_that_saturate_each_other_are_warned_of_with_a_tr_that_works():
-    def signal(tr):
-        design = seqsim.design(protocol("line-scan", geometry={"slices": 2}, timing={"tr_ms": tr}))
-        return np.abs(seqsim.simulate(design, phantom((6, 6, 30), t1_ms=830)).signal).max()
+def tensors_by_slice(count):
+    """`OBLIQUE`, turned and scaled differently for each slice."""
+    turns = Rotation.random(count, rng=5).as_matrix()
+    full = np.linspace(0.7, 1.4, count)[:, None, None] * turns @ matrix(OBLIQUE) @ turns.mT
+    return full[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
 
-    with pytest.warns(seqsim.SeqsimWarning, match="Line pulses cross all 2 slices") as caught:
-        weak = signal(1200)
-    percent, advised = map(int, re.search(r"(\d+)% of its.* = (\d+)", str(caught[0].message)).groups())
-    assert weak / signal(advised) == pytest.approx(percent / 90, rel=0.05)
+
+@pytest.mark.parametrize(
+    ("count", "tables"),
+    [
+        pytest.param(12, {"timing": {"tr_ms": None}}, marks=pytest.mark.slow),
+        (2, {"timing": {"tr_ms": None}, "scanner": {"vendor": "ge"}}),
+        pytest.param(2, {"timing": {"tr_ms": 1000}, "pulses": {"selective": True}}, marks=pytest.mark.slow),
+    ],
+    ids=["twelve", "GE", "selective"],
+)
+def test_each_slice_has_its_own_tensor_and_the_signal_of_a_single_slice(count, tables):
+    tensors, places = tensors_by_slice(count), 18 * (np.arange(count) - (count - 1) / 2)
+    slabs = [
+        region((60, 70, 18), center_mm=[0, 0, z], tensor_mm2_s=tensor.tolist())
+        for z, tensor in zip(places.tolist(), tensors, strict=True)
+    ]
+    run = clean({"region": slabs}, geometry={"slices": count, "slice_gap_mm": 12}, **tables)
+    for number, tensor in enumerate(tensors):
+        inside = (run.truth["uniform"] > 0) & (np.arange(count) == number)
+        assert_recovers(run, tensor, inside)
+        assert np.abs(run.fit["tensor"][inside] - tensor).max() < 0.01 * tensor.max()
+    alone = clean({"region": [slabs[-1] | {"center_mm": [0, 0, 0]}]}, **tables)
+    assert run.design.tr_ms == alone.design.tr_ms
+    assert run.images.data[12:20, :, -1] == pytest.approx(alone.images.data[12:20, :, 0], rel=0.01)
+    if "pulses" not in tables:
+        assert run.design.duration_s <= count * alone.design.duration_s
+
+
+@pytest.mark.parametrize(("selective", "dummies"), [(None, 2), (True, 6)])
+def test_slices_are_scanned_in_turn(selective, dummies):
+    """Read from the labels and times that PyPulseq sees."""
+    tables = {"geometry": {"slices": 3}, "pulses": {"selective": selective}}
+    design = seqsim.design(protocol("line-scan", timing={"tr_ms": 2000}, **tables))
+    sequence = design.to_pypulseq()
+    labels = sequence.evaluate_labels(evolution="adc")
+    assert labels["SLC"].tolist() == np.repeat([0, 2, 1], 7 * 16).tolist()
+    assert labels["REP"].tolist() == np.tile(np.repeat(range(7), 16), 3).tolist()
+    shots = sequence.adc_times()[0].reshape(3, 7, -1)[..., 0]
+    assert np.diff(shots) == pytest.approx(2)
+    assert design.duration_s == pytest.approx(2 * (21 + dummies - 1) + design.to_dict()["shot_ms"] / 1e3)
+
+
+def test_five_slices_of_the_brain_stem_take_nine_minutes():
+    """Finsterbusch and Frahm 2000, Fig. 6."""
+    design = seqsim.design("finsterbusch-2000-brainstem", overrides={"geometry.slices": 5})
+    assert design.duration_s == pytest.approx(9 * 60, abs=1)
+
+
+def test_the_first_of_several_slices_is_never_the_only_one_that_starts_relaxed():
+    tables = {"diffusion": {"b0_position": "last"}, "timing": {"tr_ms": 2500, "dummy_scans": 0}}
+    with pytest.warns(seqsim.SeqsimWarning, match="first slice would start relaxed.*dummy_scans = 1"):
+        run = clean(phantom(WIDE, tensor_mm2_s=0.8e-3), geometry={"slices": 3}, **tables)
+    inside = run.truth["uniform"] > 0
+    assert inside.any(axis=(0, 1)).all()
+    assert run.fit["fa"][inside].max() < 0.01
+    assert run.fit["md"][inside] == pytest.approx(0.8e-3, rel=0.01)
+    assert run.design.to_dict()["dummy_scans"] == 1
+
+
+def test_the_sidecar_of_slices_in_turn_keeps_slice_timing_within_tr():
+    """BIDS requires that."""
+    keys = clean(geometry={"slices": 3, "matrix": [32, 4], "fov_mm": [96, 12]}).images.to_dict()
+    assert keys["RepetitionTime"] == 6
+    assert list(keys["SliceTiming"]) == [0, 0, 0]
+    assert keys["SliceStartTimes"] == pytest.approx([0, 84, 42])
+
+
+def line_peaks(tr_ms):
+    """The simulated echo of each line in an unweighted volume of the default tissue."""
+    content = protocol("line-scan", timing={"tr_ms": float(tr_ms)}, diffusion={"b0_position": "last"})
+    signal = seqsim.simulate(seqsim.design(content), phantom((3, 70, 30), t1_ms=830)).signal.reshape(
+        7, 16, -1
+    )
+    return np.abs(signal[-1, :, signal.shape[2] // 2])
+
+
+@pytest.mark.parametrize("t1_ms", [400, 830, 3000])
+def test_a_free_tr_maximises_the_recovered_signal_over_the_root_of_tr(t1_ms):
+    design = seqsim.design(protocol("line-scan", timing={"tr_ms": None}, tissue={"t1_ms": t1_ms}))
+    facts, trs = design.to_dict(), np.arange(200.0, 6000)
+    saturated = design.te_ms + facts["readout"]["te_ste_ms"] / 2 + 8 * facts["readout"]["line_spacing_ms"]
+    assert design.tr_ms == pytest.approx(
+        trs[(-np.expm1((saturated - trs) / t1_ms) / trs**0.5).argmax()], rel=0.02
+    )
+    assert facts["tr_limited_by"] == f"the best SNR for its time at a T1 of {t1_ms} ms"
+
+
+@pytest.mark.slow
+def test_a_free_tr_gives_the_best_simulated_snr_for_its_time():
+    best = seqsim.design(protocol("line-scan", timing={"tr_ms": None})).tr_ms
+    shorter, own, longer = (line_peaks(tr)[8] / tr**0.5 for tr in np.round(best * np.array([0.8, 1, 1.25])))
+    assert own > max(shorter, longer)
+
+
+def test_the_duty_cycle_lengthens_a_free_tr_alike_for_any_number_of_slices():
+    def designed(slices, **scanner):
+        tables = {"geometry": {"slices": slices}, "scanner": scanner, "timing": {"tr_ms": None}}
+        return seqsim.design(protocol("line-scan", **tables))
+
+    limited = designed(3, max_grad_rms_mT_m=3)
+    assert limited.to_dict()["tr_limited_by"] == "the limit on gradient load"
+    assert limited.tr_ms > designed(3).tr_ms
+    assert limited.tr_ms == pytest.approx(designed(1, max_grad_rms_mT_m=3).tr_ms, rel=0.02)
+
+
+def test_a_tr_that_leaves_the_last_line_no_time_to_recover_is_warned_of():
+    with pytest.warns(seqsim.SeqsimWarning, match="the last line has") as caught:
+        weak = line_peaks(400)[-1]
+    percent = int(re.search(r"(\d+)% of its", str(caught[0].message))[1])
+    assert 100 * weak / line_peaks(9000)[-1] == pytest.approx(percent, rel=0.05)
 
 
 def profile_width(block, axis):

@@ -95,8 +95,10 @@ def test_the_predicted_snr_is_that_of_a_simulated_scan(protocol):
         (changed(EPI, readout=SEGMENTED, diffusion={"opposite_pairs": True}, timing={"te_ms": 90}), 300, 16),
         (changed(EPI, geometry={"slices": 8}, scanner={"max_grad_rms_mT_m": 15}) | {"timing": {}}, 25, 2),
         (LINE_SCAN, None, 4),
+        (changed(LINE_SCAN, geometry={"slices": 3}), 200, 12),
+        (changed(LINE_SCAN, geometry={"slices": 3}, pulses={"selective": True}), 200, 12),
     ],
-    ids=["GE", "shots and pairs", "gradient load", "line scan"],
+    ids=["GE", "shots and pairs", "gradient load", "line scan", "slices in turn", "dummy scans for each"],
 )
 def test_the_designer_finds_that_it_fills_the_budget(protocol, time_s, volume_s):
     optimum = seqsim.optimize(protocol, time_s=time_s, snr=50)
@@ -120,7 +122,6 @@ def test_a_fixed_tr_bounds_b():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Line pulses cross all")
 def test_an_impossible_budget_names_the_least_that_works():
     protocol = changed(LINE_SCAN, geometry={"slices": 7}) | {"timing": {}}
     with pytest.raises(seqsim.InfeasibleError, match=r"minutes\? Then write 180") as refusal:
