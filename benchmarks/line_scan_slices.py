@@ -19,20 +19,20 @@ PHANTOM = {
 
 def measure() -> Rows:
     """Return the ratios of scan time, and of the time to compute `inspect` and `run`."""
-    one, many = _seconds(1, repeats=3), _seconds(SLICES, repeats=1)
+    one, many = _seconds(1), _seconds(SLICES)
     return [
         (f"A line scan of {SLICES} slices / of one: {name}", many[name] / one[name], f"<= {SLICES}")
         for name in one
     ]
 
 
-def _seconds(slices: int, repeats: int) -> dict[str, float]:
+def _seconds(slices: int) -> dict[str, float]:
     overrides = {"geometry.slices": slices, "timing.dummy_scans": None}
     design = seqsim.design(PROTOCOL, overrides=overrides)
     inspect = partial(seqsim.inspect, design.seq)
     run = partial(seqsim.run, PROTOCOL, PHANTOM, overrides=overrides, snr=math.inf)
     return {
         "scan time": design.duration_s,
-        "time for `inspect`": best_of(inspect, repeats)[0],
-        "time for `run`": best_of(run, repeats)[0],
+        "time for `inspect`": best_of(inspect)[0],
+        "time for `run`": best_of(run)[0],
     }

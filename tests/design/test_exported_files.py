@@ -30,7 +30,9 @@ def assert_reads_back(design, path, vendor):
     assert found.to_dict()["signature"] == "valid"
     volumes, readout = design.to_dict()["volumes"], design._source.file.readout
     reference = design._solution.protocol.geometry.slices * len(design._solution.shot.readout.reference)
-    played = np.array([echo["b_matrix"] for echo in found.echoes[reference:]]).reshape(len(volumes), -1, 3, 3)
+    turns = design._source.file.geometry.slices if design._source.file.kind == "line-scan" else 1
+    played = np.array([echo["b_matrix"] for echo in found.echoes[reference:]])
+    played = played.reshape(turns, len(volumes), -1, 3, 3).swapaxes(0, 1)
     for volume, matrices in zip(volumes, played, strict=True):
         lines = np.array(volume.get("line_b_matrices", [volume["b_matrix"]]))
         lines = np.concatenate([lines[::2], lines[1::2]]) if readout.line_order == "interleaved" else lines

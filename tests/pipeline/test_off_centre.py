@@ -25,6 +25,7 @@ def test_an_object_appears_where_it_lies(kind):
 def test_an_offset_pulse_keeps_its_phase_at_its_centre(kind, tmp_path):
     """In Pulseq a frequency offset f adds the phase 2π f t, with t from the start of the pulse's shape."""
     tables = {"geometry": {"center_mm": CENTRE, "slices": 3}, "readout": {"fat_saturation": True}}
+    tables["pulses"] = {"selective": True}
     (tmp_path / "a.seq").write_bytes(seqsim.design(protocol(kind, **tables)).seq)
     sequence = peer.read(tmp_path / "a.seq")
     numbers = {events[1]: number for number, events in sequence.block_events.items() if events[1]}
