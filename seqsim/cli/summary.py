@@ -24,6 +24,13 @@ def design_lines(design: Mapping[str, Any]) -> list[str]:
         for name, key in (("TE", "te_ms"), ("δ", "small_delta_ms"), ("Δ", "big_delta_ms"), ("TR", "tr_ms"))
     )
     lines = [f"{times}  scan {design['duration_s']:.5g} s", design["explanation"]]
+    slice_, rf = design["slice"], design["rf"]
+    lines += [
+        f"  slice {slice_['width_mm']:.3g} mm wide, signal {slice_['signal']:.0%} of an ideal one, "
+        f"cross-talk {slice_['crosstalk']:.1%}",
+        f"  RF peak {rf['peak_b1_uT']:.3g} µT, RMS {rf['b1_rms_uT']:.3g} µT, "
+        f"{rf['energy_per_shot_uT2_ms']:.4g} µT²·ms a shot",
+    ]
     shells = sorted({round(volume["b_nominal"]) for volume in design["volumes"]})
     for shell in shells if len(shells) <= _MOST_ROWS else (shells[0], shells[-1]):
         true = [volume["b_true"] for volume in design["volumes"] if round(volume["b_nominal"]) == shell]

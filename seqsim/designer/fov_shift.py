@@ -15,7 +15,6 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import warn
 from seqsim.core.units import MM, TICK
-from seqsim.designer.excitation import PulseGroup
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.shot import Shot
 from seqsim.timeline import ADC, Block, Waveform
@@ -35,12 +34,12 @@ def shifted(shot: Shot) -> Shot:
     """
     if not shot.protocol.frame._in_plane_centre.any():
         return shot
-    tuner, (first, *later) = _Tuner(shot.protocol), shot.preparation.groups
+    tuner, (first, *later) = (
+        _Tuner(shot.protocol, _may_modulate(shot.protocol) and _loses_signal(shot)),
+        shot.preparation.groups,
+    )
     if count := len(shot.readout.after_excitation):
-        blocks, unweighted = (
-            (*each[:-count], *tuner.tuned(each[-count:])) for each in (first.blocks, first.unweighted)
-        )
-        first = PulseGroup(blocks, first.role, unweighted)
+        first = first._mapped(lambda blocks: (*blocks[:-count], *tuner.tuned(blocks[-count:])))
     preparation = replace(shot.preparation, groups=(first, *later))
     return replace(shot, preparation=preparation, readout=shot.readout._mapped(tuner.tuned))
 
@@ -50,13 +49,10 @@ def warn_of_lost_signal(shot: Shot) -> None:
 
     That happens under a changing gradient, where the format or the vendor has no phase modulation.
     """
-    protocol, tuner = shot.protocol, _Tuner(shot.protocol)
-    if tuner.modulates or not tuner.centre.any():
-        return
-    blocks = {replace(block, labels=()) for piece in shot.readout.interleaves for block in piece if block.adc}
-    if max(map(tuner.excess, blocks)) > _SLACK:
+    protocol = shot.protocol
+    if not _may_modulate(protocol) and _loses_signal(shot):
         warn(
-            f"The field of view lies {np.linalg.norm(tuner.centre) / MM:.3g} mm off centre, and the gradient "
+            f"The field of view lies {np.linalg.norm(protocol.frame._in_plane_centre) / MM:.3g} mm off centre, and the gradient "
             f"changes while the ADC is open. With vendor = '{protocol.scanner.profile.vendor}' and "
             f"pulseq_version = '{protocol.version}' the receiver cannot follow that, so its filter removes "
             "some signal from the edge of the field of view. Sample faster (oversampling), or only under a "
@@ -64,12 +60,24 @@ def warn_of_lost_signal(shot: Shot) -> None:
         )
 
 
+def _may_modulate(protocol: Protocol) -> bool:
+    return protocol.scanner.profile.adc_modulation and protocol.version != "1.4.1"
+
+
+def _loses_signal(shot: Shot) -> bool:
+    """Without phase modulation. That is used only then, because what an interpreter does with it is not proved."""
+    tuner = _Tuner(shot.protocol, modulates=False)
+    if not tuner.centre.any():
+        return False
+    blocks = {replace(block, labels=()) for piece in shot.readout.interleaves for block in piece if block.adc}
+    return max(map(tuner.excess, blocks)) > _SLACK
+
+
 class _Tuner:
     """Gives blocks the frequencies and phases of a spin at the centre of the field of view."""
 
-    def __init__(self, protocol: Protocol) -> None:
-        self.centre = protocol.frame._in_plane_centre
-        self.modulates = protocol.scanner.profile.adc_modulation and protocol.version != "1.4.1"
+    def __init__(self, protocol: Protocol, modulates: bool) -> None:
+        self.centre, self.modulates = protocol.frame._in_plane_centre, modulates
         self._half_sides = protocol.frame._axes[:, :2] * protocol.geometry.fov / 2
         self._own_offsets = cache(self._offsets)
 

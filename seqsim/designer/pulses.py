@@ -100,7 +100,7 @@ def fat_saturation(limits: GradientLimits, brief: bool = False) -> Block:
     ).block
     tuned = _tuned(block, offset)
     assert tuned.rf
-    return replace(tuned, rf=replace(tuned.rf, ppm=_FAT_PPM * getattr(limits.profile, "ppm_offsets", True)))
+    return replace(tuned, rf=replace(tuned.rf, ppm=_FAT_PPM * limits.profile.ppm_offsets))
 
 
 def moved(block: Block, position: Floats) -> Block:

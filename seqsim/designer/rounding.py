@@ -6,7 +6,8 @@ from itertools import takewhile
 from seqsim.core.errors import warn
 from seqsim.core.units import MS, TICK
 from seqsim.designer.part import Part
-from seqsim.designer.solve import Scan, Solution
+from seqsim.designer.repetition import Scan
+from seqsim.designer.solve import Solution
 from seqsim.timeline import Block
 
 _NEGLIGIBLE = 1e-5
@@ -41,7 +42,7 @@ def _readout(solution: Solution) -> _Times:
 
 
 def _pulses(solution: Solution) -> _Times:
-    """A pulse that differs by more than a rounding was changed for a limit, such as peak B1."""
+    """A pulse that differs by more than a rounding was changed for a limit, such as peak B1. It is left out."""
     protocol, shot = solution.protocol, solution.shot
     groups = {group.role: group.blocks for group in reversed(shot.preparation.groups)}
     lines = shot.readout.interleaves[shot.readout.central]

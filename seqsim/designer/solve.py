@@ -1,16 +1,15 @@
-"""The solver: the timing of one shot, then TR, then the scan. It knows the parts' interfaces only."""
+"""The solver: the timing of one shot. It knows the parts' interfaces only."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
-from seqsim.checks import load, pns
+from seqsim.checks import pns
 from seqsim.core.arrays import Floats, Ints
-from seqsim.core.errors import InfeasibleError, InputError
+from seqsim.core.errors import InputError
 from seqsim.core.tensors import to_six
-from seqsim.core.units import MS, TICK, ticks
 from seqsim.designer.crushing import choose_variants
 from seqsim.designer.encoding import FixedTimes
 from seqsim.designer.excitation import Excitation
@@ -18,8 +17,7 @@ from seqsim.designer.gradients import GradientLimits
 from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.refusal import refusal
-from seqsim.designer.scan import assemble, shortest_tr, shot_length
-from seqsim.designer.search import TESearch, first_true
+from seqsim.designer.search import TESearch
 from seqsim.designer.shot import Shot, Tuning, build_shot
 from seqsim.designer.suitability import require_suited
 from seqsim.designer.tuning import tuned_shots
@@ -51,14 +49,15 @@ class Solution:
         return self.search.amplitudes(self.timing)
 
     @cached_property
-    def _weighted_variants(self) -> Ints:
+    def variants(self) -> Ints:
+        """(volumes,): the crushers of each weighted volume."""
         return self.search.variants(self.timing)
 
     def variant(self, volume: int, slice_: int | None = None) -> int:
         """The crushers of the volume's first central interleave, by default in the middle slice."""
         protocol, readout = self.protocol, self.shot.readout
         if protocol.diffusion.b[volume]:
-            return int(self._weighted_variants[volume])
+            return int(self.variants[volume])
         turn = volume * protocol.averages * len(readout.interleaves) + readout.central
         return self.shot.unweighted_variant(turn, protocol.geometry.slices // 2 if slice_ is None else slice_)
 
@@ -136,21 +135,6 @@ class Solution:
             self.timing, self.amplitudes[volume], self.variant(volume), self._mirrored(volume)
         )
 
-    def shared_recovery(self, te: float, tr: float) -> float | None:
-        """Seconds of recovery where each shot saturates all slices, if the shot had this TE and TR."""
-        slices = self.protocol.geometry.slices
-        if not self.protocol.readout._scans_lines or slices == 1:
-            return None
-        last_pulse = self.unweighted.span_edges[-2] - self.shot.preparation.before[0]
-        return float(tr / slices - te - (last_pulse - self.timing.te) * TICK)
-
-
-@dataclass(frozen=True, eq=False)
-class Scan:
-    timeline: Timeline
-    tr: int
-    tr_limited_by: str
-
 
 def solve_shot(protocol: Protocol) -> Solution:
     """The shortest shot that reaches every b and keeps the fixed times, or an InfeasibleError."""
@@ -225,37 +209,3 @@ def _adjusted(solution: Solution) -> Solution:
             break
         timing = found
     raise refusal(search)
-
-
-def solve_scan(solution: Solution) -> Scan:
-    """A free TR is the shortest that holds all slices and keeps the duty cycle of RF and gradients."""
-    shot, timing, protocol = solution.shot, solution.timing, solution.protocol
-    scanner, raster = protocol.scanner, shot.raster
-
-    @lru_cache(maxsize=1)
-    def assembled(steps: int) -> Timeline:
-        return assemble(shot, timing, solution.amplitudes, solution._weighted_variants, steps * raster)
-
-    def overloads(steps: int) -> list[str]:
-        timeline = assembled(steps)
-        loads = {
-            "B1 RMS": scanner.max_b1_rms and load.b1_rms(timeline, scanner.max_b1_rms),
-            "gradient load": scanner.max_grad_rms and load.gradient_rms(timeline, scanner.max_grad_rms),
-        }
-        return [name for name, peaks in loads.items() if peaks and any(p.value > p.limit for p in peaks)]
-
-    asked = None if protocol.timing.tr is None else round(protocol.timing.tr / TICK / raster)
-    steps = max(shortest_tr(shot, timing) // raster, asked or 0)
-    cause = f"{protocol.geometry.slices} × {shot_length(shot, timing) * TICK / MS:g} ms for the slices' shots"
-    if (scanner.max_b1_rms or scanner.max_grad_rms) and (over := overloads(steps)):
-        cause = f"the limit on {' and '.join(over)}"
-        longest = max(steps, ticks(load.WINDOW) // raster) * 2 * protocol.geometry.slices
-        if overloads(longest):
-            raise InfeasibleError(f"No TR meets {cause}: one shot in {load.WINDOW:g} s exceeds it already.")
-        steps = first_true(lambda n: not overloads(n), steps, longest)
-    if asked is not None and steps > asked:
-        raise InfeasibleError(
-            f"tr_ms = {asked * raster * TICK / MS:g} is too short for {cause}. "
-            f"The shortest that works is tr_ms = {steps * raster * TICK / MS:.9g}."
-        )
-    return Scan(assembled(steps), steps * raster, cause if asked is None else "tr_ms")

@@ -113,7 +113,10 @@ class Groups:
             )
         if role == "excitation":
             return SLR(math.radians(keys.excitation_deg), pulses.TIME_BANDWIDTH)
-        return SLR(np.pi / 2, _STORAGE_BANDWIDTH if self.context._protocol.pulse_design.slr else pulses.TIME_BANDWIDTH)
+        return SLR(
+            np.pi / 2,
+            _STORAGE_BANDWIDTH if self.context._protocol.pulse_design.slr else pulses.TIME_BANDWIDTH,
+        )
 
 
 def flip_back_pulse(protocol: Protocol, limits: GradientLimits) -> pulses.PulseBlock:

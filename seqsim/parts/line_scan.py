@@ -32,7 +32,7 @@ _LEAST_SPOILING = 0.6
 
 
 class LineScanKeys(KeyTable):
-    """Under [readout]."""
+    """The keys of a line scan under [readout]."""
 
     readout_ms: Annotated[Number, milliseconds(0.2, 200)] | None = None
     line_spacing_ms: Annotated[Number, milliseconds(0.5, 2000)] | None = None
@@ -40,13 +40,15 @@ class LineScanKeys(KeyTable):
 
 
 class LinePulseKeys(KeyTable):
-    """Under [pulses]."""
+    """The keys of a line scan under [pulses]."""
 
     line_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
 
 
 @dataclass(frozen=True)
 class LineScan(KeyedReadout):
+    """The readout of `kind = "line-scan"`: one stimulated echo for each row of the image."""
+
     keys: LineScanKeys
     pulse_keys: LinePulseKeys
     oversampling: float
@@ -59,6 +61,7 @@ class LineScan(KeyedReadout):
     _scans_lines = True
 
     def blocks(self, context: Context) -> ReadoutBlocks:
+        """Make the blocks that store the slice, and then recall and read each line."""
         return _blocks(self, context)
 
 
@@ -90,12 +93,6 @@ def _blocks(readout: LineScan, context: Context) -> ReadoutBlocks:
         blocks += [
             pulses.moved(selects[turn % 2], np.array([0, y, 0])),
             replace(read, labels=(Label("LIN", number),)),
-        ]
-    if geometry.slices > 1:
-        # Line pulses cross all slices, so the next slice's would recall what is left of this one.
-        blocks += [
-            context._spoiler((1, 1, 1)),
-            pulses.hard_pulse(limits, np.pi / 2, None, "saturation").block,
         ]
     sampling = read.adc.count * read.adc.dwell * TICK
     facts = {
