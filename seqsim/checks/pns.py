@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from seqsim.checks.findings import Fault
+from seqsim.checks.findings import Check, Fault, bounded
 from seqsim.checks.stretches import stretches
 from seqsim.core.arrays import Floats, compiled
 from seqsim.core.limits import MAX_SHAPE_SAMPLES, require_within
 from seqsim.core.units import GAMMA_BAR, TICK
-from seqsim.hardware.scanner import PNSModel
+from seqsim.hardware.scanner import PNSModel, Scanner
 from seqsim.timeline import Block, Timeline, Waveform
 
 _FORGOTTEN = 20
@@ -47,6 +47,15 @@ def any_exceeds(
     bounds = _bounds(filters[0], filters[1], amplitudes, limit)
     suspects = np.argsort(-bounds)[: np.count_nonzero(bounds > limit)]
     return any(peak(base + unit * amplitudes[row], model, raster)[0] > limit for row in suspects)
+
+
+def stimulation_check(timeline: Timeline, scanner: Scanner | None) -> Check:
+    name = "nerve stimulation"
+    if scanner is None or scanner.pns is None:
+        return Check(name, "not checked", "no model is given (stimulation)")
+    peaks = pns_peak(timeline, scanner.pns, scanner.profile.raster, scanner.max_pns)
+    check = bounded(name, peaks, "")
+    return Check(name, check.status, f"{check.detail}, by {scanner.pns.source}", check.faults)
 
 
 def pns_peak(timeline: Timeline, model: PNSModel, raster: int, limit: float) -> list[Fault]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from seqsim.checks import acoustics, blocks, load, vendor
 from seqsim.checks.findings import Check, Fault, bounded, judged
-from seqsim.checks.pns import pns_peak
+from seqsim.checks.pns import stimulation_check
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.hardware.scanner import Scanner
 from seqsim.timeline import Timeline
@@ -50,7 +50,7 @@ def check_sequence(timeline: Timeline, scanner: Scanner | None) -> tuple[Check, 
         bounded("gradient load", load.gradient_rms(timeline, limit("max_grad_rms")), "max_grad_rms_mT_m"),
         _banded("acoustic bands", acoustics.band_faults, timeline, scanner and scanner.acoustic_bands),
         _banded("echo spacing", acoustics.spacing_faults, timeline, scanner and scanner.forbidden_spacings),
-        _stimulation(timeline, scanner),
+        stimulation_check(timeline, scanner),
         Check("SAR", "not checked", "it needs the subject and the coil; only the scanner can judge it"),
     )
 
@@ -59,12 +59,3 @@ def _banded(name: str, find: Callable[..., Iterable[Fault]], timeline: Timeline,
     if not bands:
         return Check(name, "not checked", "no forbidden bands are given")
     return judged(name, find(timeline, bands), f"forbidden bands: {len(bands)}")
-
-
-def _stimulation(timeline: Timeline, scanner: Scanner | None) -> Check:
-    name = "nerve stimulation"
-    if scanner is None or scanner.pns is None:
-        return Check(name, "not checked", "no model is given (stimulation)")
-    peaks = pns_peak(timeline, scanner.pns, scanner.profile.raster, scanner.max_pns)
-    check = bounded(name, peaks, "")
-    return Check(name, check.status, f"{check.detail}, by {scanner.pns.source}", check.faults)

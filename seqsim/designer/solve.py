@@ -1,6 +1,5 @@
 """The solver: the timing of one shot, then TR, then the scan. It knows the parts' interfaces only."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -12,16 +11,14 @@ from seqsim.core.errors import InfeasibleError, InputError
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MS, TICK, ticks
 from seqsim.designer.encoding import FixedTimes
-from seqsim.designer.excitation import Excitation
 from seqsim.designer.gradients import GradientLimits
 from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.refusal import refusal
 from seqsim.designer.scan import assemble, shortest_tr, shot_length
 from seqsim.designer.search import TESearch, first_true
-from seqsim.designer.shot import Shot, Tuning, build_shot
-from seqsim.designer.suitability import require_suited
-from seqsim.designer.tuning import tuned_shots
+from seqsim.designer.shot import Shot
+from seqsim.designer.tuning import best_search
 from seqsim.designer.weighting import BMatrixTerms, imaging_echoes, measure_weighting, played_b
 from seqsim.pathways import Pathway
 from seqsim.timeline import Timeline
@@ -122,7 +119,7 @@ def solve_shot(protocol: Protocol) -> Solution:
     fallbacks = protocol.excitation._fallbacks() if timing.big_delta and timing.small_delta else ()
     usual = None
     for excitation in (protocol.excitation, *fallbacks):
-        search = _best_search(protocol, weights, fixed, excitation)
+        search = best_search(protocol, weights, fixed, excitation)
         usual = usual or search
         free = replace(search, fixed=fixed._replace(te=None))
         if diffusion.adjust and fixed.te and (found := free.shortest()):
@@ -135,33 +132,6 @@ def solve_shot(protocol: Protocol) -> Solution:
             solution = Solution(search, found)
             return _adjusted(solution) if diffusion.adjust else solution
     raise refusal(search, usual)
-
-
-def _best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes, excitation: Excitation) -> TESearch:
-    """Slower imaging gradients take longer, but let the lobes beside them ramp faster.
-
-    The choice is made with TE free, so that a fixed TE works exactly when it is not below the shortest.
-    """
-
-    def tried(shot: Shot) -> tuple[float, TESearch]:
-        search = TESearch(shot, weights, fixed._replace(te=None))
-        timing = search.shortest(thorough=False) if search.pns_limited else None
-        return timing.te if timing else np.inf, search
-
-    full = build_shot(protocol, Tuning(excitation))
-    require_suited(full)
-    _, best = _lowest(_lowest(map(tried, shots)) for shots in tuned_shots(full))
-    return replace(best, fixed=fixed)
-
-
-def _lowest(tries: Iterator[tuple[float, TESearch]]) -> tuple[float, TESearch]:
-    """The last try before TE stops falling."""
-    best = next(tries)
-    for other in tries:
-        if other[0] >= best[0]:
-            break
-        best = other
-    return best
 
 
 def _adjusted(solution: Solution) -> Solution:

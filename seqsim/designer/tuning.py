@@ -1,20 +1,52 @@
 """Slow the imaging gradients as far as the PNS limit demands, and no further."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from seqsim.checks import pns
+from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError
+from seqsim.designer.encoding import FixedTimes
+from seqsim.designer.excitation import Excitation
 from seqsim.designer.gradients import duration_of
 from seqsim.designer.protocol import Protocol
-from seqsim.designer.search import PNS_MARGIN, first_true
+from seqsim.designer.search import PNS_MARGIN, TESearch, first_true
 from seqsim.designer.shot import Shot, Tuning, build_shot
+from seqsim.designer.suitability import require_suited
 from seqsim.timeline import Block
 
 _STEPS = 64
 """Shares of the slew limit come in 64ths."""
 _TRAIN_MARGIN = 0.995
+
+
+def best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes, excitation: Excitation) -> TESearch:
+    """Slower imaging gradients take longer, but let the lobes beside them ramp faster.
+
+    The choice is made with TE free, so that a fixed TE works exactly when it is not below the shortest.
+    """
+
+    def tried(shot: Shot) -> tuple[float, TESearch]:
+        search = TESearch(shot, weights, fixed._replace(te=None))
+        timing = search.shortest(thorough=False) if search.pns_limited else None
+        return timing.te if timing else np.inf, search
+
+    full = build_shot(protocol, Tuning(excitation))
+    require_suited(full)
+    _, best = _lowest(_lowest(map(tried, shots)) for shots in tuned_shots(full))
+    return replace(best, fixed=fixed)
+
+
+def _lowest(tries: Iterator[tuple[float, TESearch]]) -> tuple[float, TESearch]:
+    """The last try before TE stops falling."""
+    best = next(tries)
+    for other in tries:
+        if other[0] >= best[0]:
+            break
+        best = other
+    return best
 
 
 def tuned_shots(full: Shot) -> Iterator[Iterable[Shot]]:
