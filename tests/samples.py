@@ -49,7 +49,7 @@ def write(path, content):
 
 def asc_text():
     """A gradient system's file with PyPulseq's example values, and one acoustic resonance."""
-    lines = ["### ASCCONV BEGIN ###", "GradPatSup.Phys.CarNS.flGSWDStimulationLimitX = 1"]
+    lines = ["### ASCCONV BEGIN ###"]
     for name in "XYZ":
         axis = getattr(safe_example_hw(), name.lower())
         lines += [
@@ -57,6 +57,7 @@ def asc_text():
         ]
         lines += [f"GradPatSup.Phys.PNS.flGSWDA{name}[{n}] = {getattr(axis, f'a{n + 1}')}" for n in range(3)]
         lines += [f"GradPatSup.Phys.PNS.flGSWDStimulationLimit{name} = {axis.stim_limit}  # T/s"]
+        lines += [f"GradPatSup.Phys.PNS.flGSWDStimulationThreshold{name} = {axis.stim_thresh}"]
         lines += [f"asGPAParameters[0].sGCParameters.flGScaleFactor{name} = {axis.g_scale}"]
     lines += ["aflGCAcousticResonanceFrequency[0] = 1020", "aflGCAcousticResonanceBandwidth[0] = 100"]
     return "\n".join(lines) + "\n"

@@ -5,7 +5,8 @@ import tomllib
 from seqsim.api.arguments import checked
 from seqsim.core.errors import InputError, suggest
 from seqsim.formats.builtins import builtins
-from seqsim.hardware.presets import PRESETS
+from seqsim.hardware.pns import GE_COILS
+from seqsim.hardware.presets import PRESETS, Preset
 
 
 def list() -> dict[str, dict[str, str]]:
@@ -23,14 +24,18 @@ def list() -> dict[str, dict[str, str]]:
             for name, path in builtins(kind).items()
         }
 
-    scanners = {
-        name: (
-            f"{p.field_T:g} T, {p.max_grad_mT_m:g} mT/m, {p.max_slew_T_m_s:g} T/m/s, {p.vendor} profile. "
-            f"From {p.source}"
-        )
-        for name, p in PRESETS.items()
-    }
+    scanners = {name: _described_preset(preset) for name, preset in PRESETS.items()}
     return {"protocols": described("protocol"), "phantoms": described("phantom"), "scanners": scanners}
+
+
+def _described_preset(preset: Preset) -> str:
+    model = f"coil {preset.stimulation}" if preset.stimulation in GE_COILS else "the example SAFE model"
+    return (
+        f"{preset.field_T:g} T, {preset.max_grad_mT_m:g} mT/m, {preset.max_slew_T_m_s:g} T/m/s, "
+        f"{preset.vendor} profile. PNS to {preset.pns.usual_limit:.0%} of {model} "
+        f"({'published' if preset.pns_published else 'assumed'}), B1 to {preset.max_b1_uT:g} µT (assumed). "
+        f"Gradients from {preset.source}"
+    )
 
 
 @checked

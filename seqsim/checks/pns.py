@@ -1,122 +1,262 @@
-"""Peripheral nerve stimulation by the SAFE model, sampled as PyPulseq samples it."""
+"""Peripheral nerve stimulation (PNS) of a waveform, and of a whole sequence.
 
-from collections.abc import Sequence
-from dataclasses import replace
+Between two corners of a waveform the slew is constant, so each filter moves one way, and its output at the
+end follows in closed form. Such a run of raster steps is stepped through only if it may hold the peak.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from seqsim.checks.findings import Check, Fault, bounded
 from seqsim.checks.stretches import stretches
-from seqsim.core.arrays import Floats, compiled
-from seqsim.core.limits import MAX_SHAPE_SAMPLES, require_within
+from seqsim.core.arrays import Floats, Ints, compiled, inlined
 from seqsim.core.units import GAMMA_BAR, TICK
-from seqsim.hardware.scanner import PNSModel, Scanner
-from seqsim.timeline import Block, Timeline, Waveform
+from seqsim.hardware.pns import FilterBank
+from seqsim.hardware.scanner import Scanner
+from seqsim.timeline import Timeline, Waveform
 
-_FORGOTTEN = 20
-"""Time constants after which a pause has wiped the filters."""
-
-
-def sampled(blocks: Sequence[Block], model: PNSModel, raster: int) -> tuple[Floats, Floats]:
-    """The gradient (n, 3) in T/m at raster centres with long pauses cut, and each block's end in samples."""
-    longest = round(_FORGOTTEN * model.time_constants.max() / TICK / raster) * raster
-    blocks = [
-        b if b.duration <= longest or any(b.gradients) else replace(b, duration=longest) for b in blocks
-    ]
-    ends = np.cumsum([block.duration for block in blocks]) / raster
-    require_within(ends[-1], MAX_SHAPE_SAMPLES, "Raster steps of gradient between two RF pulses")
-    return Waveform.of(blocks).at((np.arange(round(ends[-1])) + 0.5) * raster * TICK) / GAMMA_BAR, ends
+_NAME = "nerve stimulation"
 
 
-def peak(gradient: Floats, model: PNSModel, raster: int, state: Floats | None = None) -> tuple[float, int]:
-    """The highest stimulation, 1 at the limit, and its sample. `state` (3, 4) is carried on in place."""
-    state = np.zeros((3, 4)) if state is None else state
-    return _peak(gradient, raster * TICK, model.time_constants, model.weights, state, np.zeros((0, 3, 3)))
+class PNSPeak(NamedTuple):
+    """The highest stimulation of a waveform.
 
-
-def any_exceeds(
-    base: Floats, unit: Floats, amplitudes: Floats, model: PNSModel, raster: int, limit: float
-) -> bool:
-    """Whether the gradient `base + unit * row` passes `limit` for any row of `amplitudes` (n, 3).
-
-    Filtering the two parts once bounds every row closely, so few rows need the model itself.
+    Attributes
+    ----------
+    level
+        1 is the model's threshold.
+    time
+        When it occurs, in s on the waveform's clock.
+    matrix
+        The number of the matrix that gives it.
+    state
+        (2, axis, filter) in T/m/s: each filter's lowest and highest output at the end, over all matrices.
     """
-    filters = np.empty((2, len(base), 3, 3))
-    for gradient, record in zip((base, unit), filters, strict=True):
-        _peak(gradient, raster * TICK, model.time_constants, model.weights, np.zeros((3, 4)), record)
-    bounds = _bounds(filters[0], filters[1], amplitudes, limit)
-    suspects = np.argsort(-bounds)[: np.count_nonzero(bounds > limit)]
-    return any(peak(base + unit * amplitudes[row], model, raster)[0] > limit for row in suspects)
+
+    level: float
+    time: float
+    matrix: int
+    state: Floats
 
 
 def stimulation_check(timeline: Timeline, scanner: Scanner | None) -> Check:
-    name = "nerve stimulation"
-    if scanner is None or scanner.pns is None:
-        return Check(name, "not checked", "no model is given (stimulation)")
-    peaks = pns_peak(timeline, scanner.pns, scanner.profile.raster, scanner.max_pns)
-    check = bounded(name, peaks, "")
-    return Check(name, check.status, f"{check.detail}, by {scanner.pns.source}", check.faults)
+    """Judge a sequence by the scanner's PNS model, and by its cardiac model if it has one.
 
+    Parameters
+    ----------
+    timeline
+        The whole sequence.
+    scanner
+        Without it, or without a model, nothing is checked.
 
-def pns_peak(timeline: Timeline, model: PNSModel, raster: int, limit: float) -> list[Fault]:
-    """A stretch that starts from the same filter state as an earlier one is not computed again."""
-    known: dict[tuple[bytes, bytes], Floats] = {}
-    state: Floats = np.zeros((3, 4))
-    worst, number = 0.0, 1
-    for start, stop, key in stretches(timeline):
-        situation = key, (state.round(3) + 0.0).tobytes()
-        if situation not in known:
-            gradient, ends = sampled(timeline.played(start, stop), model, raster)
-            known[situation] = state.copy()
-            level, sample = peak(gradient, model, raster, known[situation])
-            if level > worst:
-                worst, number = level, start + 1 + int(np.searchsorted(ends, sample, side="right"))
-        state = known[situation]
-    return [Fault(number, "nerve stimulation", 100 * worst, 100 * limit, "%")]
-
-
-@compiled()
-def _peak(
-    gradient: Floats, step: float, taus: Floats, weights: Floats, state: Floats, record: Floats
-) -> tuple[float, int]:
-    """The first and third filter rectify after smoothing, the second before. Axes add in quadrature.
-
-    `record` takes each filter's weighted output, unless it is empty.
+    Returns
+    -------
+    The check. Its detail gives the peak and says where the model comes from.
     """
-    rates = step / (taus + step)
-    highest, where = 0.0, 0
-    for sample in range(len(gradient)):
-        total = 0.0
-        for axis in range(3):
-            slew = (gradient[sample, axis] - state[axis, 3]) / step
-            state[axis, 3] = gradient[sample, axis]
-            level = 0.0
-            for n in range(3):
-                drive = (abs(slew) if n == 1 else slew) + 1e-30  # keeps the decay clear of denormals
-                state[axis, n] += rates[axis, n] * (drive - state[axis, n])
-                level += weights[axis, n] * abs(state[axis, n])
-                if len(record):
-                    record[sample, axis, n] = weights[axis, n] * state[axis, n]
-            total += level * level
-        if total > highest:
-            highest, where = total, sample
-    return highest**0.5, where
+    if scanner is None or scanner.pns is None:
+        return Check(_NAME, "not checked", "no model is given (stimulation)")
+    nerves, *heart = (bounded(_NAME, [fault], "") for fault in pns_peaks(timeline, scanner))
+    detail = f"{nerves.detail}, by {scanner.pns.source}" + "".join(f"; cardiac: {c.detail}" for c in heart)
+    faults = tuple(fault for check in (nerves, *heart) for fault in check.faults)
+    return Check(_NAME, "failed" if faults else "passed", detail, faults)
 
 
-@compiled()
-def _bounds(base: Floats, unit: Floats, amplitudes: Floats, limit: float) -> Floats:
-    """For each row, no less than its peak if that passes `limit`. Only the second filter is not linear."""
-    squares, longest = np.zeros(len(amplitudes)), np.sqrt((amplitudes**2).sum(axis=1).max())
-    for sample in range(len(base)):
-        b, u, fixed, gain = base[sample], unit[sample], 0.0, 0.0
+def pns_peaks(timeline: Timeline, scanner: Scanner) -> list[Fault]:
+    """Find the highest stimulation of a sequence.
+
+    Parameters
+    ----------
+    timeline
+        The whole sequence.
+    scanner
+        Gives the model, the limit and the raster.
+
+    Returns
+    -------
+    The peak in per cent of the threshold, with its block and limit: for the nerves, then for the heart.
+    """
+    worst: dict[str, Fault] = {}
+    for bank in scanner.pns_banks:
+        fault = _sequence_peak(timeline, bank, scanner.profile.raster)
+        if bank.name not in worst or fault.value > worst[bank.name].value:
+            worst[bank.name] = fault
+    return list(worst.values())
+
+
+def _sequence_peak(timeline: Timeline, bank: FilterBank, raster: int) -> Fault:
+    """A stretch that starts from the same filter state as an earlier one is not computed again."""
+    known: dict[tuple[bytes, int, bytes], Floats] = {}
+    state: Floats = np.zeros((2, *bank.rates.shape))
+    starts, ids, pieces = timeline.starts, timeline.structure.ids, stretches(timeline)
+    # The first sample needs the one before it, and a kernel that is cut off needs the slew that leaves it.
+    earliest = starts[[piece.start for piece in pieces]] - (bank.length + 1) * raster
+    firsts = (np.searchsorted(starts, earliest, side="right") - 1).clip(0).tolist()
+    worst, number = 0.0, 1
+    for (start, stop, _), first in zip(pieces, firsts, strict=True):
+        situation = ids[first:stop].tobytes(), start - first, (state * bank.weights + 1).round(5).tobytes()
+        if situation not in known:
+            waveform = Waveform.of(timeline.played(first, stop), int(starts[start] - starts[first]))
+            found = peak(waveform, bank, raster, state, floor=worst)
+            known[situation] = found.state
+            if found.level > worst:
+                block = int(np.searchsorted(starts, starts[start] + found.time / TICK, side="right"))
+                worst, number = found.level, min(max(block, 1), stop)
+        state = known[situation]
+    return Fault(number, bank.name, 100 * worst, 100 * bank.limit, "%")
+
+
+def peak(
+    waveform: Waveform,
+    bank: FilterBank,
+    raster: int,
+    state: Floats | None = None,
+    added: tuple[Waveform, Floats] | None = None,
+    floor: float = 0.0,
+) -> PNSPeak:
+    """Find the highest stimulation from time 0 to the waveform's end.
+
+    Parameters
+    ----------
+    waveform
+        x, y and z in Hz/m. It is 0 before its first corner.
+    bank
+        The model's filters.
+    raster
+        The gradient raster in ticks.
+    state
+        (2, axis, filter) in T/m/s: each filter's lowest and highest output at time 0. The level holds for
+        any start between them. By default all are at rest.
+    added
+        A waveform of c channels, and matrices (n, 3, c) that turn it into Hz/m on x, y and z. Each of the n
+        results is added to `waveform` in turn.
+    floor
+        The level that is returned if the peak is no higher. A high one saves time.
+
+    Returns
+    -------
+    The peak, and the filters' state at the end.
+    """
+    step = raster * TICK
+    waveforms, matrices = ([waveform, added[0]], added[1]) if added else ([waveform], np.zeros((1, 3, 0)))
+    shift = 0.5 * bank.rectified  # sample n lies at n − shift raster steps
+    corners = (np.concatenate([w.times for w in waveforms]) / step + shift).round(6)
+    edges = _run_edges(corners, bank.length, round(waveform.times[-1] / step))
+    steps = np.diff(edges)
+
+    def slews(samples: Ints) -> Floats:
+        times = (samples - shift) * step
+        values = np.array([np.interp(times, w.times, g, left=0) for w in waveforms for g in w.values.T])
+        return np.asarray((values[:, 1:] - values[:, :-1]) / (steps * (step * GAMMA_BAR)))
+
+    entering = slews(edges)
+    leaving = slews(edges - bank.length) if bank.length else entering
+    faded = np.exp(-bank.rates * bank.length) * (bank.length > 0)
+    level, sample, matrix, end = _filtered(
+        steps,
+        entering,
+        leaving,
+        np.ascontiguousarray(matrices),
+        np.zeros((2, *bank.rates.shape)) if state is None else state,
+        bank.rates,
+        bank.weights,
+        faded,
+        bank.rectified,
+        float(floor),
+    )
+    return PNSPeak(level, (sample - 0.5) * step, matrix, end)
+
+
+def _run_edges(corners: Floats, length: int, last: int) -> Ints:
+    """The samples from 0 to `last` between which the slew is constant, and also the slew `length` before."""
+    around = [np.floor(corners), np.ceil(corners)]
+    around += [samples + length for samples in around if length]
+    edges = np.sort(np.concatenate([[0, last], *around])).astype(np.int64)
+    return np.asarray(edges[(edges >= 0) & (edges <= last) & np.append(edges[1:] > edges[:-1], True)])
+
+
+@compiled(fastmath=True, forceinline=False)
+def _filtered(
+    steps: Ints,
+    entering: Floats,
+    leaving: Floats,
+    matrices: Floats,
+    start: Floats,
+    rates: Floats,
+    weights: Floats,
+    faded: Floats,
+    rectified: bool,
+    highest: float,
+) -> tuple[float, int, int, Floats]:
+    """The peak level, its sample and matrix, and the range of the final states.
+
+    `entering` and `leaving` are (3 + channels, runs) in T/m/s: the slew that enters the kernel, and the one
+    that leaves it at its cut, of which each filter still holds the share `faded`.
+    """
+    filters = rates.shape[1]
+    decays = np.empty((len(steps) + 1, 3, filters))  # over each run, and last over one step
+    for run in range(len(decays)):
         for axis in range(3):
-            fixed += (abs(b[axis, 0]) + b[axis, 1] + abs(b[axis, 2])) ** 2
-            gain = max(gain, abs(u[axis, 0]) + u[axis, 1] + abs(u[axis, 2]))
-        for row in range(len(amplitudes) if np.sqrt(fixed) + gain * longest > limit else 0):
-            total = 0.0
+            for n in range(filters):
+                if axis and rates[axis, n] == rates[0, n]:
+                    decays[run, axis, n] = decays[run, 0, n]
+                else:
+                    exponent = rates[axis, n] * (steps[run] if run < len(steps) else 1)
+                    decays[run, axis, n] = math.exp(-min(exponent, 50.0))
+    end, inputs, final = start.copy(), rates.copy(), start.copy()
+    where, which = 0, 0
+    for matrix in range(len(matrices)):
+        state, sample = start.copy(), 0
+        for run in range(len(steps)):
             for axis in range(3):
-                a = amplitudes[row, axis]
-                linear = abs(b[axis, 0] + a * u[axis, 0]) + abs(b[axis, 2] + a * u[axis, 2])
-                total += (linear + b[axis, 1] + abs(a) * u[axis, 1]) ** 2
-            squares[row] = max(squares[row], total)
-    return np.sqrt(squares)
+                new, old = entering[axis, run] + 1e-30, leaving[axis, run]  # 1e-30 keeps clear of denormals
+                for channel in range(matrices.shape[2]):
+                    new += matrices[matrix, axis, channel] * entering[3 + channel, run]
+                    old += matrices[matrix, axis, channel] * leaving[3 + channel, run]
+                for n in range(filters):
+                    inputs[axis, n] = abs(new) if rectified and n == 1 else new - faded[axis, n] * old
+            _advance(state, inputs, decays, run, end)
+            level = _level(end, end, weights, rectified)
+            if level > highest:
+                highest, where, which = level, sample + steps[run], matrix
+            for step in range(1, steps[run]):
+                if _level(state, end, weights, rectified) <= highest + 1e-9:
+                    break
+                _advance(state, inputs, decays, len(steps), state)
+                level = _level(state, state, weights, rectified)
+                if level > highest:
+                    highest, where, which = level, sample + step, matrix
+            for axis in range(3):
+                for n in range(filters):
+                    state[0, axis, n], state[1, axis, n] = end[0, axis, n], end[1, axis, n]
+            sample += steps[run]
+        for axis in range(3):
+            for n in range(filters):
+                low, high = state[0, axis, n], state[1, axis, n]
+                final[0, axis, n] = min(low, final[0, axis, n]) if matrix else low
+                final[1, axis, n] = max(high, final[1, axis, n]) if matrix else high
+    return highest, where, which, final
+
+
+@inlined
+def _advance(state: Floats, inputs: Floats, decays: Floats, run: int, result: Floats) -> None:
+    for axis in range(3):
+        for n in range(inputs.shape[1]):
+            target, decay = inputs[axis, n], decays[run, axis, n]
+            result[0, axis, n] = target + (state[0, axis, n] - target) * decay
+            result[1, axis, n] = target + (state[1, axis, n] - target) * decay
+
+
+@inlined
+def _level(one: Floats, other: Floats, weights: Floats, rectified: bool) -> float:
+    """The highest level that filter outputs anywhere between these two states can give."""
+    total = 0.0
+    for axis in range(3):
+        down, up = 0.0, 0.0
+        for n in range(weights.shape[1]):
+            low, high = min(one[0, axis, n], other[0, axis, n]), max(one[1, axis, n], other[1, axis, n])
+            down -= weights[axis, n] * low
+            up += weights[axis, n] * (max(high, -low) if rectified else high)
+        total += max(down, up) ** 2
+    return math.sqrt(total)

@@ -1,27 +1,36 @@
 """The shortest TE on the raster at which the lobes reach every b within the limits."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 
 import numpy as np
 
-from seqsim.checks import pns
 from seqsim.core.arrays import Floats, Ints
-from seqsim.core.units import MS, TICK, ticks
+from seqsim.core.units import TICK, ticks
 from seqsim.designer.encoding import Candidates, FixedTimes, Request
 from seqsim.designer.gradients import GradientLimits
 from seqsim.designer.lobes import ShotTiming, peaks
 from seqsim.designer.shot import Shot
+from seqsim.designer.shot_pns import NO_VOLUME, ShotPNS, Suspects, VolumeGroup, Worst
 
 LONGEST_TE = ticks(2.0)
-PNS_MARGIN = 0.999
-_RAMPS_TRIED = 20
-_PNS_MEMORY = ticks(12 * MS)
 
 
 def first_true(test: Callable[[int], bool], low: int, high: int) -> int:
-    """The least n above `low` at which `test` holds, given that it holds at `high`."""
+    """Find by bisection where a test starts to hold.
+
+    Parameters
+    ----------
+    test
+        False up to some number, and true from there on.
+    low, high
+        It is taken to fail at `low` and to hold at `high`, and is called for neither.
+
+    Returns
+    -------
+    The least number above `low` at which it holds.
+    """
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if test(middle) else (middle, high)
@@ -30,40 +39,208 @@ def first_true(test: Callable[[int], bool], low: int, high: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class TESearch:
-    """Fits the encoding's lobes into one shot. TE is in ticks."""
+    """Fits the encoding's lobes into one shot. TE is in ticks.
+
+    Attributes
+    ----------
+    shot
+        The pulses and the readout.
+    weights
+        (volumes, 3): √b times the direction, so that a lobe's amplitude is this over √efficiency.
+    fixed
+        The times that the protocol fixes.
+    suspects
+        The cases that have broken the PNS limit so far. Searches for the same volumes share them.
+    """
 
     shot: Shot
     weights: Floats
-    """(volumes, 3): √b times the direction, so that a lobe's amplitude is this over √efficiency."""
     fixed: FixedTimes
+    suspects: Suspects = field(default_factory=Suspects)
 
     @cached_property
     def request(self) -> Request:
+        """What the encoding is asked for at every TE."""
         limits = GradientLimits.of(self.shot.protocol.scanner)
         return Request(self.weights, limits, self.fixed, self.pns_limited)
 
     @property
     def pns_limited(self) -> bool:
+        """Whether the scanner has a PNS model."""
         return self.shot.protocol.scanner.pns is not None
+
+    @cached_property
+    def pns(self) -> ShotPNS:
+        """Computes the shot's PNS. It needs a model."""
+        return ShotPNS(self.shot)
 
     @property
     def closed_form_te(self) -> float | None:
-        """In s, if the encoding knows one."""
+        """A TE in s that no real shot can beat, if the encoding knows one."""
         return self.shot.protocol.encoding._closed_form_te(self.shot.preparation, self.request)
 
     def candidates(self, te: int) -> tuple[Candidates | None, Floats]:
-        """What the encoding offers at this TE, and the share of the wanted b that each can give."""
+        """Ask the encoding for its waveforms.
+
+        Parameters
+        ----------
+        te
+            In ticks.
+
+        Returns
+        -------
+        candidates
+            What the encoding offers, or None if the pulses do not fit.
+        reach
+            (candidates,): the share of the wanted b that each can give within amplitude and slew rate.
+        """
         if (pulses := self.shot.preparation.timing(te, self.fixed.mixing)) is None:
             return None, np.zeros(0)
         candidates = self.shot.protocol.encoding._candidates(pulses, self.request)
         return candidates, candidates.reach(self.request.limits)
 
     def reach(self, te: int) -> float:
-        """The largest share of the wanted b that amplitude and slew rate allow. It is 0 if nothing fits."""
+        """Find how much b the amplitude and the slew rate allow.
+
+        Parameters
+        ----------
+        te
+            In ticks.
+
+        Returns
+        -------
+        The largest share of the wanted b. It is 0 if nothing fits.
+        """
         return float(self.candidates(te)[1].max(initial=0))
 
     def at(self, te: int, thorough: bool = True) -> ShotTiming | None:
-        """A timing that works. If thorough, the quickest of many ramps, and else the gentlest."""
+        """Find lobes that keep all limits in every volume at one TE.
+
+        Parameters
+        ----------
+        te
+            In ticks.
+        thorough
+            Take the quickest ramp that keeps the PNS limit, which needs the least amplitude. Otherwise any.
+
+        Returns
+        -------
+        The timing, or None if there is none.
+        """
+        while (timing := self._unconfirmed(te, thorough)) and not self._confirmed(timing):
+            pass
+        return timing
+
+    def shortest(self, thorough: bool = True, below: int | None = None) -> ShotTiming | None:
+        """Find the shortest TE that works, or try the fixed one.
+
+        Parameters
+        ----------
+        thorough
+            As for `at`.
+        below
+            Look only below this TE in ticks. That is quick if there is nothing, or if it is near.
+
+        Returns
+        -------
+        The timing, or None if there is none.
+        """
+        if self.fixed.te is not None:
+            return self.at(self.fixed.te, thorough)
+        step = 2 * self.shot.raster
+
+        def works(steps: int) -> bool:
+            return self._unconfirmed(steps * step) is not None
+
+        low = 0 if below else max(int((self.closed_form_te or 0) / TICK / step) - 1, 0)
+        while True:
+            if below:
+                steps = _first_below(works, low, below // step)
+            else:
+                steps = _first_above(works, low, LONGEST_TE // step)
+            if steps is None:
+                return None
+            if timing := self.at(steps * step, thorough):
+                return timing
+            low = steps  # a new suspect rules this TE out
+
+    def allows(self, timing: ShotTiming) -> bool:
+        """Test lobes against amplitude, slew rate and PNS.
+
+        Parameters
+        ----------
+        timing
+            The places of the pulses and lobes.
+
+        Returns
+        -------
+        Whether every volume keeps all limits.
+        """
+        amplitude, slew = peaks(timing.lobes, self.amplitudes(timing))
+        within = amplitude <= self.request.limits.grad and slew <= self.request.limits.slew
+        return within and (not self.pns_limited or self.keeps_pns(timing))
+
+    def amplitudes(self, timing: ShotTiming) -> Floats:
+        """Scale the lobes to each volume's b.
+
+        Parameters
+        ----------
+        timing
+            The places of the pulses and lobes.
+
+        Returns
+        -------
+        (volumes, 3) in Hz/m.
+        """
+        return np.asarray(self.weights / np.sqrt(timing.efficiency))
+
+    def keeps_pns(self, timing: ShotTiming) -> bool:
+        """Test lobes against the PNS limit.
+
+        Parameters
+        ----------
+        timing
+            The places of the pulses and lobes.
+
+        Returns
+        -------
+        Whether every volume keeps it, with every interleave and at any TR.
+        """
+        return self._worst(timing, None).load <= 1
+
+    def most_stimulating(self, timing: ShotTiming) -> int:
+        """Find the volume that comes nearest to the PNS limit. The scanner must have a model.
+
+        Parameters
+        ----------
+        timing
+            The places of the pulses and lobes.
+
+        Returns
+        -------
+        Its number.
+        """
+        banks, volumes = range(len(self.shot.protocol.scanner.pns_banks)), range(len(self.weights))
+        every = Suspects(set(banks), self.suspects.readouts, set(volumes))
+        return self.pns.worst(timing, self.amplitudes(timing), self._volume_groups(timing), every, 0).volume
+
+    def _volume_groups(self, timing: ShotTiming) -> Iterator[VolumeGroup]:
+        """The volumes, by the blocks that they play around the pulses."""
+        first = NO_VOLUME if self.shot.readout.reference else 0
+        yield self.shot.before_readout, np.arange(first, len(self.weights))
+
+    def _worst(self, timing: ShotTiming, only: Suspects | None) -> Worst:
+        return self.pns.worst(timing, self.amplitudes(timing), self._volume_groups(timing), only)
+
+    def _confirmed(self, timing: ShotTiming) -> bool:
+        """Whether all cases keep the PNS limit. If not, the worst becomes a suspect."""
+        if not self.pns_limited or (worst := self._worst(timing, None)).load <= 1:
+            return True
+        self.suspects.add(worst, len(self.pns.readouts))
+        return False
+
+    def _unconfirmed(self, te: int, thorough: bool = False) -> ShotTiming | None:
+        """As `at`, but only the suspects are tested for PNS."""
         candidates, reach = self.candidates(te)
         able = np.flatnonzero(reach >= 1)
         if candidates is None or not len(able):
@@ -71,78 +248,58 @@ class TESearch:
         if not self.pns_limited:
             return candidates.at(able[0])
 
-        def passes(n: int) -> bool:
-            return self.keeps_pns(candidates.at(able[n]))
+        @cache
+        def load(n: int) -> float:
+            return self._worst(candidates.at(able[n]), self.suspects).load
 
-        ranks = np.unique(np.geomspace(1, len(able), _RAMPS_TRIED if thorough else 1).astype(int)) - 1
-        found = next(filter(passes, self._ramp_pns(candidates, able).argsort()[ranks].tolist()), None)
+        found = _descend(load, self._gentlest(candidates, able), len(able))
         if found is None:
             return None
-        return candidates.at(able[first_true(passes, -1, found) if thorough else found])
+        if thorough:
+            found = 0 if load(0) <= 1 else first_true(lambda n: load(n) <= 1, 0, found)
+        return candidates.at(able[found])
 
-    def shortest(self, thorough: bool = True) -> ShotTiming | None:
-        """Start from the closed form, which no real sequence beats, then double and bisect."""
-        if self.fixed.te is not None:
-            return self.at(self.fixed.te, thorough)
-        step = 2 * self.shot.raster
+    def _gentlest(self, candidates: Candidates, able: Ints) -> int:
+        """The place in `able` of the waveform whose ramp would stimulate least by itself."""
+        bank, sampled = self.shot.protocol.scanner.pns_banks[0], np.arange(32) * (len(able) - 1) // 31
+        steps = candidates.rise_times[able[sampled]] / (self.shot.raster * TICK)
+        response = (bank.weights * -np.expm1(-steps[:, None, None] * bank.rates)).sum(axis=2).max(axis=1)
+        amplitude = np.sqrt((candidates.demand / candidates.efficiency.clip(1e-100))[able[sampled]])
+        return int(sampled[np.argmin(response * amplitude / steps)])
 
-        def works(steps: int) -> bool:
-            return self.at(steps * step, thorough=False) is not None
 
-        low, jump = max(int((self.closed_form_te or 0) / TICK / step) - 1, 0), 64
-        while not works(low + jump):
-            low, jump = low + jump, 2 * jump
-            if low * step > LONGEST_TE:
-                return None
-        steps = first_true(works, low, low + jump)
-        if thorough and self.pns_limited:
-            jump = 1
-            while self.at((steps - jump) * step):
-                jump *= 2
-            steps = first_true(lambda n: self.at(n * step) is not None, steps - jump, steps - jump // 2)
-        return self.at(steps * step, thorough)
+def _descend(load: Callable[[int], float], start: int, count: int) -> int | None:
+    """A number below `count` with a load of at most 1, going downhill from `start`, or None.
 
-    def allows(self, timing: ShotTiming) -> bool:
-        """Whether these lobes keep all limits in every volume."""
-        amplitude, slew = peaks(timing.lobes, self.amplitudes(timing))
-        within = amplitude <= self.request.limits.grad and slew <= self.request.limits.slew
-        return within and (not self.pns_limited or self.keeps_pns(timing))
+    The load is taken to be convex. So the search ends once a line through two points cannot come down to 1.
+    """
+    best, stride = start, max(count // 16, 1)
+    while load(best) > 1:
+        sides = [n for n in (max(best - stride, 0), min(best + stride, count - 1)) if n != best]
+        if (lower := next((n for n in sides if load(n) < load(best) - 1e-6), None)) is not None:
+            best = lower
+        elif stride == 1 or (len(sides) == 2 and 2 * load(best) - max(map(load, sides)) > 1):
+            return None
+        else:
+            stride = max(stride // 4, 1) if len(sides) == 2 else 1
+    return best
 
-    def amplitudes(self, timing: ShotTiming) -> Floats:
-        """(volumes, 3) in Hz/m."""
-        return np.asarray(self.weights / np.sqrt(timing.efficiency))
 
-    def keeps_pns(self, timing: ShotTiming) -> bool:
-        scanner, raster = self.shot.protocol.scanner, self.shot.raster
-        model, limit = scanner.pns, scanner.max_pns * PNS_MARGIN
-        assert model
+def _first_above(test: Callable[[int], bool], low: int, most: int) -> int | None:
+    """The least number above `low` at which `test` holds, in growing jumps. It gives up past `most`."""
+    jump = 64
+    while not test(low + jump):
+        low, jump = low + jump, 2 * jump
+        if low > most:
+            return None
+    return first_true(test, low, low + jump)
 
-        def sampled(amplitudes: Floats) -> Floats:
-            return pns.sampled(self.shot.before_readout(timing, amplitudes), model, raster)[0]
 
-        if timing.channels > 1:
-            heads = map(sampled, np.unique(self.amplitudes(timing), axis=0))
-            shots = (np.vstack([head, tail]) for head in heads for tail in self._readout_starts)
-            return all(pns.peak(gradient, model, raster)[0] <= limit for gradient in shots)
-        # Each axis is linear in its own amplitude, so two samplings serve all volumes.
-        plus, minus = sampled(np.ones(3)), sampled(-np.ones(3))
-        for tail in self._readout_starts:
-            base, unit = np.vstack([(plus + minus) / 2, tail]), np.vstack([(plus - minus) / 2, 0 * tail])
-            if pns.any_exceeds(base, unit, self.amplitudes(timing), model, raster, limit):
-                return False
-        return True
-
-    @cached_property
-    def _readout_starts(self) -> list[Floats]:
-        """As much of the outermost readouts as still feels the last lobe."""
-        model, raster = self.shot.protocol.scanner.pns, self.shot.raster
-        assert model
-        return [pns.sampled(b, model, raster)[0][: _PNS_MEMORY // raster] for b in self.shot.outermost]
-
-    def _ramp_pns(self, candidates: Candidates, able: Ints) -> Floats:
-        """The model's response to one ramp by itself, on an arbitrary scale."""
-        model = self.shot.protocol.scanner.pns
-        assert model
-        ramps = candidates.rise_times[able]
-        response = (model.weights * -np.expm1(-ramps[:, None, None] / model.time_constants)).sum(axis=2)
-        return np.asarray(response.max(axis=1) / ramps / np.sqrt(candidates.efficiency[able]))
+def _first_below(test: Callable[[int], bool], low: int, high: int) -> int | None:
+    """The least number between `low` and `high` at which `test` holds, in growing jumps down from `high`."""
+    high, jump = high - 1, 2
+    if high <= low or not test(high):
+        return None
+    while high - jump > low and test(high - jump):
+        high, jump = high - jump, 3 * jump
+    return first_true(test, max(high - jump, low), high)

@@ -1,118 +1,275 @@
-"""Slow the imaging gradients as far as the PNS limit demands, and no further."""
+"""Choose the slew rates of the imaging gradients that give the shortest TE within the PNS limit.
 
-from collections.abc import Iterable, Iterator, Sequence
+There are two: that of the echo train, and that of the other gradients, such as crushers and prephasers.
+Slower gradients take longer, but leave more of the limit to the lobes beside them. So for one train, TE falls
+and then rises as the others slow down, and the lowest TE of each train does the same as the train slows down.
+The search walks down both slopes, and `TESearch` finds the lobes' ramp at each step.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
-
-from seqsim.checks import pns
 from seqsim.core.arrays import Floats
-from seqsim.core.errors import InfeasibleError
+from seqsim.core.errors import InfeasibleError, InputError
 from seqsim.designer.encoding import FixedTimes
-from seqsim.designer.excitation import Excitation
-from seqsim.designer.gradients import duration_of
+from seqsim.designer.excitation import Excitation, PulseGroup
 from seqsim.designer.protocol import Protocol
-from seqsim.designer.search import PNS_MARGIN, TESearch, first_true
+from seqsim.designer.search import LONGEST_TE, TESearch, first_true
 from seqsim.designer.shot import Shot, Tuning, build_shot
 from seqsim.designer.suitability import require_suited
 from seqsim.timeline import Block
 
-_STEPS = 64
-"""Shares of the slew limit come in 64ths."""
-_TRAIN_MARGIN = 0.995
+_NOTCH = 0.995
+"""Each notch multiplies a slew rate by this. It moves a ramp of 1 ms by about one raster step."""
+_SLOWEST = 900
+"""Notches, which leave 1% of the slew limit."""
+_ROOMY_LOAD = 0.8
+"""The search starts from a train that uses this share of the limit. Near the limit, what the lobes leave in
+the nerves decides TE, which then changes erratically with the echo spacing."""
+_COARSE = 24
+"""Notches by which the other gradients move at first."""
+_LEAPS = (
+    (-4, 0),
+    (-4, 32),
+    (-4, 96),
+    (-8, 48),
+    (-12, 128),
+    (4, -16),
+    (8, -40),
+    (12, 0),
+    (24, -24),
+    (36, -120),
+)
+"""Notches (train, others) along the valley of TE: a quicker train needs a slower prephaser before it, which
+lets the last lobe fade."""
+_FINE_STEPS = ((0, -12), (-2, 0), (0, -6), (-1, 0))
+
+
+class _Slowing(NamedTuple):
+    """Notches below the slew limit."""
+
+    train: int
+    others: int
+
+
+class _Trial(NamedTuple):
+    te: int
+    slowing: _Slowing
 
 
 def best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes, excitation: Excitation) -> TESearch:
-    """Slower imaging gradients take longer, but let the lobes beside them ramp faster.
+    """Build the shot that allows the shortest TE.
 
     The choice is made with TE free, so that a fixed TE works exactly when it is not below the shortest.
+
+    Parameters
+    ----------
+    protocol
+        Without a PNS model, all gradients use the full slew rate.
+    weights, fixed
+        As for `TESearch`.
+    excitation
+        The protocol's, or one that stands in for it.
+
+    Returns
+    -------
+    The search for that shot. If no shot allows the fixed δ, Δ or mixing time, it is the best for free times.
+
+    Raises
+    ------
+    InfeasibleError
+        If the imaging gradients by themselves exceed the PNS limit at every slew rate that can be built.
     """
-
-    def tried(shot: Shot) -> tuple[float, TESearch]:
-        search = TESearch(shot, weights, fixed._replace(te=None))
-        timing = search.shortest(thorough=False) if search.pns_limited else None
-        return timing.te if timing else np.inf, search
-
     full = build_shot(protocol, Tuning(excitation))
     require_suited(full)
-    _, best = _lowest(_lowest(map(tried, shots)) for shots in tuned_shots(full))
-    return replace(best, fixed=fixed)
+    search = TESearch(full, weights, fixed._replace(te=None))
+    if search.pns_limited:
+        search = _SlewSearch(search).best()
+    return replace(search, fixed=fixed)
 
 
-def _lowest(tries: Iterator[tuple[float, TESearch]]) -> tuple[float, TESearch]:
-    """The last try before TE stops falling."""
-    best = next(tries)
-    for other in tries:
-        if other[0] >= best[0]:
-            break
-        best = other
-    return best
+class _SlewSearch:
+    """Keeps each shot that it has built, and what it knows of that shot's TE."""
+
+    def __init__(self, full: TESearch) -> None:
+        self.full = full
+        self.searches: dict[_Slowing, TESearch | None] = {_Slowing(0, 0): full}
+        self.known: dict[_Slowing, tuple[int, bool]] = {}
+        """Each shot's shortest TE and True, or a TE that it cannot get below and False."""
+        self.obstacle = ""
+        """Why a part could not make its blocks at some slew rate."""
+
+    def best(self) -> TESearch:
+        if self._unhindered():
+            return self.full
+        imaging = self._imaging_start()
+        if start := self._with_lobes(imaging):
+            return self._search(self._descended(start).slowing)
+        if self.full.fixed == FixedTimes():
+            return self._search(imaging)
+        # A refusal names times that work with the shot it is given, so that shot must be tried for them too.
+        free = _SlewSearch(replace(self.full, fixed=FixedTimes()))
+        search = free.best()
+        slowing = next(key for key, value in free.searches.items() if value is search)
+        start = self._trial(slowing, None)
+        return self._search(self._descended(start).slowing) if start else search
+
+    def _unhindered(self) -> bool:
+        """Whether the full slew rate keeps the limit with the lobes that there would be without one."""
+        full = self.full
+        if full.pns.load(_train(full.shot)) > 1:
+            return False
+        scanner = replace(full.shot.protocol.scanner, pns=None)
+        shot = replace(full.shot, protocol=replace(full.shot.protocol, scanner=scanner))
+        timing = replace(full, shot=shot).shortest()
+        return timing is not None and full.keeps_pns(timing)
+
+    def _built(self, slowing: _Slowing) -> TESearch | None:
+        """None if a part cannot work at these slew rates. PyPulseq then raises errors of its own."""
+        if slowing not in self.searches and 0 <= min(slowing) <= max(slowing) <= _SLOWEST:
+            shot = self.full.shot
+            tuning = Tuning(shot.preparation.excitation, _NOTCH**slowing.others, _NOTCH**slowing.train)
+            try:
+                self.searches[slowing] = replace(self.full, shot=build_shot(shot.protocol, tuning))
+            except (InfeasibleError, InputError, ValueError, AssertionError) as error:
+                self.searches[slowing], self.obstacle = None, str(error)
+        return self.searches.get(slowing)
+
+    def _search(self, slowing: _Slowing) -> TESearch:
+        search = self._built(slowing)
+        assert search
+        return search
+
+    def _slower_train(self, slowing: _Slowing, notches: int) -> _Slowing:
+        """By this many notches, or as far as it can be built, as with a fixed echo spacing."""
+
+        def fails(train: int) -> bool:
+            return self._built(slowing._replace(train=train)) is None
+
+        train = slowing.train + notches
+        return slowing._replace(train=first_true(fails, slowing.train, train) - 1 if fails(train) else train)
+
+    def _imaging_start(self) -> _Slowing:
+        """Nearly the quickest imaging gradients that keep the limit without any lobes."""
+
+        def load(slowing: _Slowing, train_only: bool = False) -> float:
+            search = self._search(slowing)
+            pieces = [_train(search.shot)] if train_only else _pieces(search.shot)
+            return max(map(search.pns.load, pieces))
+
+        slowing = _Slowing(0, 0)
+        while (level := load(slowing, train_only=True)) > _ROOMY_LOAD:
+            slowing, before = self._slower_train(slowing, _notches(level / _ROOMY_LOAD) + 8), slowing
+            if slowing == before or load(slowing, train_only=True) >= level:
+                break  # a fixed spacing, or a part that does not heed the slew rate, ends the slowing
+        while (level := load(slowing)) > 1:
+            others = slowing._replace(others=slowing.others + _notches(level) + _COARSE)
+            if self._built(others) and load(others) < level * _NOTCH:
+                slowing = others
+            elif (train := self._slower_train(slowing, _notches(level) + 8)) != slowing:
+                helps = load(train) < level or not self._built(both := train._replace(others=others.others))
+                slowing = train if helps else both
+            elif self._built(others):
+                slowing = others
+            else:
+                raise self._refusal(level)
+        return slowing
+
+    def _refusal(self, load: float) -> InfeasibleError:
+        percent = 100 * load * self.full.pns.share * self.full.shot.protocol.scanner.max_pns
+        # A part's message goes on to offer the next value, which has not been tried against the limit.
+        cause = self.obstacle.partition(". The ")[0].rstrip(".")
+        return InfeasibleError(
+            f"the imaging gradients exceed the nerve stimulation limit: they reach {percent:.0f}% at the "
+            "lowest slew rate that they can have."
+            + f" Below it, {cause}. Lengthen a fixed spacing, or leave it free."
+            * bool(cause)
+        )
+
+    def _with_lobes(self, start: _Slowing) -> _Trial | None:
+        """Any shot in which the lobes fit. A fixed δ and Δ limit how slow the crushers can be."""
+
+        def no_room(others: int) -> bool:
+            search = self._built(start._replace(others=others))
+            return search is None or search.reach(LONGEST_TE) < 1
+
+        if found := self._trial(start, None):
+            return found
+        if no_room(0):
+            return None
+        most = first_true(no_room, 0, _SLOWEST + 1) - 1
+        for more in (_COARSE, 2 * _COARSE, 4 * _COARSE, 8 * _COARSE, 16 * _COARSE):
+            slowing = start._replace(others=min(start.others + more, most))
+            if found := self._trial(slowing, None) or self._trial(self._slower_train(slowing, more), None):
+                return found
+        return None
+
+    def _trial(self, slowing: _Slowing, below: int | None) -> _Trial | None:
+        """The shortest TE of this shot, if it has one below `below`."""
+        te, exact = self.known.get(slowing, (0, False))
+        if not exact and te < (below or math.inf) and (search := self._built(slowing)):
+            timing = search.shortest(thorough=False, below=below)
+            te, exact = self.known[slowing] = (timing.te, True) if timing else (below or LONGEST_TE, False)
+        return _Trial(te, slowing) if exact and te < (below or math.inf) else None
+
+    def _moved(self, best: _Trial, train: int, others: int) -> _Trial | None:
+        """The shot that is slower by these notches, if it is better. At one TE, the quicker train is."""
+        slowing = _Slowing(max(best.slowing.train + train, 0), max(best.slowing.others + others, 0))
+        if train > 0:
+            slowing = self._slower_train(slowing._replace(train=best.slowing.train), train)
+        return self._trial(
+            slowing, best.te + 2 * self.full.shot.raster * (slowing.train < best.slowing.train)
+        )
+
+    def _walk(self, best: _Trial, train: int, others: int) -> _Trial:
+        """Move by these notches, or else against them, for as long as that is better. Strides grow."""
+        start = best
+        for sign in (1, -1):
+            moves = 0
+            while True:
+                stride = sign * 2 ** max(moves - 1, 0)
+                if found := self._moved(best, stride * train, stride * others):
+                    best, moves = found, moves + 1
+                elif moves > 1:
+                    moves = 0
+                else:
+                    break
+            if best != start:
+                break
+        return best
+
+    def _descended(self, best: _Trial) -> _Trial:
+        """The best shot, from one whose train is slow enough to leave the lobes room."""
+        found: _Trial | None = best
+        while found:
+            best = self._walk(self._walk(found, 0, _COARSE), -8, 0)
+            found = next(filter(None, (self._moved(best, *leap) for leap in _LEAPS)), None)
+        for train, others in _FINE_STEPS:
+            best = self._walk(best, train, others)
+        return best
 
 
-def tuned_shots(full: Shot) -> Iterator[Iterable[Shot]]:
-    """Shots that pass without lobes: for ever slower trains, ones that leave the lobes ever more room."""
-    protocol, excitation = full.protocol, full.preparation.excitation
-    if protocol.scanner.pns is None:
-        yield [full]
-        return
-
-    def build(slowed: int, train_slowed: int) -> Shot:
-        return build_shot(protocol, Tuning(excitation, 1 - slowed / _STEPS, 1 - train_slowed / _STEPS))
-
-    def train_passes(slowed: int) -> bool:
-        try:
-            return _level(protocol, _train(build(0, slowed))) <= _TRAIN_MARGIN
-        except InfeasibleError:
-            return True  # a fixed spacing forbids this; the search ends at its edge and says so
-
-    train = 0 if train_passes(0) else first_true(train_passes, 0, _STEPS - 1)
-    try:
-        while train < _STEPS - 1 and not _passes(build(_STEPS - 2, train)):
-            train += 1
-    except InfeasibleError as error:
-        raise InfeasibleError(f"Within the nerve stimulation limit: {error}") from None
-
-    def around(train: int) -> Iterator[Shot]:
-        def passes(rest: int) -> bool:
-            return _passes(build(rest, train))
-
-        rest = 0 if passes(0) else first_true(passes, 0, _STEPS - 2)
-        while rest < _STEPS - 1:
-            yield build(rest, train)
-            rest += max((_STEPS - rest) // 4, 1)
-
-    yield around(train)
-    # A train at the limit leaves nothing for the gradients beside it, so a slower one can be quicker in all.
-    longest = duration_of(_train(build(0, train)))
-    for slower in range(train + 2, _STEPS - 1, 2):
-        try:
-            gentlest = build(_STEPS - 2, slower)
-        except InfeasibleError:
-            return
-        if duration_of(_train(gentlest)) > longest and _passes(gentlest):
-            longest = duration_of(_train(gentlest))
-            yield around(slower)
+def _notches(load: float) -> int:
+    """By how much a slew rate must fall at least. PNS falls no faster than the slew rate does."""
+    return math.ceil(math.log(load) / -math.log(_NOTCH))
 
 
-def _train(shot: Shot) -> list[Block]:
+def _train(shot: Shot) -> Sequence[Block]:
     """From the block before the first ADC, if that holds a pulse, to the last ADC."""
     blocks = shot.readout.interleaves[shot.readout.central]
     reads = [n for n, block in enumerate(blocks) if block.adc and ("NAV", 1, False) not in block.labels]
-    return list(blocks[reads[0] - bool(reads[0] and blocks[reads[0] - 1].rf) : reads[-1] + 1])
+    return blocks[reads[0] - bool(reads[0] and blocks[reads[0] - 1].rf) : reads[-1] + 1]
 
 
-def _passes(shot: Shot) -> bool:
-    """Each part by itself, and the readout running straight into the next shot."""
-    first, *later = shot.preparation.groups
-    groups = [blocks for group in later for blocks in {group.blocks, group.unweighted}]
-    groups += [(*readout, *first.blocks) for readout in shot.outermost]
-    return all(_level(shot.protocol, blocks) <= PNS_MARGIN for blocks in groups)
+def _pieces(shot: Shot) -> Iterator[Sequence[Block]]:
+    """The runs of imaging blocks that play in a row at any TE."""
+    yield from shot.outermost
+    for group in shot.preparation.groups:
+        yield from _block_lists(group)
 
 
-def _level(protocol: Protocol, blocks: Sequence[Block]) -> float:
-    """As a share of the allowed stimulation."""
-    scanner = protocol.scanner
-    assert scanner.pns
-    gradient = pns.sampled(blocks, scanner.pns, scanner.profile.raster)[0]
-    level, _ = pns.peak(np.pad(gradient, ((0, 1), (0, 0))), scanner.pns, scanner.profile.raster)
-    return level / scanner.max_pns
+def _block_lists(group: PulseGroup) -> list[Sequence[Block]]:
+    """Everything that a volume may play for this group."""
+    return list(dict.fromkeys((group.blocks, group.unweighted)))

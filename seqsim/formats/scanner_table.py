@@ -1,21 +1,25 @@
 """The [scanner] and [imperfections] tables of a protocol, and the Scanner that they describe."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from seqsim.core.errors import suggest
+from seqsim.core.errors import InputError, suggest
 from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Whole, plausible, repeated, scaled
 from seqsim.core.units import MM, MS, MT_M, US
-from seqsim.formats.asc import example_model, read_asc
+from seqsim.formats.asc import read_asc
 from seqsim.hardware.imperfections import EddyCurrent, Imperfections
+from seqsim.hardware.pns import GE_COILS, ChronaxieModel, PNSModel, example_model
 from seqsim.hardware.presets import PRESETS
 from seqsim.hardware.scanner import PROFILES, Scanner
 
 _NOISE_AT_3T = 0.012
 """mm³·√s. It gives white matter an SNR near 50 in 2.5 mm voxels, and is taken to fall as 1 / B₀."""
 _TARGETS = ("x", "y", "z", "b0")
+_MODEL_NAMES = ("none", "example", *GE_COILS)
+_COIL_KEYS = ("chronaxie_us", "rheobase_T_s", "coil_length_m")
 
 
 def _rising(band: list[float]) -> list[float]:
@@ -32,6 +36,8 @@ _B1 = Annotated[Number, plausible(0.1, 1000, "µT", {1e6: "tesla"})]
 
 
 class ScannerTable(KeyTable):
+    """The keys under [scanner], each in the unit that its name ends with. docs/inputs.md explains them."""
+
     preset: Annotated[str, AnyCase] | None = None
     vendor: Annotated[Literal["siemens", "ge"], AnyCase] | None = None
     field_T: Annotated[Number, plausible(0.04, 25, "T", {1e-3: "mT"})] | None = None
@@ -47,7 +53,10 @@ class ScannerTable(KeyTable):
         list[Annotated[list[_Spacing], repeated(2), AfterValidator(_rising)]], _OneOrMany
     ] = Field(default=[])
     stimulation: str | None = None
-    max_stimulation_percent: Annotated[Number, plausible(5, 1000, "%", {100: "fractions"})] = 100
+    chronaxie_us: Annotated[Number, plausible(50, 5000, "µs", {1e6: "seconds", 1e3: "ms"})] | None = None
+    rheobase_T_s: Annotated[Number, plausible(1, 500, "T/s")] | None = None
+    coil_length_m: Annotated[Number, plausible(0.02, 2, "m", {1e-2: "cm", 1e-3: "mm"})] | None = None
+    max_stimulation_percent: Annotated[Number, plausible(5, 1000, "%", {100: "fractions"})] | None = None
     coils: Annotated[Whole, Field(ge=1, le=128)] | None = None
     noise_mm3_sqrt_s: Annotated[Number, plausible(0, 100, "")] | None = None
     pulseq_version: Literal["1.5.0", "1.4.1"] = "1.5.0"
@@ -63,8 +72,26 @@ class ScannerTable(KeyTable):
             raise ValueError(f"give a preset, or {' and '.join(missing)}.")
         return self
 
+    @model_validator(mode="after")
+    def _one_pns_model(self) -> Self:
+        """A coil's constants come all together, or replace some of those of a GE coil."""
+        missing = [key for key in _COIL_KEYS if getattr(self, key) is None]
+        if len(missing) == len(_COIL_KEYS):
+            return self
+        if self.stimulation is not None:
+            if self.stimulation.strip().lower() not in ("none", *GE_COILS):
+                raise ValueError(
+                    f"stimulation = '{self.stimulation}' is no GE coil, so it takes none of "
+                    f"{', '.join(_COIL_KEYS)}. Leave out one or the other."
+                )
+        elif missing and not (self.preset in PRESETS and PRESETS[self.preset].stimulation in GE_COILS):
+            raise ValueError(f"give {' and '.join(missing)} too, or name a GE coil as stimulation.")
+        return self
+
 
 class EddyTable(KeyTable):
+    """One [[imperfections.eddy]]: a decaying field on `target` that a change of `source` induces."""
+
     source: Annotated[Literal["x", "y", "z"], AnyCase]
     target: Annotated[Literal["x", "y", "z", "b0"], AnyCase] | None = None
     amplitude_percent: Annotated[Number, plausible(-20, 20, "%")] | None = None
@@ -79,12 +106,15 @@ class EddyTable(KeyTable):
         return self
 
     def current(self) -> EddyCurrent:
+        """Return this eddy current in SI units."""
         amplitude = (self.amplitude_mm or 0) * MM + (self.amplitude_percent or 0) / 100
         source, target = _TARGETS.index(self.source), _TARGETS.index(self.target or self.source)
         return EddyCurrent(source, target, amplitude, self.time_constant_ms * MS)
 
 
 class ImperfectionsTable(KeyTable):
+    """The keys under [imperfections]: errors of the gradients, which only a simulation sees."""
+
     gradient_gain: Annotated[
         list[Annotated[Number, plausible(0.5, 1.5, "", {0.01: "per cent"})]], repeated(3)
     ] = Field(default=[1, 1, 1])
@@ -95,6 +125,7 @@ class ImperfectionsTable(KeyTable):
     eddy: Annotated[list[EddyTable], Listed] = Field(default=[], max_length=64)
 
     def imperfections(self) -> Imperfections:
+        """Return these errors in SI units."""
         (gx, gy, gz), (dx, dy, dz) = self.gradient_gain, (delay * US for delay in self.gradient_delay_us)
         return Imperfections(
             (gx, gy, gz), (dx, dy, dz), tuple(e.current() for e in self.eddy), self.concomitant
@@ -102,28 +133,75 @@ class ImperfectionsTable(KeyTable):
 
 
 def build_scanner(table: ScannerTable, flaws: ImperfectionsTable, folder: Path, coils: int = 1) -> Scanner:
-    """Keys come before the preset. `coils` stands if the table gives no count."""
+    """Make the Scanner that two tables describe. Their keys come before the preset's values.
+
+    Parameters
+    ----------
+    table, flaws
+        [scanner] and [imperfections].
+    folder
+        Where the name of an `.asc` file counts from.
+    coils
+        The number of receive coils if the table gives none.
+
+    Returns
+    -------
+    The scanner, in SI units.
+    """
     preset: dict[str, Any] = PRESETS[table.preset]._asdict() if table.preset else {"vendor": "siemens"}
-    given = preset | table.model_dump(exclude_none=True)
-    bands, model = tuple((low, high) for low, high in table.acoustic_bands_Hz), None
-    if table.stimulation is not None and table.stimulation.lower() == "example":
-        model = example_model()
-    elif table.stimulation is not None:
-        model, resonances = read_asc(folder / table.stimulation.replace("\\", "/"))
-        bands += resonances
+    own = table.model_dump(exclude_none=True)
+    given = preset | own
+    model, resonances = _named_model(table, folder)
+    if own.keys() & _COIL_KEYS and (model or table.stimulation is None):
+        model = _own_coil(table, model)
+    setting_keys = {"pns": ("stimulation", *_COIL_KEYS), "max_b1": ("max_b1_uT",)}
+    from_preset = [limit for limit, keys in setting_keys.items() if table.preset and not own.keys() & keys]
     return Scanner(
         given["field_T"],
         given["max_grad_mT_m"] * MT_M,
         given["max_slew_T_m_s"],
         PROFILES[given["vendor"]],
-        scaled(table.max_b1_uT, 1e-6),
+        scaled(given.get("max_b1_uT"), 1e-6),
         scaled(table.max_b1_rms_uT, 1e-6),
         scaled(table.max_grad_rms_mT_m, MT_M),
-        bands,
+        (*((low, high) for low, high in table.acoustic_bands_Hz), *resonances),
         tuple((low * MS, high * MS) for low, high in table.forbidden_echo_spacing_ms),
         model,
-        table.max_stimulation_percent / 100,
+        (table.max_stimulation_percent or 0) / 100 or (model.usual_limit if model else 1.0),
         table.coils or coils,
         given.get("noise_mm3_sqrt_s", _NOISE_AT_3T * 3 / given["field_T"]),
         flaws.imperfections(),
+        frozenset(from_preset),
+    )
+
+
+def _named_model(
+    table: ScannerTable, folder: Path
+) -> tuple[PNSModel | None, tuple[tuple[float, float], ...]]:
+    """The model that `stimulation` or the preset names, and the acoustic bands of an `.asc` file in Hz."""
+    if table.stimulation is None:
+        return PRESETS[table.preset].pns if table.preset else None, ()
+    name, path = table.stimulation.strip().lower(), folder / table.stimulation.replace("\\", "/")
+    if name == "example":
+        return example_model(), ()
+    # A file comes before the other names, as it does when a saved protocol gets absolute file names.
+    if not os.path.isfile(path):  # noqa: PTH113
+        if name in _MODEL_NAMES:
+            return GE_COILS.get(name), ()
+        if name.isalnum():
+            raise InputError(
+                f"scanner.stimulation: '{table.stimulation[:40]}' is neither an .asc file nor the name of a "
+                f"model. {suggest(name, _MODEL_NAMES)}"
+            )
+    return read_asc(path)
+
+
+def _own_coil(table: ScannerTable, named: PNSModel | None) -> ChronaxieModel:
+    """The chronaxie model with the table's constants. Those that it leaves out are the named coil's."""
+    coil = named if isinstance(named, ChronaxieModel) else ChronaxieModel("", 0, 0, 0)
+    return ChronaxieModel(
+        "the chronaxie model with the given constants",
+        scaled(table.chronaxie_us, US) or coil.chronaxie,
+        table.rheobase_T_s or coil.rheobase,
+        table.coil_length_m or coil.coil_length,
     )

@@ -7,7 +7,19 @@ from seqsim.hardware.scanner import Scanner
 
 
 def pulseq_opts(scanner: Scanner, max_grad: float | None = None, max_slew: float | None = None) -> Any:
-    """A `pypulseq.Opts`. Limits in Hz/m and Hz/m/s replace the scanner's own."""
+    """Describe a scanner to PyPulseq.
+
+    Parameters
+    ----------
+    scanner
+        Gives the field, the limits, the rasters and the dead times.
+    max_grad, max_slew
+        Limits in Hz/m and Hz/m/s that replace the scanner's own.
+
+    Returns
+    -------
+    A `pypulseq.Opts`.
+    """
     import pypulseq as pp
 
     profile = scanner.profile

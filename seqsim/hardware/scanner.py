@@ -1,9 +1,11 @@
 """A scanner's limits, and the timing rules of its vendor's Pulseq interpreter."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
-from seqsim.core.arrays import Floats
+from seqsim.core.units import TICK
 from seqsim.hardware.imperfections import Imperfections
+from seqsim.hardware.pns import FilterBank, PNSModel
 
 _LIMIT_HZ_PER_T = 42.576e6 * (1 - 1e-5)
 """Pulseq tools divide by 42.576 MHz/T, which is 35 ppm low, and files keep six digits.
@@ -34,35 +36,61 @@ PROFILES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class PNSModel:
-    """The SAFE model of Hebrank and Gebhardt (ISMRM 2000): three filters on the slew of each axis."""
-
-    source: str
-    time_constants: Floats  # (axis, filter), s
-    weights: Floats
-    """(axis, filter), s·m/T: each filter's share of the limit for a slew of 1 T/m/s."""
-
-
 @dataclass(frozen=True)
 class Scanner:
-    """A limit that is None or empty is not known, and is reported as not checked."""
+    """The hardware that a sequence is designed for and checked against.
 
-    field_strength: float  # T
-    max_grad: float  # T/m, for each axis
-    max_slew: float  # T/m/s, for each axis
+    A limit that is None or empty is not known, and is reported as not checked.
+
+    Attributes
+    ----------
+    field_strength
+        B₀ in T.
+    max_grad, max_slew
+        For each axis, in T/m and T/m/s.
+    profile
+        The rasters and dead times of the vendor's interpreter.
+    max_b1, max_b1_rms
+        The peak and the RMS of B1, in T.
+    max_grad_rms
+        For each axis, in T/m.
+    acoustic_bands, forbidden_spacings
+        Ranges (low, high) that a gradient's frequency, in Hz, and the echo spacing, in s, must avoid.
+    pns
+        The model of peripheral nerve stimulation.
+    max_pns
+        The share of that model's threshold that is allowed.
+    coils
+        The number of receive coils.
+    noise_density
+        mm³·√s: a sample's noise, in each of its two parts, times the root of its dwell.
+    imperfections
+        Gradient errors that the engines simulate.
+    preset_limits
+        Those of "pns" and "max_b1" that come from a preset alone. A design may give them up, with a
+        warning, where the protocol's fixed times leave no room for them.
+    """
+
+    field_strength: float
+    max_grad: float
+    max_slew: float
     profile: Profile = PROFILES["siemens"]
-    max_b1: float | None = None  # T
-    max_b1_rms: float | None = None  # T
-    max_grad_rms: float | None = None  # T/m, for each axis
-    acoustic_bands: tuple[tuple[float, float], ...] = ()  # Hz
-    forbidden_spacings: tuple[tuple[float, float], ...] = ()  # s
+    max_b1: float | None = None
+    max_b1_rms: float | None = None
+    max_grad_rms: float | None = None
+    acoustic_bands: tuple[tuple[float, float], ...] = ()
+    forbidden_spacings: tuple[tuple[float, float], ...] = ()
     pns: PNSModel | None = None
     max_pns: float = 1.0
     coils: int = 1
     noise_density: float = 0.0
-    """mm³·√s: a sample's noise, in each of its two parts, times the root of its dwell."""
     imperfections: Imperfections = field(default_factory=Imperfections)
+    preset_limits: frozenset[str] = frozenset()
+
+    @cached_property
+    def pns_banks(self) -> list[FilterBank]:
+        """The filters of the PNS model on this raster, each with its limit. Empty without a model."""
+        return self.pns.banks(self.profile.raster * TICK, self.max_pns) if self.pns else []
 
     @property
     def grad_limit(self) -> float:

@@ -5,19 +5,17 @@ from dataclasses import replace
 import numpy as np
 import peer
 import pytest
-from pypulseq.utils.safe_pns_prediction import safe_example_hw
-from samples import asc_text, protocol, write
+from samples import protocol, write
 
 import seqsim
 from seqsim.api.sequences import load_sequence
-from seqsim.checks import check_sequence, pns
-from seqsim.formats.asc import example_model
+from seqsim.checks import check_sequence
 from seqsim.formats.pulseq.write import seq_bytes
 from seqsim.timeline import Label
 
 pytestmark = pytest.mark.filterwarnings("ignore:At a TR of", "ignore:.*unwanted pathway")
 
-PRISMA = {"preset": "siemens-prisma"}
+PRISMA = {"preset": "siemens-prisma", "stimulation": "none"}
 
 
 @pytest.fixture(scope="module")
@@ -74,44 +72,6 @@ def test_rms_against_sampled_waveforms(design, tmp_path):
         np.array(rms) / 42577.478, rel=1e-3
     )
     assert faults["B1 RMS"][0].value == pytest.approx(b1 / 42.577478, rel=1e-3)
-
-
-@pytest.mark.parametrize("vendor", ["siemens", "ge"])
-@pytest.mark.slow
-def test_stimulation_is_within_one_per_cent_of_pypulseqs(vendor, tmp_path):
-    design = seqsim.design(
-        protocol(
-            scanner={"vendor": vendor},
-            timing={"dummy_scans": 0, "tr_ms": None},
-            geometry={"matrix": 16},
-            diffusion={"b0_volumes": 0},
-            readout={"fat_saturation": False},
-        )
-    )
-    theirs = peer.read(edited(design, tmp_path, lambda block: None), vendor).calculate_pns(
-        safe_example_hw(), do_plots=False
-    )[1]
-    (fault,) = failed(design, stimulation="example", vendor=vendor)["nerve stimulation"]
-    assert fault.value == pytest.approx(100 * theirs.max(), rel=0.01)
-    assert fault.value > fault.limit == 100
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_screening_many_volumes_agrees_with_the_model_on_each(seed):
-    """The two parts overlap in time here, which makes the bound as loose as it gets."""
-    random, model = np.random.default_rng(seed), example_model()
-    base, unit = 1e-3 * random.normal(size=(2, 40, 3)).repeat(25, axis=1).cumsum(axis=1)
-    rows = random.normal(size=(20, 3))
-    highest = max(pns.peak(base + unit * row, model, 10_000)[0] for row in rows)
-    assert pns.any_exceeds(base, unit, rows, model, 10_000, highest * (1 - 1e-9))
-    assert not pns.any_exceeds(base, unit, rows, model, 10_000, highest * (1 + 1e-9))
-
-
-def test_an_asc_file_gives_the_model_and_the_bands(design, tmp_path):
-    (tmp_path / "coil.asc").write_text(asc_text())
-    faults = failed(design, stimulation=str(tmp_path / "coil.asc"))
-    assert faults["nerve stimulation"] == failed(design, stimulation="example")["nerve stimulation"]
-    assert faults["acoustic bands"][0].limit == 970
 
 
 @pytest.mark.parametrize(

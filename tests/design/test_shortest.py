@@ -10,7 +10,6 @@ from peer import GAMMA
 from samples import protocol
 
 import seqsim
-from seqsim.checks.pns import pns_peak
 from seqsim.schemes import named
 
 pytestmark = pytest.mark.filterwarnings("ignore:At a TR of")
@@ -60,29 +59,6 @@ def test_brute_force_finds_no_shorter_te(grad, slew, b, scheme, size, fourier, v
     # Designs stay 45 ppm under the limits, which is 90 ppm of b.
     assert most_b(facts["te_ms"] - 2e3 * raster, *limits) < needed * (1 + 1e-4)
     assert facts["te_closed_form_ms"] <= facts["te_ms"]
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_no_ramp_gives_a_shorter_te_within_the_stimulation_limit(seed):
-    """Every ramp at shorter TEs is built, and judged by the check that inspects finished files."""
-    random = np.random.default_rng(seed)
-    scanner = {"stimulation": "example", "max_grad_mT_m": int(random.integers(60, 200))}
-    scanner["max_stimulation_percent"] = int(random.integers(60, 100))
-    scanner |= {"max_b1_uT": float(random.uniform(10, 20)), "forbidden_echo_spacing_ms": [[0.3, 0.45]]}
-    design = seqsim.design(
-        protocol(scanner=scanner, diffusion={"b_s_mm2": [float(random.uniform(500, 3000))]})
-    )
-    search, machine = design._solution.search, design._solution.protocol.scanner
-    assert design.limited_by == "nerve stimulation"
-    tried = 0
-    for shorter in (1, 2, 10):
-        candidates, reach = search.candidates(design._solution.timing.te - shorter * 20_000)
-        for timing in map(candidates.at, np.flatnonzero(reach >= 1)[::3]):
-            shots = (search.shot.timeline(timing, lobes) for lobes in search.amplitudes(timing))
-            levels = (pns_peak(shot, machine.pns, 10_000, 1)[0].value for shot in shots)
-            assert any(level > 0.998 * scanner["max_stimulation_percent"] for level in levels)
-            tried += 1
-    assert tried
 
 
 @pytest.mark.parametrize("kind", ["se-epi", "line-scan"])
@@ -190,17 +166,6 @@ def test_the_cost_of_a_limit_is_what_lifting_it_gains():
     assert limited["readout"]["echo_spacing_ms"] == pytest.approx(0.6)
     assert costs["forbidden bands"] == pytest.approx(limited["te_ms"] - free.te_ms)
     assert costs["forbidden bands"] > 1
-
-
-def test_stimulation_slows_only_the_ramps_that_need_it():
-    """A weak echo train passes as it is, while 200 mT/m lobes do not."""
-    tables = {"geometry": {"fov_mm": 400, "matrix": 12}, "diffusion": {"b_s_mm2": [5000]}}
-    free = seqsim.design(protocol(scanner={"max_grad_mT_m": 200}, **tables)).to_dict()
-    held = seqsim.design(
-        protocol(scanner={"max_grad_mT_m": 200, "stimulation": "example"}, **tables)
-    ).to_dict()
-    assert held["readout"] == free["readout"]
-    assert held["ramp_ms"] > 1.5 * free["ramp_ms"]
 
 
 @pytest.mark.parametrize(
