@@ -1,6 +1,7 @@
 """All checks, in one list."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 from seqsim.checks import acoustics, blocks, load, vendor
@@ -40,12 +41,14 @@ def check_sequence(timeline: Timeline, scanner: Scanner | None) -> tuple[Check, 
         timing = [
             Check(name, "not checked", _NO_SCANNER) for name in ("raster", "dead times", "interpreter rules")
         ]
+    b1 = bounded("peak B1", each(blocks.b1_peaks, limit("max_b1")), "max_b1_uT")
+    assumed = bool(scanner and scanner.max_b1 and "max_b1" in scanner.preset_limits)
     return (
         *timing,
         bounded("gradient amplitude", each(blocks.gradient_peaks, limit("max_grad")), "max_grad_mT_m"),
         bounded("slew rate", each(blocks.slew_peaks, limit("max_slew")), "max_slew_T_m_s"),
         judged("continuity", blocks.continuity_faults(timeline, step), "gradients at the joints of blocks"),
-        bounded("peak B1", each(blocks.b1_peaks, limit("max_b1")), "max_b1_uT"),
+        replace(b1, detail=b1.detail + " (assumed by the preset)" * assumed),
         bounded("B1 RMS", load.b1_rms(timeline, limit("max_b1_rms")), "max_b1_rms_uT"),
         bounded("gradient load", load.gradient_rms(timeline, limit("max_grad_rms")), "max_grad_rms_mT_m"),
         _banded("acoustic bands", acoustics.band_faults, timeline, scanner and scanner.acoustic_bands),
