@@ -89,6 +89,7 @@ class LoadedProtocol:
                 "field_T": scanner.field_strength,
                 "max_grad_mT_m": round(scanner.max_grad / MT_M, 9),
                 "max_slew_T_m_s": scanner.max_slew,
+                "max_stimulation_percent": round(100 * scanner.max_pns, 9),
                 "coils": scanner.coils,
                 "noise_mm3_sqrt_s": scanner.noise_density,
             },
