@@ -83,7 +83,7 @@ class Settings:
                 key: True
                 for table, keys in _CONSTRAINTS.items()
                 for key in keys
-                if key in content.get(table, {})
+                if (source.scanner.pns if key == "stimulation" else key in content.get(table, {}))
             },
         )
 
@@ -131,6 +131,8 @@ def _keys(source: LoadedProtocol, settings: Settings) -> dict[tuple[str, str], A
         tables["timing"]["mixing_ms"] = None
     for table, keys in _CONSTRAINTS.items():
         tables[table] |= {key: None for key in keys if not settings.kept.get(key, True)}
+    if not settings.kept.get("stimulation", True):
+        tables["scanner"]["stimulation"] = "none"  # without the key, a preset's model would hold
     for kind in READOUTS.keys() - {settings.kind}:
         tables["readout"] |= dict.fromkeys(READOUTS[kind].table.model_fields)
     return {(table, key): value for table, keys in tables.items() for key, value in keys.items()}
