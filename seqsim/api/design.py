@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 from seqsim.api.arguments import checked
 from seqsim.api.findings import cautions, check_dicts, failures
-from seqsim.checks import Check, check_sequence
+from seqsim.checks import Check, as_warning, check_sequence
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError, warn
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import GAMMA_BAR, MM, MS, MT_M, S_MM2, TICK
 from seqsim.designer import explain, slice_profile
 from seqsim.designer.advice import advise
-from seqsim.designer.compromise import compromise
+from seqsim.designer.compromise import Compromise, compromise
 from seqsim.designer.echo_check import check_echoes
 from seqsim.designer.encoding import Encoding
 from seqsim.designer.excitation import Excitation
 from seqsim.designer.frame import Frame
-from seqsim.designer.protocol import Protocol
+from seqsim.designer.protocol import USUAL_SLR, Protocol
 from seqsim.designer.readout import Readout
 from seqsim.designer.repetition import Scan, solve_scan
 from seqsim.designer.scan import shot_length
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
     from seqsim.api.waveforms import Waveforms
 
+_CHECK_OF = {"pns": "nerve stimulation", "max_b1": "peak B1"}
 FILES = ("sequence.seq", "design.json", "diagram.png", "protocol.toml")
 
 
@@ -340,8 +341,10 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
         found = compromise(_without_site_limits(wanted), _solved)
     solution, scan = found.result
     advise(solution, scan)
-    checks = (*check_sequence(scan.timeline, wanted.scanner), check_echoes(solution, scan.tr))
     _ = solution.b_matrices  # refuses an echo that is too faint to follow
+    checks = (*check_sequence(scan.timeline, wanted.scanner), check_echoes(solution, scan.tr))
+    if found.obstacle:
+        checks = _with_concessions(checks, found, source.name)
     if not force and (faults := failures(checks)):
         raise InfeasibleError(
             "\n".join([f"{source.name}: the sequence fails its checks. --force writes it anyway.", *faults])
@@ -354,6 +357,22 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
 def _solved(protocol: Protocol) -> tuple[Solution, Scan]:
     solution = solve_shot(protocol)
     return solution, solve_scan(solution)
+
+
+def _with_concessions(
+    checks: tuple[Check, ...], found: Compromise[tuple[Solution, Scan]], name: str
+) -> tuple[Check, ...]:
+    """Warn of what fixed times cost. A preset's limit that had to go makes its check warn in place of failing."""
+    solution, remedy = found.result[0], f"With all limits and the usual pulses, {found.obstacle}"
+    if (pulses := solution.protocol.pulse_design) != USUAL_SLR:
+        profile = slice_profile.slice_profile(solution)
+        warn(
+            f"{name}: the fixed times leave no room for the usual pulses, so it plays {pulses.words}. The slice "
+            f"is {profile.width / MM:.3g} mm wide and gives {profile.signal:.0%} of the signal. {remedy}"
+        )
+    dropped = [_CHECK_OF[limit] for limit in found.dropped]
+    reason = f"the fixed times leave no room for the preset's limit. {remedy}"
+    return tuple(as_warning(check, reason) if check.name in dropped else check for check in checks)
 
 
 def _without_site_limits(protocol: Protocol) -> Protocol:

@@ -1,11 +1,12 @@
 """All checks, in one list."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from seqsim.checks import acoustics, blocks, ge, load, siemens
 from seqsim.checks.findings import Check, Fault, as_warning, bounded, judged
-from seqsim.checks.pns import pns_peak
+from seqsim.checks.pns import stimulation_check
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.hardware.scanner import Profile, Scanner
 from seqsim.timeline import Block, Timeline
@@ -41,17 +42,19 @@ def check_sequence(timeline: Timeline, scanner: Scanner | None) -> tuple[Check, 
     if scanner:
         step = scanner.max_slew * GAMMA_BAR * scanner.profile.raster * TICK
         timing = _interpreter(timeline, firsts, scanner.profile, step)
+    b1 = bounded("peak B1", each(blocks.b1_peaks, limit("max_b1")), "max_b1_uT")
+    assumed = bool(scanner and scanner.max_b1 and "max_b1" in scanner.preset_limits)
     return (
         *timing,
         bounded("gradient amplitude", each(blocks.gradient_peaks, limit("max_grad")), "max_grad_mT_m"),
         bounded("slew rate", each(blocks.slew_peaks, limit("max_slew")), "max_slew_T_m_s"),
         judged("continuity", blocks.continuity_faults(timeline, step), "gradients at the joints of blocks"),
-        bounded("peak B1", each(blocks.b1_peaks, limit("max_b1")), "max_b1_uT"),
+        replace(b1, detail=b1.detail + " (assumed by the preset)" * assumed),
         bounded("B1 RMS", load.b1_rms(timeline, limit("max_b1_rms")), "max_b1_rms_uT"),
         bounded("gradient load", load.gradient_rms(timeline, limit("max_grad_rms")), "max_grad_rms_mT_m"),
         _banded("acoustic bands", acoustics.band_faults, timeline, scanner and scanner.acoustic_bands),
         _banded("echo spacing", acoustics.spacing_faults, timeline, scanner and scanner.forbidden_spacings),
-        _stimulation(timeline, scanner),
+        stimulation_check(timeline, scanner),
         Check("SAR", "not checked", "it needs the subject and the coil; only the scanner can judge it"),
     )
 
@@ -80,12 +83,3 @@ def _banded(name: str, find: Callable[..., Iterable[Fault]], timeline: Timeline,
     if not bands:
         return Check(name, "not checked", "no forbidden bands are given")
     return judged(name, find(timeline, bands), f"forbidden bands: {len(bands)}")
-
-
-def _stimulation(timeline: Timeline, scanner: Scanner | None) -> Check:
-    name = "nerve stimulation"
-    if scanner is None or scanner.pns is None:
-        return Check(name, "not checked", "no model is given (stimulation)")
-    peaks = pns_peak(timeline, scanner.pns, scanner.profile.raster, scanner.max_pns)
-    check = bounded(name, peaks, "")
-    return Check(name, check.status, f"{check.detail}, by {scanner.pns.source}", check.faults)

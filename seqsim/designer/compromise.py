@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from seqsim.core.errors import InfeasibleError
-from seqsim.designer.protocol import BRIEF_SLR, SINCS, Protocol
+from seqsim.designer.protocol import BRIEF_SLR, SINCS, Protocol, PulseDesign
 from seqsim.designer.refusal import TimingError
 
 _Result = TypeVar("_Result")
@@ -33,9 +33,9 @@ def compromise(protocol: Protocol, solve: Callable[[Protocol], _Result]) -> Comp
         obstacle = error
     both_fixed = protocol.timing.small_delta and protocol.timing.big_delta
     *designs, briefest = protocol.pulse_design, BRIEF_SLR, *SINCS[: None if both_fixed else 1]
-    choices = [names for names in _DROPPED if set(names) <= getattr(protocol.scanner, "preset_limits", set())]
+    choices = [names for names in _DROPPED if set(names) <= protocol.scanner.preset_limits]
 
-    def attempt(design: Any, dropped: tuple[str, ...]) -> Compromise[_Result] | InfeasibleError:
+    def attempt(design: PulseDesign, dropped: tuple[str, ...]) -> Compromise[_Result] | InfeasibleError:
         unknown: dict[str, Any] = dict.fromkeys(dropped)
         changed = replace(protocol, pulse_design=design, scanner=replace(protocol.scanner, **unknown))
         try:

@@ -11,7 +11,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.units import TICK
 from seqsim.designer.context import Context
-from seqsim.designer.excitation import Excitation, Preparation, PulseGroup, areas_around_pulse, followed_by
+from seqsim.designer.excitation import Preparation, PulseGroup, areas_around_pulse, followed_by
 from seqsim.designer.gradients import GradientLimits, duration_of, pause
 from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.protocol import Protocol
@@ -22,8 +22,6 @@ from seqsim.timeline import Block, Timeline, Waveform
 class Tuning(NamedTuple):
     """What the solver may give up to meet the limits."""
 
-    excitation: Excitation
-    """The protocol's, or one of its fallbacks."""
     slew: float = 1.0
     """The share of the slew limit for gradients around the pulses and the echo train."""
     train_slew: float = 1.0
@@ -101,6 +99,13 @@ class Shot:
         """
         return 3 * (turn % 3) + (slice_ - self.protocol.geometry.slices // 2) % 3
 
+    @cached_property
+    def unweighted_variants(self) -> list[int]:
+        """Those that a scan can play and that differ."""
+        count = max(len(group._variants(False)) for group in self.preparation.groups)
+        slices = range(min(self.protocol.geometry.slices, 3))
+        return sorted({self.unweighted_variant(turn, n) % count for turn in range(3) for n in slices})
+
     def before_readout(self, timing: ShotTiming, amplitudes: Floats, variant: int = 0) -> list[Block]:
         """The pulses and the lobes. Lobes play even at amplitude 0, so that all volumes have the same blocks.
 
@@ -142,7 +147,7 @@ class Shot:
 
 def build_shot(protocol: Protocol, tuning: Tuning) -> Shot:
     """Ask each part for its blocks, within these shares of the limits."""
-    frame, excitation = protocol.frame, tuning.excitation
+    frame, excitation = protocol.frame, protocol.excitation
     full = frame._logical(GradientLimits.of(protocol.scanner))
     limits = full.scaled(slew=tuning.slew)
     context = Context(protocol, limits, limits)

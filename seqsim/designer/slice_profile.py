@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,9 @@ class SliceProfile(NamedTuple):
         `others` maps the seconds from each other slice's shot to this one's, onto its distance in m.
         """
 
+        if all(abs(cosine[[0, -1]] - 1).max() < 1e-4 for _, cosine in self.pulses):
+            others = {ago: far for ago, far in others.items() if abs(far) < _ACROSS[-1] * self.thickness}
+
         def signal(shots: Mapping[float, float]) -> float:
             mz, now = np.ones_like(_ACROSS), -tr
             for ago, distance in sorted({tr: 0.0, **shots}.items(), reverse=True):
@@ -59,6 +63,7 @@ class SliceProfile(NamedTuple):
         return max(1 - signal(others) / signal({}), 0.0)
 
 
+@lru_cache(maxsize=2)
 def slice_profile(solution: Solution) -> SliceProfile:
     """From the pulses on the echo's pathway. Those that select a line across the slice are left out."""
     timeline, protocol = solution.unweighted, solution.protocol

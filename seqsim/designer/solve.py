@@ -1,26 +1,22 @@
 """The solver: the timing of one shot. It knows the parts' interfaces only."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from seqsim.checks import pns
 from seqsim.core.arrays import Floats, Ints
 from seqsim.core.errors import InputError
 from seqsim.core.tensors import to_six
 from seqsim.designer.crushing import choose_variants
 from seqsim.designer.encoding import FixedTimes
-from seqsim.designer.excitation import Excitation
 from seqsim.designer.gradients import GradientLimits
 from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.refusal import refusal
 from seqsim.designer.search import TESearch
-from seqsim.designer.shot import Shot, Tuning, build_shot
-from seqsim.designer.suitability import require_suited
-from seqsim.designer.tuning import tuned_shots
+from seqsim.designer.shot import Shot
+from seqsim.designer.tuning import best_search
 from seqsim.designer.weighting import BMatrixTerms, imaging_echoes, measure_weighting, played_b
 from seqsim.pathways import Pathway
 from seqsim.timeline import Timeline
@@ -107,18 +103,10 @@ class Solution:
     @cached_property
     def hardest_volume(self) -> int:
         """The volume that sets TE: with the highest PNS if that is the limit, else the strongest gradient."""
-        scanner, raster, volumes = self.protocol.scanner, self.shot.raster, range(len(self.amplitudes))
-        strongest = np.array([np.abs(self.gradient(volume)).max() for volume in volumes])
-        if scanner.pns is None or self.search.reach(self.timing.te - 2 * raster) < 1 or self.search.fixed.te:
-            return int(strongest.argmax())
-        _, firsts = np.unique(self.amplitudes, axis=0, return_index=True)
-
-        def level(volume: int) -> float:
-            assert scanner.pns
-            blocks = self.shot.before_readout(self.timing, self.amplitudes[volume], self.variant(volume))
-            return pns.peak(pns.sampled(blocks, scanner.pns, raster)[0], scanner.pns, raster)[0]
-
-        return max((n for n in firsts.tolist() if strongest[n]), key=level, default=0)
+        search, shorter = self.search, self.timing.te - 2 * self.shot.raster
+        if search.pns_limited and search.weights.any() and not search.fixed.te and search.reach(shorter) >= 1:
+            return max(search.most_stimulating(self.timing), 0)
+        return int(np.argmax([np.abs(self.gradient(volume)).max() for volume in range(len(search.weights))]))
 
     def chosen_volume(self, volume: int | None) -> int:
         """By default `hardest_volume`."""
@@ -142,7 +130,7 @@ def solve_shot(protocol: Protocol) -> Solution:
     weights = np.sqrt(diffusion.b)[:, None] * diffusion.directions
     times = ((timing.te, 2), (timing.small_delta, 1), (timing.big_delta, 1), (timing.mixing, 1))
     fixed = FixedTimes(*(None if time is None else limits.round(time, steps) for time, steps in times))
-    search = _best_search(protocol, weights, fixed, protocol.excitation)
+    search = best_search(protocol, weights, fixed)
     free = replace(search, fixed=fixed._replace(te=None))
     if diffusion.adjust and fixed.te and (found := free.shortest()):
         # Judge a fixed TE by the adjusted lobes, so that the shortest TE can be asked for.
@@ -153,33 +141,6 @@ def solve_shot(protocol: Protocol) -> Solution:
     if not (found := search.shortest()):
         raise refusal(search)
     return _adjusted(Solution(search, found)) if diffusion.adjust else Solution(search, found)
-
-
-def _best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes, excitation: Excitation) -> TESearch:
-    """Slower imaging gradients take longer, but let the lobes beside them ramp faster.
-
-    The choice is made with TE free, so that a fixed TE works exactly when it is not below the shortest.
-    """
-
-    def tried(shot: Shot) -> tuple[float, TESearch]:
-        search = TESearch(shot, weights, fixed._replace(te=None))
-        timing = search.shortest(thorough=False) if search.pns_limited else None
-        return timing.te if timing else np.inf, search
-
-    full = build_shot(protocol, Tuning(excitation))
-    require_suited(full)
-    _, best = _lowest(_lowest(map(tried, shots)) for shots in tuned_shots(full))
-    return replace(best, fixed=fixed)
-
-
-def _lowest(tries: Iterator[tuple[float, TESearch]]) -> tuple[float, TESearch]:
-    """The last try before TE stops falling."""
-    best = next(tries)
-    for other in tries:
-        if other[0] >= best[0]:
-            break
-        best = other
-    return best
 
 
 def _adjusted_weights(shot: Shot, timing: ShotTiming) -> tuple[Floats, Ints]:

@@ -1,13 +1,16 @@
 """The SNR of an unweighted image, from the shot's timing, its pulses and the receiver's noise."""
 
 import math
+from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import trace
-from seqsim.core.units import MM, TICK
+from seqsim.core.units import MM, TICK, ticks
+from seqsim.designer.slice_profile import other_slices, slice_profile
 from seqsim.designer.solve import Solution
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.transfer import REFOCUS, STORE, STORE_MIRRORED
@@ -20,7 +23,6 @@ _PROTON_DENSITY = 0.65
 _ACROSS = np.linspace(-2, 2, 401)
 """Positions across a slice or a line, in its widths."""
 _STORING = (STORE, STORE_MIRRORED)
-_REFOCUSING = 0.75 * math.pi
 _EVEN_TRAJECTORY = np.linspace(-1, 1, 401)
 
 
@@ -41,9 +43,9 @@ class _Turn(NamedTuple):
 
 
 def relaxation(solution: Solution, te: float, tr: float, tissue: PlannedTissue) -> float:
-    """Compute the share of M₀ that reaches an unweighted echo, in the steady state and with ideal pulses.
+    """Compute the share of M₀ that reaches an unweighted echo, in the steady state.
 
-    It counts T1, T2 and the diffusion weighting of the imaging gradients.
+    It counts T1, T2, cross-talk and the diffusion weighting of the imaging gradients.
 
     Parameters
     ----------
@@ -61,19 +63,29 @@ def relaxation(solution: Solution, te: float, tr: float, tissue: PlannedTissue) 
     """
     pathway, own_te = solution.middle_pathway, solution.timing.te * TICK
     times = solution.unweighted.span_edges[1:] * TICK - pathway.excitation
-    edges, stored = list[float](), 0.0
+    edges, stored = list[tuple[float, float]](), 0.0
     for (pulse, kind), following in zip(pathway.route, [*pathway.route[1:], None], strict=True):
-        # A pulse of the preparation keeps its share of TE. Any but a refocusing pulse saturates.
+        # A pulse of the preparation keeps its share of TE. Recovery starts at the last one that is no refocusing.
         time = times[pulse] + (te - own_te) * min((times[pulse] - stored) / own_te, 1)
-        edges = [*edges, time] if kind == REFOCUS else [time]
+        rf = solution.unweighted.rf_events[pulse]
+        edge = time, math.cos(2 * math.pi * rf.amplitude * rf.shape.area)
+        edges = [*edges, edge] if kind == REFOCUS else [edge]
         if following and kind in _STORING:
             stored += times[following[0]] - times[pulse]
-    intervals, recovered = np.diff([*edges, tr]).tolist(), 0.0
-    for interval in intervals:
-        recovered = 1 - (1 + recovered) * math.exp(-interval / tissue.t1)
+    gain, added = 1.0, 0.0  # over one TR, Mz becomes gain · Mz + added
+    for (time, cosine), (until, _) in pairwise([*edges, (tr, 1.0)]):
+        left = math.exp((time - until) / tissue.t1)
+        gain, added = gain * cosine * left, 1 - (1 - added * cosine) * left
+    recovered = added / (1 - gain) * (1 - _crosstalk(solution, round(tr, 3), tissue.t1))
     transverse = pathway.echo - pathway.excitation - pathway.stored + te - own_te
     decay = transverse / tissue.t2 + pathway.stored / tissue.t1 + float(trace(pathway.b)) * tissue.md
     return recovered * math.exp(-decay)
+
+
+@lru_cache(maxsize=1024)
+def _crosstalk(solution: Solution, tr: float, t1: float) -> float:
+    others = other_slices(solution, ticks(tr))
+    return slice_profile(solution).crosstalk(others, tr, t1) if others else 0.0
 
 
 def relaxed_snr(solution: Solution) -> float:
@@ -117,14 +129,11 @@ def _interpolation_power(factor: int) -> float:
 
 def _profile(solution: Solution) -> float:
     """The volume that the pulses' real profiles select, over the nominal one."""
-    protocol, timeline = solution.protocol, solution.unweighted
-    responses = [PulseResponse(timeline.pulses.items[number]) for number in timeline.pulses.ids]
-    first, *later = (_turn(r, _ACROSS * protocol.geometry.thickness) for r in responses if r.selects[2])
-    passed = first.in_phase
-    for flips, _ in later:
-        passed = passed * (np.sin(flips / 2) ** 2 if flips.max() > _REFOCUSING else np.sin(flips))
-    line = next((response for response in responses if response.selects[1]), None)
-    return float(np.trapezoid(passed, _ACROSS)) * (_line_width(line, solution) if line else 1)
+    lines = (
+        response for response in map(PulseResponse, solution.unweighted.pulses.items) if response.selects[1]
+    )
+    line = next(lines, None)
+    return slice_profile(solution).signal * (_line_width(line, solution) if line else 1)
 
 
 def _line_width(line: PulseResponse, solution: Solution) -> float:
