@@ -7,7 +7,7 @@ from seqsim.api.design import Design, designed
 from seqsim.api.recon import Images, recon
 from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Options, simulated
-from seqsim.core.errors import SeqsimWarning
+from seqsim.core.errors import InfeasibleError, SeqsimWarning
 from seqsim.core.units import MS, S_MM2, TICK
 from seqsim.designer.solve import solve_scan
 from seqsim.explorer.settings import one_direction
@@ -36,7 +36,12 @@ def picture(view: PageState) -> Preview:
     phantom = view.tissue.disc(size) if chosen == DISC else load_phantom(chosen)
     # The warnings that matter are those of the whole scan.
     with warnings.catch_warnings(action="ignore", category=SeqsimWarning):
-        sequence = load_sequence(designed(_one_slice(view)), None)
+        source = _one_slice(view)
+        try:
+            design = designed(source)
+        except InfeasibleError:  # for one volume, the search of slew rates may end a raster step higher
+            design = designed(source.changed({"timing": {"te_ms": None}}))
+        sequence = load_sequence(design, None)
         simulation = simulated(*sequence, phantom, Options(noise_density=view.source.scanner.noise_density))
         return Preview(recon(simulation), simulation.to_dict()["snr"])
 
