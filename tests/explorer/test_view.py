@@ -44,8 +44,9 @@ def test_each_control_moves_te_the_right_way():
     start = te_ms(moved())
     for change in ({"b": 2000}, {"gradient": 40}, {"slew": 100}, {"matrix": 128}, {"partial_fourier": 1}):
         assert te_ms(moved(**change)) > start, change
-    assert te_ms(moved(direction="x + y + z")) < te_ms(moved(direction="x + y")) < start
-    assert te_ms(moved(direction="x (read)")) > start
+    directions = ("x + y + z", "x + y", "x (read)")
+    three, two, one = (te_ms(moved(direction=name, kept={"stimulation": False})) for name in directions)
+    assert three < two < te_ms(moved(kept={"stimulation": False})) < min(one, start)
 
 
 def test_shells_and_lines_keep_their_proportions():
@@ -118,7 +119,7 @@ def test_the_intervals_border_the_lobes():
 
 
 def test_the_solver_lies_just_above_the_cubic_and_far_above_the_approximation():
-    curves = moved(direction="x + y", times=FREE | {"te_ms": 90}).te_curves()
+    curves = moved(direction="x + y", times=FREE | {"te_ms": 90}, kept={"stimulation": False}).te_curves()
     excess = curves.solved - np.interp(curves.solved_b, curves.b, curves.cubic)
     assert ((excess > 0) & (excess < 2 * 0.41 * MS)).all()  # two ramps
     np.testing.assert_allclose(curves.approximate**3, 12 * curves.b / 2 / (GAMMA * 0.08) ** 2)
