@@ -32,7 +32,8 @@ def compromise(protocol: Protocol, solve: Callable[[Protocol], _Result]) -> Comp
     except InfeasibleError as error:
         obstacle = error
     both_fixed = protocol.timing.small_delta and protocol.timing.big_delta
-    *designs, briefest = protocol.pulse_design, BRIEF_SLR, *SINCS[: None if both_fixed else 1]
+    designs = [protocol.pulse_design, BRIEF_SLR, *SINCS[: None if both_fixed else 1]]
+    briefest = designs.pop()
     choices = [names for names in _DROPPED if set(names) <= protocol.scanner.preset_limits]
 
     def attempt(design: PulseDesign, dropped: tuple[str, ...]) -> Compromise[_Result] | InfeasibleError:

@@ -76,7 +76,7 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
 
 
 def te_costs(solution: Solution) -> tuple[Cost, ...]:
-    """Solve again with one limit relaxed at a time."""
+    """Solve again with one limit relaxed at a time. The present timing keeps it too, so no gain is negative."""
     costs = []
     for limit, relaxed, protocol in _relaxations(solution.protocol):
         try:
@@ -84,7 +84,7 @@ def te_costs(solution: Solution) -> tuple[Cost, ...]:
                 gain = solution.timing.te - solve_shot(protocol).timing.te
         except SeqsimError:
             continue
-        costs.append(Cost(limit, relaxed, round(gain * TICK / MS, 6)))
+        costs.append(Cost(limit, relaxed, round(max(gain, 0) * TICK / MS, 6)))
     return tuple(costs)
 
 
