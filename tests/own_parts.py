@@ -56,6 +56,7 @@ class Spiral(seqsim.Readout):
     """Two turns out from the centre at a steady pace, with a phase ramp on the receiver."""
 
     interleaves: int = 2
+    phase: float = 1
 
     @staticmethod
     def k(t):
@@ -73,7 +74,11 @@ class Spiral(seqsim.Readout):
                 pp.make_arbitrary_grad("x", g.real, first=0, last=0, system=system),
                 pp.make_arbitrary_grad("y", g.imag, first=0, last=0, system=system),
                 pp.make_adc(
-                    200, dwell=20e-6, delay=40e-6, phase_modulation=np.linspace(0, 1, 200), system=system
+                    200,
+                    dwell=20e-6,
+                    delay=40e-6,
+                    phase_modulation=np.linspace(0, 1, 200) if self.phase else None,
+                    system=system,
                 ),
             )
         return seqsim.ReadoutBlocks(shots, 40e-6)

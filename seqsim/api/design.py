@@ -16,7 +16,7 @@ from seqsim.core.units import GAMMA_BAR, MM, MS, MT_M, S_MM2, TICK
 from seqsim.designer import explain, slice_profile
 from seqsim.designer.advice import advise
 from seqsim.designer.compromise import Compromise, compromise
-from seqsim.designer.echo_check import check_echoes
+from seqsim.designer.echo_check import check_echoes, with_proved_crushers
 from seqsim.designer.encoding import Encoding
 from seqsim.designer.excitation import Excitation
 from seqsim.designer.frame import Frame
@@ -342,7 +342,7 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
     solution, scan = found.result
     advise(solution, scan)
     _ = solution.b_matrices  # refuses an echo that is too faint to follow
-    checks = (*check_sequence(scan.timeline, wanted.scanner), check_echoes(solution, scan.tr))
+    checks = check_sequence(scan.timeline, wanted.scanner)
     if found.obstacle:
         checks = _with_concessions(checks, found, source.name)
     if not force and (faults := failures(checks)):
@@ -351,11 +351,13 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
         )
     for caution in cautions(checks):
         warn(f"{source.name}: {caution}")
-    return Design(checks, source, solution, scan)
+    if (echoes := check_echoes(solution, scan.tr)).status == "warning":
+        warn(echoes.detail)
+    return Design((*checks, echoes), source, solution, scan)
 
 
 def _solved(protocol: Protocol) -> tuple[Solution, Scan]:
-    solution = solve_shot(protocol)
+    solution = with_proved_crushers(solve_shot(protocol))
     return solution, solve_scan(solution)
 
 

@@ -32,8 +32,7 @@ def failures(checks: Sequence[Check]) -> list[str]:
 def cautions(checks: Sequence[Check]) -> list[str]:
     """Return the text of a warning for each check with the status "warning", with its first three faults."""
     return [
-        ". ".join([f"{check.name}: {check.detail.rstrip('.')}", *(f"In {f}" for f in check.faults[:3])])
-        + "."
+        f"{check.name} ({check.detail}): {'. '.join(map(str, check.faults[:3]))}."
         + f" And {len(check.faults) - 3} more." * (len(check.faults) > 3)
         for check in checks
         if check.status == "warning"

@@ -138,7 +138,9 @@ def start_bias(solution: Solution, tr: int, dummies: int) -> StartBias:
     volumes = excess[references:].reshape(-1, shots).mean(axis=1)
     worst = int(np.abs(volumes).argmax())
     reference = float(np.ptp(excess[:references])) if references else 0.0
-    return StartBias(worst, float(volumes[worst]), reference, *_fit_bias(fitted, np.log1p(volumes)))
+    return StartBias(
+        worst, float(volumes[worst]), reference, *_fit_bias(fitted, np.log(np.abs(1 + volumes).clip(1e-6)))
+    )
 
 
 def saturation_time(solution: Solution, echo: int) -> float:

@@ -52,7 +52,8 @@ def limit(view: PageState) -> mo.Html:
     costs = explain.te_costs(view.solution)
     gains = "; ".join(f"{cost.relaxed}: {cost.te_gain_ms:g} ms" for cost in costs)
     sentence = escape(explain.explanation(view.solution, costs))
-    return mo.Html(f'<p>{sentence}</p><p class="note">Gain in TE with {escape(gains)}.</p>')
+    note = f'<div class="refusal" role="alert">{escape(view.concession)}</div>' if view.concession else ""
+    return mo.Html(f'{note}<p>{sentence}</p><p class="note">Gain in TE with {escape(gains)}.</p>')
 
 
 def timing(view: PageState) -> mo.Html:

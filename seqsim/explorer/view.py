@@ -11,8 +11,9 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import SeqsimError
 from seqsim.core.progress import track
 from seqsim.core.units import S_MM2, TICK
+from seqsim.designer.compromise import Compromise, compromise
 from seqsim.designer.formulas import te_min, te_min_approximate
-from seqsim.designer.protocol import Timing
+from seqsim.designer.protocol import USUAL_SLR, Timing
 from seqsim.designer.solve import Solution, solve_shot
 from seqsim.designer.weighting import BMatrixTerms, measure_weighting
 from seqsim.explorer.settings import Settings, applied
@@ -57,6 +58,8 @@ class PageState:
     settings: Settings
     source: LoadedProtocol
     solution: Solution
+    concession: str | None = None
+    """What the fixed times have cost, if anything."""
 
     @property
     def volume(self) -> int:
@@ -129,8 +132,16 @@ def solve(source: LoadedProtocol, settings: Settings) -> PageState | SeqsimError
         return SeqsimError("With b = 0 there are no diffusion lobes to time. Raise b.")
     try:
         changed = applied(source, settings)
-        view = PageState(settings, changed, solve_shot(changed.protocol))
+        found = compromise(changed.protocol, solve_shot)
+        view = PageState(settings, changed, found.result, found.obstacle and _concession(found))
         _ = view.shot  # It may refuse too.
     except SeqsimError as error:
         return error
     return view
+
+
+def _concession(found: Compromise[Solution]) -> str:
+    pulses, names = found.result.protocol.pulse_design, {"pns": "PNS", "max_b1": "peak B1"}
+    costs = [f"breaks the preset's limit on {names[limit]}" for limit in found.dropped]
+    costs += [f"plays {pulses.words}"] * (pulses != USUAL_SLR)
+    return f"To keep the fixed times, it {' and '.join(costs)}. Otherwise {found.obstacle}"

@@ -13,7 +13,7 @@ from seqsim.checks import check_sequence
 from seqsim.formats.pulseq.write import seq_bytes
 from seqsim.timeline import Label
 
-pytestmark = pytest.mark.filterwarnings("ignore:At a TR of", "ignore:.*unwanted pathway")
+pytestmark = pytest.mark.filterwarnings("ignore:At a TR of")
 
 PRISMA = {"preset": "siemens-prisma", "stimulation": "none"}
 

@@ -22,6 +22,15 @@ def exported(design, folder):
     return path
 
 
+def in_plane_bound(design, b_zz):
+    """Crushers in the plane have the timing of those along z, so b scales with their areas: each moves by
+    at most 1.4 cycles a pixel, against `crusher_cycles` a slice."""
+    geometry, cycles = design.protocol["geometry"], design.protocol["pulses"]["crusher_cycles"]
+    pixel = min(np.divide(geometry["fov_mm"], geometry["matrix"]))
+    ratio = 1.4 / pixel * geometry["slice_thickness_mm"] / cycles
+    return b_zz * max(ratio, ratio**2 / 2)
+
+
 def assert_reads_back(design, path, vendor):
     """PyPulseq's timing check, our checks, and one b-matrix for each volume, slice, shot and line."""
     ok, faults = peer.read(path, vendor).check_timing()
@@ -39,8 +48,15 @@ def assert_reads_back(design, path, vendor):
         lines = np.concatenate([lines[::2], lines[1::2]]) if readout.line_order == "interleaved" else lines
         # The design gives the interleave that reads the centre. The others start at other lines.
         errors = np.abs(matrices.reshape(-1, *lines.shape) - lines).max(axis=(1, 2, 3))
-        assert np.sort(errors)[len(errors) // readout.shots - 1] <= 1e-3 * volume["b_true"]
-        assert errors.max() <= 1e-3 * design.b_nominal.max()
+        if volume["b_nominal"]:
+            assert np.sort(errors)[len(errors) // readout.shots - 1] <= 1e-3 * volume["b_true"]
+            assert errors.max() <= 1e-3 * design.b_nominal.max()
+            continue
+        # Unweighted shots differ by their crushers in the plane. Along z they are all alike.
+        assert errors.min() <= 1e-3 * volume["b_true"]
+        along_z = matrices.reshape(-1, *lines.shape)[..., 2, 2]
+        assert np.abs(along_z - lines[:, 2, 2]).max() <= 1e-3 * volume["b_true"]
+        assert errors.max() <= 1e-3 * design.b_nominal.max() + in_plane_bound(design, lines[:, 2, 2].max())
 
 
 @pytest.mark.parametrize("name", seqsim.list()["protocols"])
@@ -73,7 +89,6 @@ def test_built_ins_under_both_profiles_and_formats(name, vendor, version, tmp_pa
     assert_reads_back(design, path, vendor)
 
 
-@pytest.mark.filterwarnings("ignore:.*An unwanted pathway")
 @pytest.mark.slow
 @settings(max_examples=16)
 @given(st.data())
@@ -199,10 +214,10 @@ def test_labels_slice_order_and_signature(tmp_path):
 
 def test_a_ge_file_leaves_room_for_the_gaps_between_segments():
     design = seqsim.design(
-        protocol(scanner={"vendor": "ge"}, geometry={"slices": 4}, timing={"dummy_scans": 0})
+        protocol(scanner={"vendor": "ge"}, geometry={"slices": 4}, timing={"dummy_scans": 1})
     )
-    assert design.timeline.duration == pytest.approx(7 * (6 - 4 * 117e-6))
-    assert design.duration_s == pytest.approx(7 * 6)
+    assert design.timeline.duration == pytest.approx(8 * (6 - 4 * 117e-6))
+    assert design.duration_s == pytest.approx(8 * 6)
 
 
 def test_a_fixed_big_delta_stretches_the_mixing_time_and_not_te():

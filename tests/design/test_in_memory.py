@@ -68,7 +68,7 @@ def test_plain_schemes_take_the_protocols_shells():
 def test_the_protocol_with_all_defaults_gives_the_same_file(name):
     design = seqsim.design(name)
     content = json.loads(json.dumps(design.protocol))
-    assert content["pulses"]["crusher_cycles"] == 3
+    assert content["pulses"]["refocusing_deg"] == 180
     assert content["readout"]["fat_saturation"] is (content["kind"] == "se-epi")
     assert seqsim.design(content).seq == design.seq
 

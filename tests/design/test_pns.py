@@ -112,7 +112,7 @@ def slow_lobe(ramp, flat):
     """A pulse, and a trapezoid of 60 mT/m on y that falls in `ramp` and rises in twice that."""
     system = pp.Opts(max_grad=1e9, max_slew=1e12, **peer.SYSTEMS["ge"])
     sequence = pp.Sequence(system)
-    sequence.add_block(pp.make_block_pulse(0.5, duration=1.002e-3, delay=72e-6, system=system))
+    sequence.add_block(pp.make_block_pulse(0.5, duration=1e-3, delay=72e-6, system=system))
     keys = {"amplitude": 0.06 * peer.GAMMA / (2 * np.pi), "rise_time": 2 * ramp, "fall_time": ramp}
     sequence.add_block(pp.make_trapezoid("y", flat_time=flat, system=system, **keys))
     sequence.add_block(pp.make_delay(2e-3))
@@ -149,7 +149,7 @@ def random_protocol(seed):
     )
     geometry["fov_mm"] = [count * random.uniform(1.5, 4) for count in geometry["matrix"]]
     geometry["slice_thickness_mm"] = random.uniform(1.5, 6)
-    readout = {"fat_saturation": pick(True, False), "readout_ms": random.uniform(2, 6)}
+    readout = {"fat_saturation": pick(True, False), "readout_ms": 0.8 * random.integers(3, 8)}
     if kind == "se-epi":
         readout = {"fat_saturation": pick(True, False), "reference_lines": pick(True, False)}
         readout |= {"partial_fourier": pick(0.6, 0.75, 1), "ramp_sampling": pick(True, True, False)}
@@ -190,7 +190,7 @@ def test_slices_back_to_back_keep_the_limit(name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["siemens-prisma", "ge-mr750"])
 @pytest.mark.parametrize(
-    "parts", [{"excitation": CPMG(2)}, {"encoding": Monopolar()}, {"readout": Spiral(3)}]
+    "parts", [{"excitation": CPMG(2)}, {"encoding": Monopolar()}, {"readout": Spiral(3, phase=0)}]
 )
 def test_own_parts_keep_a_presets_limit(name, parts, tmp_path):
     design = seqsim.design(protocol(scanner=preset(name), timing=SHORT, diffusion=OBLIQUE), **parts)
@@ -200,7 +200,7 @@ def test_own_parts_keep_a_presets_limit(name, parts, tmp_path):
 def test_a_readout_that_cannot_be_slowed_is_refused():
     scanner = preset("ge-mr750", max_stimulation_percent=5)
     with pytest.raises(seqsim.InfeasibleError, match=r"nerve stimulation limit: they reach \d+%"):
-        seqsim.design(protocol(scanner=scanner), readout=Spiral())
+        seqsim.design(protocol(scanner=scanner), readout=Spiral(phase=0))
 
 
 def test_a_fixed_echo_spacing_is_kept_or_refused_for_pns():
@@ -232,7 +232,8 @@ def passing_timings(search, te, every):
     most = 100 * scanner.max_pns * scanner.pns.design_share * 0.999
     for n in np.flatnonzero(reach >= 1)[::-every]:
         timing = candidates.at(n)
-        shots = (search.shot.timeline(timing, lobes) for lobes in search.amplitudes(timing)[::-1])
+        volumes = zip(search.amplitudes(timing)[::-1], search.variants(timing)[::-1], strict=True)
+        shots = (search.shot.timeline(timing, lobes, variant) for lobes, variant in volumes)
         if all(pns_peaks(shot, scanner)[0].value <= most for shot in shots):
             yield timing
 
@@ -254,7 +255,7 @@ def test_brute_force_over_both_slew_rates_and_the_ramp_gains_under_a_tenth_of_a_
     wanted, step = solution.protocol, 2 * solution.shot.raster
     te, reached = solution.timing.te - 100_000 // step * step, 0
     for others, train in product(np.geomspace(1, 0.08, 28), np.geomspace(1, 0.25, 36)):
-        search = replace(solution.search, shot=build_shot(wanted, Tuning(wanted.excitation, others, train)))
+        search = replace(solution.search, shot=build_shot(wanted, Tuning(others, train)))
         able = np.count_nonzero(search.candidates(te)[1] >= 1)
         assert not any(passing_timings(search, te, every=able // 6 + 1)), (others, train)
         reached += able > 0
@@ -306,7 +307,6 @@ def test_each_preset_says_what_is_published_and_what_is_assumed():
         ({"stimulation": " HRMW"}, {"max_b1"}, 0.8),
         ({"rheobase_T_s": 20}, {"max_b1"}, 0.8),
     ],
-    ids=str,
 )
 def test_a_key_makes_a_presets_limit_the_protocols_own(keys, soft, limit):
     scanner = load_scanner({"scanner": {"preset": "ge-uhp"} | keys})

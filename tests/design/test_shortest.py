@@ -66,12 +66,12 @@ def test_brute_force_finds_no_shorter_te(grad, slew, b, scheme, size, fourier, v
 @pytest.mark.parametrize(
     "scanner", [{}, {"stimulation": "example", "vendor": "ge"}], ids=["plain", "limited"]
 )
-def test_one_raster_step_less_on_each_side_is_refused(kind, preparation, scanner):
+def test_one_raster_step_less_on_each_side_costs_the_usual_pulses(kind, preparation, scanner):
     tables = {"diffusion": {"preparation": preparation}, "scanner": scanner}
     te, step = seqsim.design(protocol(kind, **tables)).te_ms, 0.008 if scanner else 0.02
     assert seqsim.design(protocol(kind, timing={"te_ms": te}, **tables)).te_ms == te
-    with pytest.raises(seqsim.InfeasibleError, match=f"nearest that works: te_ms = {te:g}"):
-        seqsim.design(protocol(kind, timing={"te_ms": te - step}, **tables))
+    with pytest.warns(seqsim.SeqsimWarning, match=f"no room.*nearest that works: te_ms = {te:g}"):
+        assert seqsim.design(protocol(kind, timing={"te_ms": te - step}, **tables)).te_ms < te
 
 
 def test_oblique_schemes_gain_their_b_merit():
@@ -136,8 +136,8 @@ def test_a_free_tr_holds_the_slices_and_no_more():
 
 
 def test_weak_crushers_are_warned_of():
-    with pytest.warns(seqsim.SeqsimWarning, match="crusher_cycles = 2, .* 2.5 or more"):
-        seqsim.design(protocol(diffusion={"preparation": "twice-refocused"}, pulses={"crusher_cycles": 2}))
+    with pytest.warns(seqsim.SeqsimWarning, match="crushers are too weak"):
+        seqsim.design(protocol(diffusion={"preparation": "twice-refocused"}, pulses={"crusher_cycles": 1.5}))
 
 
 def test_a_time_off_the_raster_is_rounded_with_a_warning():
@@ -221,5 +221,5 @@ def test_two_refocusing_pulses_can_beat_the_cubic_of_one():
     twice = {"diffusion": {"b_s_mm2": 10_000, "preparation": "twice-refocused"}}
     te = seqsim.design(protocol(**tables, **twice)).te_ms
     assert te < seqsim.design(protocol(**tables, diffusion={"b_s_mm2": 10_000})).te_ms
-    with pytest.raises(seqsim.InfeasibleError, match=f"te_ms = {te:g}"):
+    with pytest.warns(seqsim.SeqsimWarning, match=f"te_ms = {te:g}"):
         seqsim.design(protocol(**tables, **twice, timing={"te_ms": te - 0.02}))

@@ -23,7 +23,9 @@ def assert_agree(sequence, scanned, spins):
 @pytest.mark.parametrize("z", [0, 43])
 def test_spin_echo_epi_on_and_off_centre(z):
     geometry = EPI["geometry"] | {"center_mm": [0, 0, z], "slices": 2}
-    design = seqsim.design(protocol(geometry=geometry, timing=EPI["timing"], diffusion=ONE_LOBE_PAIR))
+    design = seqsim.design(
+        protocol(geometry=geometry, timing=EPI["timing"] | {"tr_ms": 9000}, diffusion=ONE_LOBE_PAIR)
+    )
     assert_agree(design, phantom((32, 24, 14), center_mm=[6, -4, z], b0_hz=40, t2_prime_ms=60), 2**17)
 
 

@@ -109,7 +109,9 @@ def test_controls_move_te_and_the_files_match(page, tmp_path):
     wanted["diffusion"]["preparation"] = "twice-refocused"
     design = seqsim.design(wanted)
     expect(te).to_have_text(f"{design.te_ms:g} ms")
-    expect(page.locator(".limit.current")).to_contain_text(f"TE is {design.te_ms:g} ms, limited by gradient")
+    expect(page.locator(".limit.current")).to_contain_text(
+        f"TE is {design.te_ms:g} ms, limited most by gradient"
+    )
     expect(page.locator(".slot.current img")).to_have_count(3)
 
     assert tomllib.loads(downloaded(page, "protocol.toml", tmp_path).read_text("utf-8")) == wanted

@@ -53,7 +53,7 @@ SEQUENCES = {
 }
 RUNS = {
     "voxels": (protocol(), phantom() | {"voxel_mm": 0.01}, "voxels.*limit.*voxel_mm"),
-    "memory": (protocol(), phantom() | {"voxel_mm": 0.1}, r"about [\d.]+ GB of memory.*voxel_mm"),
+    "memory": (protocol(), phantom() | {"voxel_mm": 0.115}, r"about [\d.]+ GB of memory.*voxel_mm"),
     "volumes": (protocol(diffusion={"repeats": 10_000}), phantom(), "volumes: 60,001 is more than"),
     "scan": (
         protocol(

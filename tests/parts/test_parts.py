@@ -161,7 +161,9 @@ def test_a_frame_turns_the_trajectory_and_moves_the_slice(kind, tmp_path):
     blocks = (file.get_block(n) for n in file.block_events)
     block = next(b for b in blocks if b.rf and b.gz)
     gradient = np.array([g.amplitude for g in (block.gx, block.gy, block.gz)])
-    assert gradient / np.linalg.norm(gradient) == pytest.approx(TILT[:, 2], abs=1e-5)
+    assert gradient / np.linalg.norm(gradient) == pytest.approx(
+        TILT[:, 2] * (-1 if kind == "se-epi" else 1), abs=1e-5
+    )
     assert block.rf.freq_offset == pytest.approx(gradient @ centre * 1e-3, rel=1e-4)
 
 

@@ -56,12 +56,9 @@ def test_tensors_come_back(tables):
 
 
 def test_a_tr_that_lets_echoes_through_is_warned_of():
-    content = protocol(timing={"tr_ms": 600}, diffusion={"b0_volumes": 2})
-    with pytest.warns(seqsim.SeqsimWarning, match="b0_position = 'spread'"):
-        first, second = clean(content).images.data[16, 16, 0, :2]
-    assert second > 1.05 * first
-    content["diffusion"]["b0_position"] = "spread"
-    assert_recovers(clean(content))
+    with pytest.warns(seqsim.SeqsimWarning, match="At a TR of 100 ms, .* hold echoes of the shots before"):
+        seqsim.design(protocol(timing={"tr_ms": 100}))
+    assert_recovers(clean(protocol(timing={"tr_ms": 600}, diffusion={"b0_volumes": 2})))
 
 
 def test_each_tube_of_the_built_in_phantom_comes_back():
@@ -269,7 +266,11 @@ def test_the_navigator_removes_the_phase_slope_of_a_turning_object():
         readout, geometry = {"shots": 4, "navigator": navigator}, {"slice_thickness_mm": 2}
         design = seqsim.design(protocol(diffusion=diffusion, readout=readout, geometry=geometry))
         inside = seqsim.recon(seqsim.simulate(design, scanned)).data[9:27, 13:20, 0]
-        return inside[..., 1] / inside[..., 0] / np.exp(-1000 * OBLIQUE[1])
+        return (
+            inside[..., 1]
+            / inside[..., 0]
+            / np.exp(-np.sum(np.diff(design.b_matrices, axis=0) * matrix(OBLIQUE)))
+        )
 
     assert np.abs(attenuation(False) - 1).max() > 0.3
     assert np.abs(attenuation(True) - 1).max() < 0.01

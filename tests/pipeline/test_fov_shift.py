@@ -66,13 +66,20 @@ def receiver_phases(design, folder, vendor):
     ids=["ramps and navigators", "turned", "spiral", "ge"],
 )
 def test_the_receiver_follows_a_spin_at_the_centre(scanner, keys, parts, tmp_path):
+    """This far off centre, a changing gradient needs a phase modulation."""
+    far = CENTRE * [4, 2.5, 1]
     own, _ = receiver_phases(designed("se-epi", [0, 0, 0], scanner, keys, **parts), tmp_path, scanner[0])
-    phases, k = receiver_phases(designed("se-epi", CENTRE, scanner, keys, **parts), tmp_path, scanner[0])
+    phases, k = receiver_phases(designed("se-epi", far, scanner, keys, **parts), tmp_path, scanner[0])
     plane = TURN[:, :2] if "frame" in parts else np.eye(3)[:, :2]
-    expected = 2 * np.pi * (k @ plane) @ (CENTRE * 1e-3 @ plane)
+    expected = 2 * np.pi * (k @ plane) @ (far * 1e-3 @ plane)
     assert np.ptp(expected) > 20
     # Six digits of the slice and diffusion gradients leave k a little off 0 at the echo.
     assert np.abs(np.angle(np.exp(1j * (phases - own - expected)))).max() < 0.01
+
+
+def test_near_the_isocentre_a_frequency_and_a_phase_are_enough():
+    events = [block.adc for block in designed(centre=[20, -15, 0]).timeline.blocks if block.adc]
+    assert all(adc.frequency and not adc.modulation for adc in events)
 
 
 @pytest.mark.parametrize("frame", [seqsim.Frame(), seqsim.Frame(TURN)], ids=["axial", "turned"])
@@ -166,7 +173,7 @@ def test_a_shift_that_runs_through_all_pulses_is_found(preparation):
         designed(centre=[0, 0, 0], keys={"shots": 3, "navigator": False}).protocol,
         overrides={"diffusion.preparation": preparation},
     )
-    blocks = tuple(_Tuner(moved).tuned(design.timeline.played(0, 10_000)))
+    blocks = tuple(_Tuner(moved, modulates=True).tuned(design.timeline.played(0, 10_000)))
     definitions = {key: text for key, text in design.timeline.definitions.items() if key != "FOVCenter"}
     file = seq_bytes(
         replace(design.timeline, blocks=blocks, order=np.arange(len(blocks)), definitions=definitions)

@@ -30,9 +30,15 @@ def test_an_offset_pulse_keeps_its_phase_at_its_centre(kind, tmp_path):
     sequence = peer.read(tmp_path / "a.seq")
     numbers = {events[1]: number for number, events in sequence.block_events.items() if events[1]}
     pulses = [sequence.get_block(number).rf for number in numbers.values()]
-    assert {rf.use for rf in pulses if rf.freq_offset} >= {"excitation", "refocusing", "saturation"}
+    assert {rf.use for rf in pulses if rf.freq_offset or rf.freq_ppm} >= {
+        "excitation",
+        "refocusing",
+        "saturation",
+    }
     for rf in pulses:
-        phase = rf.phase_offset + 2 * np.pi * rf.freq_offset * pp.calc_rf_center(rf)[0]
+        larmor = 42.577478 * float(sequence.definitions["B0"])  # MHz
+        frequency = rf.freq_offset + rf.freq_ppm * larmor
+        phase = rf.phase_offset + rf.phase_ppm * larmor + 2 * np.pi * frequency * pp.calc_rf_center(rf)[0]
         assert np.exp(1j * phase) == pytest.approx(1j if rf.use == "refocusing" else 1, abs=2e-3)
 
 
