@@ -25,6 +25,8 @@ def read(path, vendor="siemens"):
     sequence = pp.Sequence(pp.Opts(max_grad=1e9, max_slew=1e14, **SYSTEMS[vendor]))
     with warnings.catch_warnings(action="ignore"):
         sequence.read(str(path))
+    if "B0" in sequence.definitions:  # PyPulseq takes the field for offsets in ppm from its system alone
+        sequence.system.B0, sequence.system.gamma = float(sequence.definitions["B0"]), GAMMA / (2 * np.pi)
     return sequence
 
 

@@ -369,7 +369,7 @@ def _with_concessions(
     if (pulses := solution.protocol.pulse_design) != USUAL_SLR:
         profile = slice_profile.slice_profile(solution)
         warn(
-            f"{name}: the fixed times leave no room for the usual pulses, so it plays {pulses.words}. The slice "
+            f"{name}: the protocol leaves no room for the usual pulses, so it plays {pulses.words}. The slice "
             f"is {profile.width / MM:.3g} mm wide and gives {profile.signal:.0%} of the signal. {remedy}"
         )
     dropped = [_CHECK_OF[limit] for limit in found.dropped]

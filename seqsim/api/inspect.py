@@ -292,7 +292,7 @@ class Inspection:
 
     def _warnings(self) -> list[str]:
         spoilt = [
-            (pathway.amplitude / echo.main.amplitude, number, pathway)
+            (pathway.share, number, pathway)
             for number, echo in enumerate(self._imaging)
             for pathway in echo.pathways
             if pathway.unwanted

@@ -34,7 +34,8 @@ def compromise(protocol: Protocol, solve: Callable[[Protocol], _Result]) -> Comp
     both_fixed = protocol.timing.small_delta and protocol.timing.big_delta
     designs = [protocol.pulse_design, BRIEF_SLR, *SINCS[: None if both_fixed else 1]]
     briefest = designs.pop()
-    choices = [names for names in _DROPPED if set(names) <= protocol.scanner.preset_limits]
+    soft = protocol.scanner.preset_limits if protocol.fixes_times else frozenset()
+    choices = [names for names in _DROPPED if set(names) <= soft]
 
     def attempt(design: PulseDesign, dropped: tuple[str, ...]) -> Compromise[_Result] | InfeasibleError:
         unknown: dict[str, Any] = dict.fromkeys(dropped)

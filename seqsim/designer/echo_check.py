@@ -32,7 +32,7 @@ class _Intruder(NamedTuple):
 
     same_shot: bool
     share: float
-    """Of the echo, at the place where it is largest."""
+    """Of the echo's signal."""
     volume: int
     kind: str
 
@@ -56,7 +56,7 @@ def check_echoes(solution: Solution, tr: int) -> Check:
     spoilt = f"{len({one.volume for one in found if one.same_shot == worst.same_shot})} of {count} volumes"
     strongest = (
         f"The strongest, in volume {worst.volume} at b = {solution.protocol.diffusion.b[worst.volume] / S_MM2:g} "
-        f"s/mm², is the {worst.kind} with {worst.share:.1%} of the echo where it is largest."
+        f"s/mm², is the {worst.kind} with {worst.share:.1%} of the signal."
     )
     if worst.same_shot:
         remedy = "Other crushers (crusher_cycles) or another b move it out of k-space."
@@ -103,10 +103,14 @@ def _intruders(solution: Solution, volumes: Sequence[int], tr: int) -> list[_Int
     if not volumes:
         return []
     timeline, owners = _sample_scan(solution, volumes, tr)
+    each = sum(
+        block.rf is not None
+        for block in solution.shot.cut_after(_ECHOES_FOLLOWED).timeline(solution.timing, np.zeros(3)).blocks
+    )
     return [
         _Intruder(
-            pathway.excitation >= echo.main.excitation,
-            pathway.amplitude / echo.main.amplitude,
+            min(pathway.route[0][0], echo.main.route[0][0]) // each == (echo.span - 1) // each,
+            pathway.share,
             owners[timeline.adcs.position[echo.adcs[0]]],
             pathway.kind,
         )

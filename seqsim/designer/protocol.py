@@ -118,6 +118,8 @@ class Protocol:
     """Whether the excitation's pulses select the slice."""
     given_crusher_cycles: float | None
     version: Literal["1.5.0", "1.4.1"]
+    fixes_times: bool
+    """Whether any key fixes a time, in [timing] or of a part."""
     pulse_design: PulseDesign = USUAL_SLR
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 from seqsim.core.errors import InfeasibleError
 from seqsim.core.units import MS, MT_M, S_MM2, TICK
 from seqsim.designer.encoding import FixedTimes
+from seqsim.designer.shot import Tuning, build_shot
 from seqsim.designer.search import LONGEST_TE, TESearch, first_true
 
 _KEYS = {"te": "te_ms", "small_delta": "small_delta_ms", "big_delta": "big_delta_ms", "mixing": "mixing_ms"}
@@ -57,9 +58,11 @@ def refusal(search: TESearch) -> TimingError:
 
 def _cause(search: TESearch, b: float) -> str:
     scanner, te = search.shot.protocol.scanner, search.fixed.te or LONGEST_TE
+    if search.pns_limited:  # its imaging gradients were slowed for that limit, so judge without it
+        search = replace(search, shot=build_shot(search.shot.protocol, Tuning()))
     reach = search.reach(te)
     if reach >= 1:
-        return "lobes that reach it exceed the nerve stimulation limit."
+        return "gradients that reach it exceed the nerve stimulation limit."
     if reach > 0:
         limit = {
             "gradient amplitude": f"{scanner.max_grad / MT_M:g} mT/m on each axis",

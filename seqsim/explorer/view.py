@@ -133,7 +133,7 @@ def solve(source: LoadedProtocol, settings: Settings) -> PageState | SeqsimError
     try:
         changed = applied(source, settings)
         found = compromise(changed.protocol, solve_shot)
-        view = PageState(settings, changed, found.result, found.obstacle and _concession(found))
+        view = PageState(settings, changed, found.result, _concession(found) if found.obstacle else None)
         _ = view.shot  # It may refuse too.
     except SeqsimError as error:
         return error

@@ -156,6 +156,12 @@ class LoadedProtocol:
             self._needs_selection if file.pulses.selective is None else file.pulses.selective,
             file.pulses.crusher_cycles,
             file.scanner.pulseq_version,
+            any(
+                value
+                for table in (timing, file.readout, file.pulses)
+                for key, value in table
+                if key.endswith("_ms")
+            ),
         )
 
     def warn_of_unused_keys(self) -> None:

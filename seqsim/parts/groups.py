@@ -26,6 +26,8 @@ _PATTERNS = [(x, y) for x in (0, 1, -1) for y in (0, 1, -1)]
 a refocusing pulse stores part of the echo along z. With equal crushers, a later shot would recall it."""
 _PATTERN_CYCLES = 0.7
 """Across a pixel. It moves such a stimulated echo out of the sampled k-space, which ends at 0.5."""
+_BRIEF_STORAGE = 60 * MS
+"""Over a longer mixing time, such crushers would give each slice a b-matrix of its own. So it has none."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,9 @@ class Groups:
         """Fat saturation with its spoiler, the excitation pulse, and the slice rephaser."""
         pulse, context, before = self._pulse("excitation"), self.context, tuple[Block, ...]()
         if self.part.fat_saturation:
+            x = -1 if context._protocol.readout._scans_lines else 1  # unlike the spoiler after the flip-back
             brief = not context._protocol.pulse_design.slr
-            before = pulses.fat_saturation(context._limits, brief), context._spoiler((1, 1, 1))
+            before = pulses.fat_saturation(context._limits, brief), context._spoiler((x, 1, 1))
         after = (context._limits.trapezoids((0, 0, -pulse.half_area)),) if pulse.half_area else ()
         return PulseGroup((*before, pulse.block, *after), "excitation")
 
@@ -55,7 +58,13 @@ class Groups:
         protocol, pulse = self.context._protocol, self._pulse(role)
         before, after, refocus = role != "recall", role != "storage", protocol.diffusion.refocus
         crushers = [strength * protocol.crusher_cycles / self.context.thickness for strength in strengths]
-        in_plane = [_PATTERN_CYCLES * protocol.selective / pixel for pixel in protocol.geometry.pixel]
+        stored = (
+            role != "refocusing"
+            and max(protocol.timing.mixing or 0, protocol.timing.big_delta or 0) > _BRIEF_STORAGE
+        )
+        in_plane = [
+            _PATTERN_CYCLES * (protocol.selective and not stored) / pixel for pixel in protocol.geometry.pixel
+        ]
         largest = max(
             abs(crushers[0]), pulse.half_area * refocus, *(in_plane if protocol.pulse_design.slr else ())
         )

@@ -22,12 +22,10 @@ class StimulatedEcho(KeyedExcitation):
             raise InputError(
                 f"{context._protocol.name}: pulses.refocusing_deg: a stimulated echo has no such pulse."
             )
-        groups, signs = Groups(self, context), (1, -1, 1, -1)
-        # A readout with pulses has spoilers of its own. Along x this one outweighs them all, so none undoes it.
-        x = -4 if context._protocol.readout._scans_lines and context._protocol.pulse_design.slr else -1
-        spoilers = [context._spoiler((x, 1, z)) for z in (1, 1, -1, -1)]
-        return (
-            groups.excitation(),
-            groups.crushed("storage", signs, spoilers),
-            groups.crushed("recall", signs),
-        )
+        groups, protocol, factors = Groups(self, context), context._protocol, [(-1, 1, 1), (-1, 1, -1)]
+        if protocol.readout._scans_lines and protocol.pulse_design.slr:
+            # A line scan has spoilers of its own. Along x this one outweighs them all, so none undoes it.
+            factors = [(x, y, z) for x, y in ((-4, 1), (4, -1), (-4, -3)) for z in (1, -1)]
+        spoilers = [context._spoiler(each) for each in factors for _ in range(2)]
+        signs = (1, -1) * len(factors)
+        return groups.excitation(), groups.crushed("storage", signs, spoilers), groups.crushed("recall", signs)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Floats, Ints
+from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.core.tensors import trace
 from seqsim.core.units import TICK
 from seqsim.pathways.steps import TAU, K, b_gain, evolution
-from seqsim.pathways.survey import REFERENCE_T1, REFERENCE_T2, Survey, survey
+from seqsim.pathways.survey import OUTSIDE, REFERENCE_T1, REFERENCE_T2, Survey, survey
 from seqsim.pathways.transfer import KEEP, STAY, TIP
 from seqsim.timeline import Timeline
 
@@ -30,6 +30,8 @@ _TYPICAL_D = 1e-9
 """The diffusivity, m²/s, that turns a difference in b into a difference in signal."""
 _SLOWEST_D = 0.3e-9
 """m²/s, as across a bundle of white matter."""
+_ACROSS = np.linspace(-2, 2, 161)
+"""Distances from a probe at which a profile is sampled, in widths of the slice."""
 _SAME_ECHO = np.array([1e-4, 1, 1, 1])
 """Pathways within these, in τ (s) and k (cycles/m), form one echo together."""
 
@@ -60,6 +62,8 @@ class Pathway:
         time of the sample nearest k = 0.
     b
         (6,) the b-matrix up to the echo, s/m².
+    share
+        Its signal over that of the main pathway. If that matters, both are summed across the slice.
     unwanted
         Whether it disturbs the main pathway's signal by more than `UNWANTED`.
     """
@@ -75,6 +79,7 @@ class Pathway:
     refocused: bool
     b: Floats
     unwanted: bool = False
+    share: float = 1.0
 
     @property
     def kind(self) -> str:
@@ -172,6 +177,13 @@ def _with_untagged_navigators(echoes: list[Echo]) -> list[Echo]:
     ]
 
 
+def _gains(rotation: Complexes) -> Floats:
+    """(..., kinds): the share that a pulse with α and β, (2, ...), passes in each of the ways of `transfer`."""
+    alpha, beta = np.abs(rotation)
+    mixed = alpha * beta
+    return np.stack([alpha**2, beta**2, mixed, mixed, np.abs(alpha**2 - beta**2), 2 * mixed, 2 * mixed], -1)
+
+
 class _EchoFinder:
     """Searches the EPG backwards from a readout, strongest first, for the excitation of each pathway."""
 
@@ -186,11 +198,8 @@ class _EchoFinder:
         )
         self.times = (timeline.span_edges[1 + found.start :] * TICK).tolist()
         self.durations, self.pulse = found.steps.evolution[:, TAU].tolist(), found.steps.pulse.tolist()
-        alpha, beta = np.abs(found.spins.rotations[:, :, 0]).transpose(1, 0, 2)
-        mixed = alpha * beta
-        self.gains = np.stack(
-            [alpha**2, beta**2, mixed, mixed, np.abs(alpha**2 - beta**2), 2 * mixed, 2 * mixed], -1
-        )
+        self.gains = _gains(found.spins.rotations[:, :, 0].swapaxes(0, 1))
+        self.extents = cache(self._profile_extent)
         self.samples = cache(self._samples)
         self.evolved = cache(self._evolved)
 
@@ -268,9 +277,40 @@ class _EchoFinder:
             apart = np.abs(self.graph.coordinates[path.node] - self.graph.coordinates[paths[0].node])[:4]
             harm = 1 if (apart > _SAME_ECHO).any() else min(_TYPICAL_D * np.abs(pathway.b - main.b).max(), 1)
             harm *= math.exp(-_SLOWEST_D * max(float(trace(pathway.b - main.b)), 0))
-            return replace(pathway, unwanted=bool(harm * path.amplitude > UNWANTED * paths[0].amplitude))
+            share = path.amplitude / paths[0].amplitude
+            if harm * share > UNWANTED and path.probe != paths[0].probe:
+                share *= min(self._extent(path, span) / self._extent(paths[0], span), 1)
+            return replace(pathway, share=share, unwanted=bool(harm * share > UNWANTED))
 
         return (main, *map(judged, others, paths[1:]))
+
+    def _extent(self, path: _Path, span: int) -> float:
+        """The integral of a path's profile across the slice, over its value at its probe, in m.
+
+        One that lives at a slice's edge alone has less than the echo. Phases are left out, which errs high.
+        """
+        stop = span - self.survey.start
+        pulses, kinds = (
+            self.pulse[stop - len(path.edges) : stop],
+            self.graph.edges[list(path.edges), 2].tolist(),
+        )
+        return self.extents(tuple(zip(pulses, kinds, strict=True)), path.probe)
+
+    def _profile_extent(self, steps: tuple[tuple[int, int], ...], probe: int) -> float:
+        """The same, for (pulse, what it does) in each step. The slice is that of the last planar pulse."""
+        responses, position = self.survey.responses, self.survey.positions[probe]
+        last = next((responses[pulse] for pulse, _ in reversed(steps) if responses[pulse].planar), None)
+        if last is None or (position == OUTSIDE).any():
+            return math.inf if last else 1.0
+        across = last.gradient * np.ptp(last.lobes[0]) / (last.gradient @ last.gradient)
+        points, zeros = position + np.outer(_ACROSS, across), np.zeros(len(_ACROSS))
+        gains = {
+            pulse: _gains(responses[pulse].at(points, zeros, zeros + 1)) for pulse in {n for n, _ in steps}
+        }
+        profile = np.prod([gains[pulse][:, kind] for pulse, kind in steps], axis=0, dtype=float)
+        return float(
+            np.trapezoid(profile, _ACROSS) * np.linalg.norm(across) / max(profile[len(profile) // 2], 1e-30)
+        )
 
     def _pathway(self, path: _Path, span: int, windows: tuple[int, ...]) -> Pathway:
         graph, span_id = self.graph, int(self.survey.timeline.spans.ids[span])

@@ -20,7 +20,7 @@ PRISMA = {"preset": "siemens-prisma", "stimulation": "none"}
 
 @pytest.fixture(scope="module")
 def design():
-    return seqsim.design(protocol(timing={"dummy_scans": 0, "tr_ms": None}, readout={"echo_spacing_ms": 0.5}))
+    return seqsim.design(protocol(timing={"dummy_scans": 0, "tr_ms": 400}, readout={"echo_spacing_ms": 0.5}))
 
 
 def failed(path, **scanner):
@@ -48,7 +48,7 @@ def first_block(design, test):
     [
         ({"max_grad_mT_m": 60}, "gradient amplitude", 80),
         ({"max_slew_T_m_s": 150}, "slew rate", 200),
-        ({"max_b1_uT": 10}, "peak B1", 15.5),
+        ({"max_b1_uT": 10}, "peak B1", 12.2),
         ({"acoustic_bands_Hz": [950, 1100]}, "acoustic bands", 1000),
         ({"forbidden_echo_spacing_ms": [0.45, 0.52]}, "echo spacing", 0.5),
     ],
@@ -120,9 +120,8 @@ def test_ge_rules_on_segments(design, tmp_path):
     ge = seqsim.design(protocol(scanner={"vendor": "ge"}, timing={"dummy_scans": 0}))
 
     def without_empty_lobes(block):
-        return all(g and not g.amplitude for g in block.gradients) and replace(
-            block, gx=None, gy=None, gz=None
-        )
+        lobe = all(block.gradients) and not block.gx.amplitude
+        return lobe and replace(block, gx=None)
 
     faults = failed(edited(ge, tmp_path, without_empty_lobes), vendor="ge")
     assert "unlike the first instance" in str(faults["interpreter rules"][0])

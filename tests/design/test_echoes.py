@@ -90,7 +90,7 @@ def test_gapless_slices_hold_no_echo_of_their_neighbours(preparation):
 def test_a_crusher_that_a_part_lets_the_lobes_cancel_is_found():
     """CPMG offers no other sign. Its crusher and half its slice gradient wind six cycles."""
     diffusion = {"b_s_mm2": [*range(1, 8), 1000], "scheme": None, "directions": [[0, 0, -1]]}
-    with pytest.warns(seqsim.SeqsimWarning, match="FID of the same shot"):
+    with pytest.warns(seqsim.SeqsimWarning, match="of their own shot.* is the FID"):
         design = seqsim.design(protocol(diffusion=diffusion), excitation=CPMG())
     assert design.checks[-1].status == "warning"
 
@@ -99,3 +99,11 @@ def test_a_crusher_that_a_part_lets_the_lobes_cancel_is_found():
 def test_weak_crushers_are_warned_of(cycles):
     with pytest.warns(seqsim.SeqsimWarning, match="crusher_cycles"):
         seqsim.design(protocol(pulses={"crusher_cycles": cycles}))
+
+
+def test_the_slices_of_a_long_mixing_time_share_their_b_matrices():
+    """The fit takes one b-matrix for all slices of a volume."""
+    tables = {"geometry": {"slices": 3, "slice_thickness_mm": 2}, "timing": {"mixing_ms": 500}}
+    design = seqsim.design(protocol(diffusion={"preparation": "stimulated-echo"}, **tables))
+    first = np.array([echo["b_matrix"] for echo in seqsim.inspect(design).echoes[:3]])
+    assert first == pytest.approx(np.tile(design.b_matrices[0], (3, 1, 1)), abs=0.01)

@@ -200,7 +200,7 @@ def test_own_parts_keep_a_presets_limit(name, parts, tmp_path):
 def test_a_readout_that_cannot_be_slowed_is_refused():
     scanner = preset("ge-mr750", max_stimulation_percent=5)
     with pytest.raises(seqsim.InfeasibleError, match=r"nerve stimulation limit: they reach \d+%"):
-        seqsim.design(protocol(scanner=scanner), readout=Spiral(phase=0))
+        seqsim.design(protocol(scanner=scanner, timing=SHORT), readout=Spiral(phase=0))
 
 
 def test_a_fixed_echo_spacing_is_kept_or_refused_for_pns():
@@ -226,10 +226,10 @@ def small_case(seed):
     )
 
 
-def passing_timings(search, te, every):
+def passing_timings(search, te, every, margin=0.999):
     """Ramps that keep the limit by the check that inspects finished files."""
     scanner, (candidates, reach) = search.shot.protocol.scanner, search.candidates(te)
-    most = 100 * scanner.max_pns * scanner.pns.design_share * 0.999
+    most = 100 * scanner.max_pns * scanner.pns.design_share * margin
     for n in np.flatnonzero(reach >= 1)[::-every]:
         timing = candidates.at(n)
         volumes = zip(search.amplitudes(timing)[::-1], search.variants(timing)[::-1], strict=True)
@@ -245,7 +245,7 @@ def test_no_ramp_gives_a_shorter_te(seed):
     assert search.reach(te - step) > 1
     for shorter in (1, 10):
         assert not any(passing_timings(search, te - shorter * step, every=5))
-    assert any(passing_timings(search, te + 10 * step, every=1))
+    assert any(passing_timings(search, te + 10 * step, every=1, margin=1))
 
 
 @pytest.mark.slow

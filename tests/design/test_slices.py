@@ -1,6 +1,7 @@
 """What the exported pulses select, by a Bloch simulation that shares no code with seqsim."""
 
 import math
+from contextlib import nullcontext
 
 import bloch_peer
 import numpy as np
@@ -122,11 +123,15 @@ def test_fat_is_suppressed_also_where_the_field_or_b1_is_off(version, tmp_path):
 
 
 @pytest.mark.parametrize(("order", "tr"), [("interleaved", 6000), ("sequential", 1500)])
-@pytest.mark.filterwarnings("ignore:.*from an earlier shot", "ignore:.*cross-talk")
 def test_the_reported_crosstalk_is_what_neighbours_take(order, tr):
     def centre(gap):
         geometry = {"slices": 5, "slice_gap_mm": gap, "slice_order": order}
-        design = seqsim.design(protocol(geometry=geometry, timing={"tr_ms": tr}))
+        with (
+            pytest.warns(match="cross-talk|hold echoes")
+            if (order, gap) == ("sequential", 0)
+            else nullcontext()
+        ):
+            design = seqsim.design(protocol(geometry=geometry, timing={"tr_ms": tr}))
         images = seqsim.recon(seqsim.simulate(design, phantom((24, 24, 120), t1_ms=830)))
         return images.data[16, 16, 2, 3], design.to_dict()["slice"]["crosstalk"]
 

@@ -26,7 +26,7 @@ def test_spin_echo_epi_on_and_off_centre(z):
     design = seqsim.design(
         protocol(geometry=geometry, timing=EPI["timing"] | {"tr_ms": 9000}, diffusion=ONE_LOBE_PAIR)
     )
-    assert_agree(design, phantom((32, 24, 14), center_mm=[6, -4, z], b0_hz=40, t2_prime_ms=60), 2**17)
+    assert_agree(design, phantom((32, 24, 14), center_mm=[6, -4, z], b0_hz=40, t2_prime_ms=60), 2**18)
 
 
 def test_stimulated_echo_epi():

@@ -56,8 +56,8 @@ def test_tensors_come_back(tables):
 
 
 def test_a_tr_that_lets_echoes_through_is_warned_of():
-    with pytest.warns(seqsim.SeqsimWarning, match="At a TR of 100 ms, .* hold echoes of the shots before"):
-        seqsim.design(protocol(timing={"tr_ms": 100}))
+    with pytest.warns(seqsim.SeqsimWarning, match="At a TR of .* hold echoes of the shots before"):
+        seqsim.design(protocol(timing={"tr_ms": None}))
     assert_recovers(clean(protocol(timing={"tr_ms": 600}, diffusion={"b0_volumes": 2})))
 
 

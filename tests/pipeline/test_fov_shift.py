@@ -67,7 +67,7 @@ def receiver_phases(design, folder, vendor):
 )
 def test_the_receiver_follows_a_spin_at_the_centre(scanner, keys, parts, tmp_path):
     """This far off centre, a changing gradient needs a phase modulation."""
-    far = CENTRE * [4, 2.5, 1]
+    far = CENTRE * [4, -2, 1]
     own, _ = receiver_phases(designed("se-epi", [0, 0, 0], scanner, keys, **parts), tmp_path, scanner[0])
     phases, k = receiver_phases(designed("se-epi", far, scanner, keys, **parts), tmp_path, scanner[0])
     plane = TURN[:, :2] if "frame" in parts else np.eye(3)[:, :2]

@@ -151,9 +151,9 @@ def test_the_duty_cycle_lengthens_a_free_tr_alike_for_any_number_of_slices():
 
 
 def test_a_tr_that_leaves_the_last_line_no_time_to_recover_is_warned_of():
-    with pytest.warns(seqsim.SeqsimWarning, match="the last line has") as caught:
+    with pytest.warns(seqsim.SeqsimWarning, match="the last line has|hold echoes") as caught:
         weak = line_peaks(400)[-1]
-    percent = int(re.search(r"(\d+)% of its", str(caught[0].message))[1])
+    percent = int(re.search(r"last line has.* (\d+)% of its", str(caught[0].message))[1])
     assert 100 * weak / line_peaks(9000)[-1] == pytest.approx(percent, rel=0.05)
 
 

@@ -33,7 +33,10 @@ def figure(pattern, caught):
     [
         ("se-epi", {}),
         ("se-epi", {"diffusion": LAST}),
-        ("se-epi", {"diffusion": LAST, "geometry": {"slices": 3}, "readout": {"averages": 2}}),
+        (
+            "se-epi",
+            {"diffusion": LAST, "geometry": {"slices": 3, "slice_gap_mm": 1}, "readout": {"averages": 2}},
+        ),
         ("se-epi", {"diffusion": {"preparation": "twice-refocused"}}),
         ("se-epi", {"diffusion": {"preparation": "stimulated-echo"}, "timing": {"mixing_ms": 300}}),
         ("line-scan", {}),

@@ -93,7 +93,12 @@ def test_the_predicted_snr_is_that_of_a_simulated_scan(protocol):
     [
         (changed(EPI, scanner={"vendor": "ge"}, geometry={"slices": 39}, timing={"tr_ms": 9000}), None, 9),
         (changed(EPI, readout=SEGMENTED, diffusion={"opposite_pairs": True}, timing={"te_ms": 90}), 300, 16),
-        (changed(EPI, geometry={"slices": 8}, scanner={"max_grad_rms_mT_m": 15}) | {"timing": {}}, 25, 2),
+        (
+            changed(EPI, geometry={"slices": 8, "slice_gap_mm": 2}, scanner={"max_grad_rms_mT_m": 15})
+            | {"timing": {}},
+            25,
+            2,
+        ),
         (LINE_SCAN, None, 4),
         (changed(LINE_SCAN, geometry={"slices": 3}), 200, 12),
         (changed(LINE_SCAN, geometry={"slices": 3}, pulses={"selective": True}), 200, 12),
