@@ -28,4 +28,8 @@ class StimulatedEcho(KeyedExcitation):
             factors = [(x, y, z) for x, y in ((-4, 1), (4, -1), (-4, -3)) for z in (1, -1)]
         spoilers = [context._spoiler(each) for each in factors for _ in range(2)]
         signs = (1, -1) * len(factors)
-        return groups.excitation(), groups.crushed("storage", signs, spoilers), groups.crushed("recall", signs)
+        return (
+            groups.excitation(),
+            groups.crushed("storage", signs, spoilers),
+            groups.crushed("recall", signs),
+        )
