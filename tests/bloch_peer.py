@@ -29,7 +29,7 @@ def z_gradient(block, times):
 
 
 def play(blocks, z, until, field_T, m=None, offset=0.0, b1=1.0, t1=np.inf):
-    """M (n, 3) at positions z, `until` seconds after the excitation's centre. Only Gz acts, and T2 does not."""
+    """M (n, 3) at positions z, `until` seconds after the excitation's centre. Only Gz acts; T2 does not."""
     m = np.tile([0.0, 0, 1], (len(z), 1)) if m is None else m
     now, stop = 0.0, np.inf
     for block in blocks:

@@ -364,13 +364,14 @@ def _solved(protocol: Protocol) -> tuple[Solution, Scan]:
 def _with_concessions(
     checks: tuple[Check, ...], found: Compromise[tuple[Solution, Scan]], name: str
 ) -> tuple[Check, ...]:
-    """Warn of what fixed times cost. A preset's limit that had to go makes its check warn in place of failing."""
+    """Warn of what fixed times cost. The check of a preset's limit that had to go warns, and does not fail."""
     solution, remedy = found.result[0], f"With all limits and the usual pulses, {found.obstacle}"
     if (pulses := solution.protocol.pulse_design) != USUAL_SLR:
         profile = slice_profile.slice_profile(solution)
         warn(
-            f"{name}: the protocol leaves no room for the usual pulses, so it plays {pulses.words}. The slice "
-            f"is {profile.width / MM:.3g} mm wide and gives {profile.signal:.0%} of the signal. {remedy}"
+            f"{name}: the protocol leaves no room for the usual pulses, so it plays {pulses.words}. "
+            f"The slice is {profile.width / MM:.3g} mm wide and gives {profile.signal:.0%} of the signal. "
+            f"{remedy}"
         )
     dropped = [_CHECK_OF[limit] for limit in found.dropped]
     reason = f"the fixed times leave no room for the preset's limit. {remedy}"

@@ -43,7 +43,8 @@ class Check:
     name
         What was checked, such as "slew rate".
     status
-        Both "failed" and "warning" say that something is wrong. Only "failed" stops a design and changes the exit status.
+        Both "failed" and "warning" say that something is wrong. Only "failed" stops a design and changes
+        the exit status.
     detail
         One line on what was measured, or on why nothing was.
     faults

@@ -36,8 +36,9 @@ def _warn_of_crosstalk(solution: Solution, tr: int) -> None:
     t1, others = solution.protocol.target.t1, other_slices(solution, tr)
     if others and (lost := slice_profile(solution).crosstalk(others, tr * TICK, t1)) > _MOST_CROSSTALK:
         warn(
-            f"At a TR of {tr * TICK / MS:.5g} ms, cross-talk from the other slices takes {lost:.0%} of the signal "
-            f"at a T1 of {t1 / MS:g} ms. Use a slice_gap_mm, a longer tr_ms, or a smaller refocusing_width."
+            f"At a TR of {tr * TICK / MS:.5g} ms, cross-talk from the other slices takes {lost:.0%} of the "
+            f"signal at a T1 of {t1 / MS:g} ms. "
+            "Use a slice_gap_mm, a longer tr_ms, or a smaller refocusing_width."
         )
 
 

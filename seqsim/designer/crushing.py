@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from seqsim.designer.shot import Shot
 
 _FADING_CYCLES = 1.35
-"""A pathway that winds n cycles across the slice keeps about exp(−(n / this)²) of its signal. That bounds what
-a Bloch simulation of the built-in pulses gives: 0.5% at 3 cycles, and 0.02% at 4."""
+"""A pathway that winds n cycles across the slice keeps about exp(−(n / this)²) of its signal. That bounds
+what a Bloch simulation of the built-in pulses gives: 0.5% at 3 cycles, and 0.02% at 4."""
 _NEGLIGIBLE = 2e-4
 _DIFFUSIVITY = 1e-9
 """m²/s. The echo is attenuated and an FID is not, so a higher b needs more crushing."""
@@ -63,7 +63,8 @@ def _unwanted(wanted: tuple[int, ...], prepared: int) -> tuple[Floats, Ints]:
     """How each interval between pulses adds to each pathway's k, (pathways, intervals), and its strays.
 
     A sign is 0 along z. Pathways that skip the first `prepared` intervals feel no lobe and no crusher, and
-    are left out. A stray is a later interval in which it is along z and the wanted one is not, or the reverse.
+    are left out. A stray is a later interval in which it is along z and the wanted one is not, or the
+    reverse.
     """
     every = np.array([(*signs, 1) for signs in itertools.product((-1, 0, 1), repeat=len(wanted) - 1)])
     signs = every[(every != wanted).any(axis=1) & every[:, :prepared].any(axis=1)]

@@ -46,7 +46,7 @@ def check_echoes(solution: Solution, tr: int) -> Check:
     try:
         found = _intruders(solution, range(count), tr)
     except InputError:  # the limit on pathway states
-        detail = f"At a TR of {tr * TICK / MS:.5g} ms, too many echoes of earlier shots live on to follow them all."
+        detail = f"At a TR of {tr * TICK / MS:.5g} ms, too many echoes of earlier shots live on to follow."
         return Check(_NAME, "warning", f"{detail} Use a longer tr_ms.")
     worst = max(found, default=None)
     if not (worst and worst.same_shot) and (weak := _weak_crushers(solution)):
@@ -55,8 +55,9 @@ def check_echoes(solution: Solution, tr: int) -> Check:
         return Check(_NAME, "passed", f"no unwanted pathway above {UNWANTED:.0%} in {count} volumes")
     spoilt = f"{len({one.volume for one in found if one.same_shot == worst.same_shot})} of {count} volumes"
     strongest = (
-        f"The strongest, in volume {worst.volume} at b = {solution.protocol.diffusion.b[worst.volume] / S_MM2:g} "
-        f"s/mm², is the {worst.kind} with {worst.share:.1%} of the signal."
+        f"The strongest, in volume {worst.volume} at "
+        f"b = {solution.protocol.diffusion.b[worst.volume] / S_MM2:g} s/mm², "
+        f"is the {worst.kind} with {worst.share:.1%} of the signal."
     )
     if worst.same_shot:
         remedy = "Other crushers (crusher_cycles) or another b move it out of k-space."
@@ -132,8 +133,8 @@ def _weak_crushers(solution: Solution) -> str:
     if leak.max() <= 3 * UNWANTED or solution.protocol.readout._scans_lines:
         return ""
     return (
-        f"the crushers are too weak for {np.count_nonzero(leak > 3 * UNWANTED)} of {count} volumes. In volume "
-        f"{leak.argmax()}, unwanted pathways may add up to {min(leak.max(), 1):.0%} of the echo. "
+        f"the crushers are too weak for {np.count_nonzero(leak > 3 * UNWANTED)} of {count} volumes. "
+        f"In volume {leak.argmax()}, unwanted pathways may add up to {min(leak.max(), 1):.0%} of the echo. "
         "Use stronger crushers (crusher_cycles)."
     )
 

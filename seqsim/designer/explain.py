@@ -63,7 +63,8 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
     if diffusion.b[volume]:
         direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])
         held = "" if limit.startswith(("fixed", "readout")) else f" Its lobes are at the limit of {limit}."
-        sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² along ({direction}), asks most of the gradients.{held}"
+        sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² along ({direction}), "
+        sentence += f"asks most of the gradients.{held}"
     if len(solution.timing.pulses.gaps) == 2:
         blocked = (
             intervals.ssrc + intervals.t_epi if intervals.case == 1 else intervals.t_rf1 + intervals.sslc
@@ -76,7 +77,7 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
 
 
 def te_costs(solution: Solution) -> tuple[Cost, ...]:
-    """Solve again with one limit relaxed at a time. The present timing keeps it too, so no gain is negative."""
+    """Solve again with one limit relaxed at a time. The present timing keeps it too, so no gain is < 0."""
     costs = []
     for limit, relaxed, protocol in _relaxations(solution.protocol):
         try:

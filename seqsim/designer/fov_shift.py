@@ -52,8 +52,9 @@ def warn_of_lost_signal(shot: Shot) -> None:
     protocol = shot.protocol
     if not _may_modulate(protocol) and _loses_signal(shot):
         warn(
-            f"The field of view lies {np.linalg.norm(protocol.frame._in_plane_centre) / MM:.3g} mm off centre, and the gradient "
-            f"changes while the ADC is open. With vendor = '{protocol.scanner.profile.vendor}' and "
+            f"The field of view lies {np.linalg.norm(protocol.frame._in_plane_centre) / MM:.3g} mm off "
+            f"centre, and the gradient changes while the ADC is open. "
+            f"With vendor = '{protocol.scanner.profile.vendor}' and "
             f"pulseq_version = '{protocol.version}' the receiver cannot follow that, so its filter removes "
             "some signal from the edge of the field of view. Sample faster (oversampling), or only under a "
             "constant gradient (ramp_sampling = false)."
@@ -65,7 +66,7 @@ def _may_modulate(protocol: Protocol) -> bool:
 
 
 def _loses_signal(shot: Shot) -> bool:
-    """Without phase modulation. That is used only then, because what an interpreter does with it is not proved."""
+    """Without phase modulation. That is a last resort: what an interpreter does with it is not proved."""
     tuner = _Tuner(shot.protocol, modulates=False)
     if not tuner.centre.any():
         return False

@@ -9,8 +9,8 @@ import numpy as np
 from seqsim.core.errors import InfeasibleError
 from seqsim.core.units import MS, MT_M, S_MM2, TICK
 from seqsim.designer.encoding import FixedTimes
-from seqsim.designer.shot import Tuning, build_shot
 from seqsim.designer.search import LONGEST_TE, TESearch, first_true
+from seqsim.designer.shot import Tuning, build_shot
 
 _KEYS = {"te": "te_ms", "small_delta": "small_delta_ms", "big_delta": "big_delta_ms", "mixing": "mixing_ms"}
 

@@ -42,7 +42,7 @@ def _readout(solution: Solution) -> _Times:
 
 
 def _pulses(solution: Solution) -> _Times:
-    """A pulse that differs by more than a rounding was changed for a limit, such as peak B1. It is left out."""
+    """A pulse that differs by more than a rounding is left out: a limit such as peak B1 changed it."""
     protocol, shot = solution.protocol, solution.shot
     groups = {group.role: group.blocks for group in reversed(shot.preparation.groups)}
     lines = shot.readout.interleaves[shot.readout.central]

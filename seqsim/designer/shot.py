@@ -51,7 +51,7 @@ class Shot:
 
     @cached_property
     def interval_areas(self) -> Floats:
-        """(variants, intervals, 3) in cycles/m, without the lobes: from each pulse to the next, up to the echo.
+        """(variants, intervals, 3) in cycles/m, without the lobes: from pulse to pulse, up to the echo.
 
         The readout adds nothing up to the centre of k-space, unless it has pulses of its own.
         """
@@ -78,7 +78,7 @@ class Shot:
 
     @cached_property
     def _readout_areas(self) -> Floats:
-        """(pulses + 1, 3): between the readout's pulses before its first ADC event, and on to that one's middle."""
+        """(pulses + 1, 3): between the readout's pulses, and on to the middle of its first ADC event."""
         blocks, times, now = self.readout.interleaves[self.readout.central], list[int](), 0
         for count, block in enumerate(blocks, start=1):
             if block.adc and not times:

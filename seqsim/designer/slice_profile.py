@@ -27,7 +27,7 @@ class SliceProfile(NamedTuple):
     echo: Floats
     """What a relaxed object gives, over what ideal pulses of 90° and 180° would give."""
     pulses: list[tuple[float, Floats]]
-    """For each: its time from the excitation in s, and the cosine of its flip angle, by which it scales Mz."""
+    """For each: its time from the excitation in s, and the cosine of its flip angle, which scales Mz."""
 
     @property
     def width(self) -> float:

@@ -59,7 +59,7 @@ def _verse(
 ) -> _Corners | None:
     """A low plateau, a ramp and a high plateau: the gentlest that meets `duration`, or else the shortest.
 
-    At the low gradient the main lobe just keeps the limit, as it would in a plain pulse of `at_limit` seconds.
+    At the low gradient the main lobe just keeps the limit, as in a plain pulse of `at_limit` seconds.
     """
     envelope, low, best = np.abs(pulse.envelope(0.5 + _HALF)), area / at_limit, None
     for speed in _SPEEDS.tolist():

@@ -22,8 +22,8 @@ _USES = {"storage": "preparation", "recall": "excitation"}
 _STORAGE_BANDWIDTH = 2.6
 """Time-bandwidth product of storage and recall pulses. A narrow band moves their fat slice farther away."""
 _PATTERNS = [(x, y) for x in (0, 1, -1) for y in (0, 1, -1)]
-"""In-plane crushers of unweighted shots: x changes from TR to TR, and y from slice to slice. At a slice's edge
-a refocusing pulse stores part of the echo along z. With equal crushers, a later shot would recall it."""
+"""In-plane crushers of unweighted shots: x changes from TR to TR, and y from slice to slice. At a slice's
+edge a refocusing pulse stores part of the echo along z. With equal crushers, a later shot would recall it."""
 _PATTERN_CYCLES = 0.7
 """Across a pixel. It moves such a stimulated echo out of the sampled k-space, which ends at 0.5."""
 _BRIEF_STORAGE = 60 * MS

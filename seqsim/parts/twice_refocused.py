@@ -10,8 +10,8 @@ from seqsim.parts.keyed import KeyedExcitation
 _SIGNS = ((1, -1, 1, -1), (1, -1, -1, 1))
 """Of each pulse's crushers in each variant."""
 _RATIO, _RATIO_OF_SINCS = 2.8, 2.5
-"""Of the second crusher to the first. Equal crushers would make a stimulated echo. With half the slice gradient
-the ratio is about 2.5, so that neither two nor three of the first add up to the second."""
+"""Of the second crusher to the first. Equal crushers would make a stimulated echo. With half the slice
+gradient the ratio is about 2.5, so that neither two nor three of the first add up to the second."""
 
 
 class TwiceRefocused(KeyedExcitation):

@@ -178,7 +178,7 @@ def _with_untagged_navigators(echoes: list[Echo]) -> list[Echo]:
 
 
 def _gains(rotation: Complexes) -> Floats:
-    """(..., kinds): the share that a pulse with α and β, (2, ...), passes in each of the ways of `transfer`."""
+    """(..., kinds): the share that a pulse with α and β, (2, ...), passes in each way of `transfer`."""
     alpha, beta = np.abs(rotation)
     mixed = alpha * beta
     return np.stack([alpha**2, beta**2, mixed, mixed, np.abs(alpha**2 - beta**2), 2 * mixed, 2 * mixed], -1)
@@ -272,7 +272,7 @@ class _EchoFinder:
         def judged(pathway: Pathway, path: _Path) -> Pathway:
             """Mark it if unwanted. One that joins the main echo, as in CPMG, harms only if its b differs.
 
-            One with more diffusion weighting than the main pathway is attenuated by that, even in slow tissue.
+            One with more diffusion weighting than the main pathway is attenuated, even in slow tissue.
             """
             apart = np.abs(self.graph.coordinates[path.node] - self.graph.coordinates[paths[0].node])[:4]
             harm = 1 if (apart > _SAME_ECHO).any() else min(_TYPICAL_D * np.abs(pathway.b - main.b).max(), 1)

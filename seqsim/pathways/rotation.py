@@ -83,7 +83,7 @@ def _table(shape: RFShape, amplitude: float, level: int, block: int) -> Complexe
 
 
 class _Verse(NamedTuple):
-    """A pulse under a gradient that changes only in strength. On resonance it acts as one under `gradient`."""
+    """A pulse whose gradient changes only in strength. On resonance it acts as one under `gradient`."""
 
     spectrum: _SmallTipResponse
     """Of that equivalent pulse."""
@@ -166,7 +166,7 @@ class PulseResponse:
 
     @property
     def planar(self) -> bool:
-        """Whether it selects planes: under a constant gradient, or one that changes only in strength (VERSE)."""
+        """Whether it selects planes: its gradient is constant, or changes only in strength (VERSE)."""
         return bool(self.selects.any()) and (self.constant or self._verse is not None)
 
     @cached_property

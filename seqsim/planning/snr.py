@@ -65,7 +65,7 @@ def relaxation(solution: Solution, te: float, tr: float, tissue: PlannedTissue) 
     times = solution.unweighted.span_edges[1:] * TICK - pathway.excitation
     edges, stored = list[tuple[float, float]](), 0.0
     for (pulse, kind), following in zip(pathway.route, [*pathway.route[1:], None], strict=True):
-        # A pulse of the preparation keeps its share of TE. Recovery starts at the last one that is no refocusing.
+        # A pulse of the preparation keeps its share of TE. Recovery starts at the last that does not refocus.
         time = times[pulse] + (te - own_te) * min((times[pulse] - stored) / own_te, 1)
         rf = solution.unweighted.rf_events[pulse]
         edge = time, math.cos(2 * math.pi * rf.amplitude * rf.shape.area)
