@@ -364,7 +364,7 @@ def _solved(protocol: Protocol) -> tuple[Solution, Scan]:
 def _with_concessions(
     checks: tuple[Check, ...], found: Compromise[tuple[Solution, Scan]], name: str
 ) -> tuple[Check, ...]:
-    """Warn of what fixed times cost. The check of a preset's limit that had to go warns, and does not fail."""
+    """Warn of what fixed times cost. The check of a preset's limit that had to go only warns."""
     solution, remedy = found.result[0], f"With all limits and the usual pulses, {found.obstacle}"
     if (pulses := solution.protocol.pulse_design) != USUAL_SLR:
         profile = slice_profile.slice_profile(solution)

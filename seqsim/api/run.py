@@ -51,7 +51,7 @@ FILES = (
 )
 
 _OBJECT = 0.12
-"""Voxels whose fitted S0 is below this share of the bright ones' are air."""
+"""Voxels that stay below this share of the bright ones in every volume are air."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,8 +171,9 @@ class Run:
 
     @cached_property
     def _inside(self) -> Bools:
-        s0 = self.fit["s0"]
-        return np.asarray(s0 > _OBJECT * np.percentile(s0[s0 >= s0.mean()], 90))
+        # Not the fitted S0: in air without noise it can be extrapolated to any size.
+        image = self.images.data.max(axis=3)
+        return np.asarray(image > _OBJECT * np.percentile(image[image >= image.mean()], 90))
 
     @cached_property
     def _nominal(self) -> Floats:
