@@ -234,7 +234,7 @@ class Design:
 
     @cached_property
     def _costs(self) -> tuple[explain.Cost, ...]:
-        return explain.te_costs(self._solution)
+        return explain.te_costs(self._solution, self._source.protocol)
 
     def _slice(self) -> dict[str, float]:
         solution, tr = self._solution, self._scan.tr

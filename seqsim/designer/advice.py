@@ -3,7 +3,7 @@
 import numpy as np
 
 from seqsim.core.errors import warn
-from seqsim.core.units import MM2_S, MS, TICK, ticks
+from seqsim.core.units import MM, MM2_S, MS, S_MM2, TICK, ticks
 from seqsim.designer.fov_shift import warn_of_lost_signal
 from seqsim.designer.repetition import Scan, best_line_tr
 from seqsim.designer.rounding import warn_of_rounding
@@ -19,6 +19,11 @@ from seqsim.designer.steady_state import (
 )
 
 _MOST_CROSSTALK = 0.15
+_LEAK = 0.05
+"""The share of the signal that one neighbour adds before T1 recovery, without crushers in the plane."""
+_WEAK_LOBES = 300 * S_MM2
+"""Below this b, lobes can undo the crushers in the plane."""
+_MOST_MD_ERROR = 0.015
 _LEAST_RECOVERY = 0.25
 """The time, in units of T1, that the last line of a line scan should have to recover. It gives about 22%."""
 
@@ -29,6 +34,7 @@ def advise(solution: Solution, scan: Scan) -> None:
     warn_of_lost_signal(solution.shot)
     _warn_of_unsteady_start(solution, scan)
     _warn_of_crosstalk(solution, scan.tr)
+    _warn_of_neighbours_echoes(solution, scan.tr)
     _warn_of_saturation(solution, scan.tr * TICK)
 
 
@@ -39,6 +45,29 @@ def _warn_of_crosstalk(solution: Solution, tr: int) -> None:
             f"At a TR of {tr * TICK / MS:.5g} ms, cross-talk from the other slices takes {lost:.0%} of the "
             f"signal at a T1 of {t1 / MS:g} ms. "
             "Use a slice_gap_mm, a longer tr_ms, or a smaller refocusing_width."
+        )
+
+
+def _warn_of_neighbours_echoes(solution: Solution, tr: int) -> None:
+    """Three pulses store part of a slice's echo at its edges, and the next slice's pulses recall it.
+
+    It comes by many pathways, each too weak for the check of echoes. So their sum is estimated, from
+    simulations of gapless slices.
+    """
+    protocol = solution.protocol
+    b, t1 = protocol.diffusion.b.max(), protocol.target.t1
+    if len(solution.shot.preparation.groups) < 3 or not b:
+        return
+    near = [
+        ago for ago, far in other_slices(solution, tr).items() if abs(far) < 1.9 * protocol.geometry.thickness
+    ]
+    crushed = len(solution.shot.unweighted_variants) > 1
+    leak = _LEAK if not crushed else _LEAK / 2 if b < _WEAK_LOBES else _LEAK / 10
+    if (error := leak * np.exp(-np.array(near) / t1).sum() / (b * TYPICAL_MD)) > _MOST_MD_ERROR:
+        warn(
+            f"At a TR of {tr * TICK / MS:.5g} ms, each slice recalls stimulated echoes from its neighbours. "
+            f"At a T1 of {t1 / MS:g} ms they can change MD by about {min(error, 1):.0%}. "
+            f"Use slice_gap_mm = {protocol.geometry.thickness / MM:g}, or a longer tr_ms."
         )
 
 

@@ -136,6 +136,10 @@ class Excitation(Part, ABC):
             )
         return centres
 
+    def _relaxations(self) -> list[tuple[str, "Excitation"]]:
+        """Variants that may allow a shorter TE, each with the words for what was changed."""
+        return []
+
     def _defaults(self, protocol: Protocol) -> dict[str, Any]:
         """The values of a built-in part's keys under [pulses] whose defaults depend on other keys."""
         return {}

@@ -76,10 +76,13 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
     return sentence
 
 
-def te_costs(solution: Solution) -> tuple[Cost, ...]:
-    """Solve again with one limit relaxed at a time. The present timing keeps it too, so no gain is < 0."""
+def te_costs(solution: Solution, wanted: Protocol) -> tuple[Cost, ...]:
+    """Solve again with one limit relaxed at a time. The present timing keeps it too, so no gain is < 0.
+
+    `wanted` is the protocol before any compromise, to which a TE that is left free returns.
+    """
     costs = []
-    for limit, relaxed, protocol in _relaxations(solution.protocol):
+    for limit, relaxed, protocol in _relaxations(wanted if wanted.timing.te else solution.protocol):
         try:
             with warnings.catch_warnings(action="ignore"):
                 gain = solution.timing.te - solve_shot(protocol).timing.te
@@ -107,6 +110,11 @@ def _relaxations(protocol: Protocol) -> list[tuple[str, str, Protocol]]:
     sooner = f"a readout that reaches the echo in {1 / _RELAXED:.0%} of the time", _Sooner(protocol.readout)
     for text, readout in protocol.readout._relaxations() or [sooner] * (not protocol.readout._scans_lines):
         options.append(("readout", text, replace(protocol, readout=readout)))
+    if protocol.crusher_cycles > protocol.pulse_design.crusher_cycles:
+        usual = replace(protocol, given_crusher_cycles=None)
+        options.append(("the crushers", f"crusher_cycles = {usual.crusher_cycles:g}", usual))
+    for text, excitation in protocol.excitation._relaxations():
+        options.append(("the pulses", text, replace(protocol, excitation=excitation)))
     if timing.small_delta or timing.big_delta:
         free = replace(timing, small_delta=None, big_delta=None)
         options += [("fixed δ or Δ", "δ and Δ left free", replace(protocol, timing=free))]

@@ -1,4 +1,4 @@
-"""Warnings that a time of the protocol is played a little longer or shorter, to fit the scanner's raster."""
+"""Warnings that a time of the protocol is not played as given, because of the raster or of peak B1."""
 
 from collections.abc import Iterator, Sequence
 from itertools import takewhile
@@ -16,6 +16,7 @@ _NEGLIGIBLE_SAMPLING = 1e-3
 """The same for `readout_ms`, a count times a dwell, which is seldom exact. This changes SNR by 0.05%."""
 _PULSE_STEPS = 2
 """A pulse lasts a multiple of this many raster steps, so that its centre lies on the raster."""
+_PULSE_KEYS = ("excitation_ms", "refocusing_ms", "line_ms")
 
 _Times = Iterator[tuple[str, float, float]]
 """A key, the time that it asks for, and the time that is played, both in ms."""
@@ -24,7 +25,9 @@ _Times = Iterator[tuple[str, float, float]]
 def warn_of_rounding(solution: Solution, scan: Scan) -> None:
     """Warn of each time that the protocol gives and the sequence plays differently, with both values."""
     for key, asked, played in (*_timing(solution, scan), *_readout(solution), *_pulses(solution)):
-        if abs(played / asked - 1) > (_NEGLIGIBLE_SAMPLING if key == "readout_ms" else _NEGLIGIBLE):
+        if key in _PULSE_KEYS and played - asked >= _PULSE_STEPS * solution.shot.raster * TICK / MS:
+            warn(f"{key} = {asked:.9g} is too short for the scanner's limits. Playing {played:.9g} ms.")
+        elif abs(played / asked - 1) > (_NEGLIGIBLE_SAMPLING if key == "readout_ms" else _NEGLIGIBLE):
             warn(f"{key} = {asked:.9g} is not on the scanner's raster. Playing {played:.9g} ms.")
 
 
@@ -42,7 +45,6 @@ def _readout(solution: Solution) -> _Times:
 
 
 def _pulses(solution: Solution) -> _Times:
-    """A pulse that differs by more than a rounding is left out: a limit such as peak B1 changed it."""
     protocol, shot = solution.protocol, solution.shot
     groups = {group.role: group.blocks for group in reversed(shot.preparation.groups)}
     lines = shot.readout.interleaves[shot.readout.central]
@@ -53,7 +55,7 @@ def _pulses(solution: Solution) -> _Times:
         (protocol.readout, "pulse_keys", "line_ms", up_to_adc),
     ):
         asked, played = _given(part, table, key), _last_pulse_ms(blocks)
-        if asked and played and abs(played - asked) < _PULSE_STEPS * shot.raster * TICK / MS:
+        if asked and played:
             yield key, asked, played
 
 

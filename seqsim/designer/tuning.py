@@ -9,6 +9,7 @@ The search walks down both slopes, and `TESearch` finds the lobes' ramp at each 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 from seqsim.core.arrays import Floats
@@ -45,6 +46,8 @@ _LEAPS = (
 """Notches (train, others) along the valley of TE: a quicker train needs a slower prephaser before it, which
 lets the last lobe fade."""
 _FINE_STEPS = ((0, -12), (-2, 0), (0, -6), (-1, 0))
+_NEAR = 1.03
+"""The walk can end in a dip of TE that is not the deepest, but by less than this factor."""
 
 
 class _Slowing(NamedTuple):
@@ -84,7 +87,10 @@ def best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes) -> TESea
     require_suited(full)
     search = TESearch(full, weights, fixed._replace(te=None))
     if search.pns_limited:
-        search = _SlewSearch(search).best()
+        slews = _SlewSearch(search)
+        search = slews.best()
+        if fixed.te and not protocol.pulse_design.slr:  # the last resort before a refusal
+            search = slews.combed(search, fixed.te)
     return replace(search, fixed=fixed)
 
 
@@ -113,6 +119,18 @@ class _SlewSearch:
         slowing = next(key for key, value in free.searches.items() if value is search)
         start = self._trial(slowing, None)
         return self._search(self._descended(start).slowing) if start else search
+
+    def combed(self, best: TESearch, te: int) -> TESearch:
+        """If `best` just misses a TE, try a whole grid of slew rates around it for a shot that reaches it."""
+        free = replace(best, fixed=FixedTimes()).shortest(thorough=False)
+        found = best.shortest(thorough=False)
+        if not free or free.te > _NEAR * te or (found and found.te <= te):
+            return best
+        train, others = next(key for key, value in self.searches.items() if value is best)
+        grid = sorted(product(range(-18, 19, 6), range(-120, 121, 4)), key=lambda step: math.hypot(*step))
+        below = te + 2 * best.shot.raster
+        trials = (self._trial(_Slowing(train + a, others + b), below) for a, b in grid)
+        return next((self._search(trial.slowing) for trial in trials if trial), best)
 
     def _unhindered(self) -> bool:
         """Whether the full slew rate keeps the limit with the lobes that there would be without one."""

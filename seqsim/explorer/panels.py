@@ -49,7 +49,7 @@ def headline(view: PageState) -> mo.Html:
 
 def limit(view: PageState) -> mo.Html:
     """Show what limits TE, and what relaxing each limit would gain."""
-    costs = explain.te_costs(view.solution)
+    costs = explain.te_costs(view.solution, view.source.protocol)
     gains = "; ".join(f"{cost.relaxed}: {cost.te_gain_ms:g} ms" for cost in costs)
     sentence = escape(explain.explanation(view.solution, costs))
     note = f'<div class="refusal" role="alert">{escape(view.concession)}</div>' if view.concession else ""

@@ -165,10 +165,12 @@ class LoadedProtocol:
         )
 
     def warn_of_unused_keys(self) -> None:
-        """Name the keys of a built-in part that another part has replaced."""
+        """Name the keys that have no effect, as those of a built-in part that another has replaced."""
         readout, owned = self._keyed_readout, dict[str, dict[str, Any]]()
         usual = dict(ReadoutTable()) | readout.defaults() | {"oversampling": readout.usual_oversampling}
         own = {*readout.table.model_fields, "oversampling"} - {"reversed_b0"}
+        if not self.scanner.pns and self.scanner.max_pns != 1:
+            warn(f"{self.name}: without a stimulation model, max_stimulation_percent is not used.")
         owned["readout"] = {f"readout.{key}": usual[key] for key in own} | {"pulses.line_ms": None}
         owned["excitation"] = {f"pulses.{key}": value for key, value in PulseKeys()} | {
             "pulses.selective": self._needs_selection,

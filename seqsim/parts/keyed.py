@@ -1,7 +1,7 @@
 """What the built-in parts add to the public interfaces: the keys of a protocol file that make them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
 
 from seqsim.core.keys import KeyTable, Number, milliseconds, plausible
@@ -42,6 +42,11 @@ class KeyedExcitation(Excitation):
         """Of the later pulses, over the slice's thickness. Two narrow the slice twice, so they are wider."""
         usual = design.refocusing_width if len(self.later) == 1 else 1 + 5 / 3 * (design.refocusing_width - 1)
         return self.keys.refocusing_width or round(usual, 6)
+
+    def _relaxations(self) -> list[tuple[str, Excitation]]:
+        given = [key for key in ("excitation_ms", "refocusing_ms") if getattr(self.keys, key)]
+        free = replace(self, keys=self.keys.model_copy(update=dict.fromkeys(given)))
+        return [(f"{' and '.join(given)} left free", free)] if given else []
 
     def _defaults(self, protocol: Protocol) -> dict[str, Any]:
         return {

@@ -107,7 +107,7 @@ def test_siemens_workarounds_are_warnings(cli, design, tmp_path):
     )
     path.write_text(path.read_text().replace("EchoTime", "TE").partition("\n[SIGNATURE]")[0])
     with pytest.warns(seqsim.SeqsimWarning, match="interpreter advice.*named TE.*PAR is set"):
-        checks = seqsim.inspect(path, scanner="generic-22").checks
+        checks = seqsim.inspect(path, scanner=protocol()).checks
     assert [(c.name, len(c.faults)) for c in checks if c.status == "warning"] == [("interpreter advice", 2)]
     assert failed(path) == {}
     write(tmp_path / "p.toml", protocol())

@@ -1,18 +1,20 @@
 """TE is the shortest there is, fixed times are kept, and refusals name what works."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from peer import GAMMA
-from samples import protocol
+from samples import OBLIQUE, phantom, protocol
 
 import seqsim
 from seqsim.schemes import named
 
 pytestmark = pytest.mark.filterwarnings("ignore:At a TR of")
+_NO_ROOM = (seqsim.SeqsimWarning, seqsim.InfeasibleError)
 
 
 def most_b(te, intervals, grad, slew, raster):
@@ -64,14 +66,17 @@ def test_brute_force_finds_no_shorter_te(grad, slew, b, scheme, size, fourier, v
 @pytest.mark.parametrize("kind", ["se-epi", "line-scan"])
 @pytest.mark.parametrize("preparation", ["spin-echo", "stimulated-echo", "twice-refocused"])
 @pytest.mark.parametrize(
-    "scanner", [{}, {"stimulation": "example", "vendor": "ge"}], ids=["plain", "limited"]
+    "scanner",
+    [{}, pytest.param({"stimulation": "example", "vendor": "ge"}, marks=pytest.mark.slow)],
+    ids=["plain", "limited"],
 )
-def test_one_raster_step_less_on_each_side_costs_the_usual_pulses(kind, preparation, scanner):
+def test_the_usual_pulses_cannot_reach_one_raster_step_less(kind, preparation, scanner):
     tables = {"diffusion": {"preparation": preparation}, "scanner": scanner}
     te, step = seqsim.design(protocol(kind, **tables)).te_ms, 0.008 if scanner else 0.02
     assert seqsim.design(protocol(kind, timing={"te_ms": te}, **tables)).te_ms == te
-    with pytest.warns(seqsim.SeqsimWarning, match=f"no room.*nearest that works: te_ms = {te:g}"):
-        assert seqsim.design(protocol(kind, timing={"te_ms": te - step}, **tables)).te_ms < te
+    # Briefer pulses reach that TE, unless the pulses are hard already or do not set it. Both name `te`.
+    with warnings.catch_warnings(action="error"), pytest.raises(_NO_ROOM, match=f"works: te_ms = {te:g}"):
+        seqsim.design(protocol(kind, timing={"te_ms": te - step}, **tables))
 
 
 def test_oblique_schemes_gain_their_b_merit():
@@ -223,3 +228,44 @@ def test_two_refocusing_pulses_can_beat_the_cubic_of_one():
     assert te < seqsim.design(protocol(**tables, diffusion={"b_s_mm2": 10_000})).te_ms
     with pytest.warns(seqsim.SeqsimWarning, match=f"te_ms = {te:g}"):
         seqsim.design(protocol(**tables, **twice, timing={"te_ms": te - 0.02}))
+
+
+@pytest.mark.slow
+def test_fixed_times_at_the_edge_of_the_stimulation_limit_are_found():
+    """Version 1 designed these times. They need slew rates in a narrow dip of TE."""
+    scanner = {"preset": "ge-mr750", "stimulation": "example", "max_stimulation_percent": 80}
+    content = {
+        "kind": "se-epi",
+        "scanner": scanner | {"forbidden_echo_spacing_ms": [[0.3, 0.55]]},
+        "geometry": {"fov_mm": 192, "matrix": 24, "slice_thickness_mm": 8},
+        "diffusion": {"b_s_mm2": [1000], "directions": [[1, 1, 1], [0, 1, -1]]},
+        "timing": {"te_ms": 41.128, "small_delta_ms": 13.66, "big_delta_ms": 19.548, "tr_ms": 6000},
+    }
+    with pytest.warns(seqsim.SeqsimWarning, match="sinc pulses|cannot give a tensor"):
+        assert seqsim.design(content).te_ms == 41.128
+
+
+def test_a_pulse_that_peak_b1_lengthens_is_named():
+    with pytest.warns(seqsim.SeqsimWarning, match="refocusing_ms = 1 is too short.*Playing"):
+        seqsim.design(protocol(scanner={"max_b1_uT": 12}, pulses={"refocusing_ms": 1}))
+
+
+def test_given_pulses_and_crushers_have_a_cost():
+    facts = seqsim.design(protocol(pulses={"refocusing_ms": 20, "crusher_cycles": 12})).to_dict()
+    assert "limited most by the pulses: with refocusing_ms left free" in facts["explanation"]
+    assert {cost["limit"]: cost["te_gain_ms"] for cost in facts["te_costs"]}["the crushers"] > 0
+
+
+def test_echoes_of_neighbouring_slices_are_warned_of_where_they_change_md():
+    def md_error(gap):
+        content = protocol(
+            diffusion={"preparation": "stimulated-echo"},
+            geometry={"slices": 3, "slice_gap_mm": gap, "matrix": 16},
+            timing={"tr_ms": 2000, "mixing_ms": 300},
+        )
+        scan = seqsim.simulate(seqsim.design(content), phantom((90, 90, 60)))
+        return seqsim.fit(seqsim.recon(scan))["md"][8, 8, 1] / np.mean(OBLIQUE[:3]) - 1
+
+    with pytest.warns(seqsim.SeqsimWarning, match="from its neighbours.*change MD by about [345]%"):
+        assert 0.02 < md_error(0) < 0.05
+    assert abs(md_error(4)) < 0.005

@@ -68,7 +68,7 @@ def one_shot(kind, **tables):
     design = seqsim.design(protocol(kind, timing={"dummy_scans": 0}, **tables))
     timeline = design.timeline
     pauses = np.flatnonzero(np.diff(timeline.starts) > 1e9)
-    return replace(timeline, order=timeline.order[pauses[0] + 1 : pauses[1]], definitions={})
+    return replace(timeline, order=timeline.order[pauses[0] + 1 : pauses[1]], definitions={"B0": "3"})
 
 
 def test_a_whole_shot_equals_pypulseqs(tmp_path):
