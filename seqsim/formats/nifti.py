@@ -68,6 +68,18 @@ def write_image(path: Path, data: Array, affine: Floats) -> None:
     image.to_filename(path)
 
 
+def left_handed(data: Array, affine: Floats) -> tuple[Array, Floats]:
+    """Reverse the first axis if the affine's determinant is positive. Every voxel keeps its place.
+
+    FSL counts b-vectors in a left-handed frame and DIPY in the file's own, so only then do they agree.
+    """
+    if np.linalg.det(affine[:3, :3]) < 0:
+        return data, affine
+    reverse = np.diag([-1.0, 1, 1, 1])
+    reverse[0, 3] = len(data) - 1
+    return data[::-1], affine @ reverse + 0.0
+
+
 def image_stem(path: Path) -> Path:
     """Strip the suffixes: `dwi` for `dwi.nii.gz`. The names of the image's tables start with this."""
     return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix("")
