@@ -250,9 +250,8 @@ def simulated(file: SeqFile, scanner: Scanner | None, phantom: Phantom, options:
         "voxels": len(voxels),
         "voxel_mm": (voxels.size / MM).tolist(),
     }
-    facts |= _run_engine(
-        Job(timeline, voxels, flaws, signal.coils, options.seed, options.executor), signal, views, options
-    )
+    job = Job(timeline, voxels, flaws, signal.coils, options.seed, options.executor, phantom.filled_bounds)
+    facts |= _run_engine(job, signal, views, options)
     result = Simulation(file, signal, voxels, facts)
     result._add_noise(options)
     return result

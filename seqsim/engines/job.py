@@ -8,7 +8,10 @@ The receiver passes only the spins within its band, as `passband` describes.
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from functools import cached_property
 
+from seqsim.core.arrays import Floats
+from seqsim.hardware.coils import CoilArray
 from seqsim.hardware.imperfections import Imperfections
 from seqsim.phantom.voxels import Voxels
 from seqsim.timeline import Timeline
@@ -32,6 +35,9 @@ class Job:
         Seeds the motion, and the Bloch engine's isochromats.
     executor
         Runs the units of work. None for one thread on each core.
+    bounds
+        (2, 3) the box around the whole object, m, to which the coils are fitted. It must be given if
+        `voxels` holds only a part, or the coils would move with the slices.
     """
 
     timeline: Timeline
@@ -40,3 +46,9 @@ class Job:
     coils: int = 1
     seed: int = 0
     executor: Executor | None = None
+    bounds: Floats | None = None
+
+    @cached_property
+    def coil_array(self) -> CoilArray:
+        """The receive coils in their places."""
+        return CoilArray(self.coils, self.voxels.bounds if self.bounds is None else self.bounds)

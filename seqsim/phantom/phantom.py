@@ -80,10 +80,15 @@ class Phantom:
     def bounds(self) -> Floats:
         """The lowest and the highest corner of the box around it, (2, 3) in m."""
         if self.maps is not None:
-            ends = np.array([self.maps.index.min(axis=0) - 0.5, self.maps.index.max(axis=0) + 0.5])
-            return np.asarray(self.maps.origin + ends * self.maps.size)
+            return self.maps.bounds
         corners = np.array([region.bounds for region in self.regions])
         return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
+
+    @property
+    def filled_bounds(self) -> Floats:
+        """Like `bounds`, but without regions that hold no protons, such as the air around an object."""
+        filled = tuple(region for region in self.regions if region.tissue.pd > 0)
+        return replace(self, regions=filled or self.regions).bounds
 
     def offsets(self, larmor: float) -> tuple[float, float]:
         """Return a lower and an upper bound on the off-resonance with chemical shift, Hz, at `larmor` Hz."""

@@ -138,6 +138,12 @@ class Voxels:
         return self.origin + self.index * self.size
 
     @property
+    def bounds(self) -> Floats:
+        """The lowest and the highest corner of the box around them, (2, 3) in m."""
+        ends = np.array([self.index.min(axis=0) - 0.5, self.index.max(axis=0) + 0.5])
+        return np.asarray(self.origin + ends * self.size)
+
+    @property
     def box_mm3(self) -> float:
         """A voxel's volume in mm³, which is also its signal with proton density 1 after a 90° pulse."""
         return float(np.prod(self.size)) * 1e9
@@ -145,6 +151,13 @@ class Voxels:
     def take(self, rows: Array) -> Self:
         """Return the rows that an array of indices or a mask selects, on the same grid."""
         return replace(self, **{name: getattr(self, name)[rows] for name in ("index", *PROPERTIES)})
+
+    def split(self, parts: Ints) -> Self:
+        """Return the same object on a finer grid, with each voxel cut into `parts` (3,) along x, y and z."""
+        within = np.indices(tuple(parts)).reshape(3, -1).T
+        size, index = self.size / parts, (self.index[:, None] * parts + within).reshape(-1, 3)
+        copies = self.take(np.repeat(np.arange(len(self)), len(within)))
+        return replace(copies, origin=self.origin - (self.size - size) / 2, size=size, index=index)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:

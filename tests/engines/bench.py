@@ -14,6 +14,8 @@ from seqsim.timeline import ADC, RF, Block, Gradient, RFShape, Timeline
 RAMP = 100e-6
 TENSOR = np.array([1.5, 0.6, 0.4, 0.3, -0.2, 0.1]) * 1e-9
 MATRIX = TENSOR[[[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+HEAD = np.array([[-0.08, -0.1, -0.07], [0.08, 0.1, 0.09]])
+"""The box that coils are fitted to, where a test's voxels stand for part of a larger object."""
 
 
 def boxes(centre=(0, 0, 0), size=(1e-3,) * 3, index=((0, 0, 0),), conditions=None, **tissue):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from engines.bench import (
+    HEAD,
     MATRIX,
     RAMP,
     TENSOR,
@@ -17,7 +18,7 @@ from engines.bench import (
 )
 from numpy.testing import assert_allclose
 
-from seqsim.hardware.coils import sensitivities
+from seqsim.hardware.coils import CoilArray
 
 DIFFUSING = (2e6, -1.5e6, 1e6)  # Hz/m
 
@@ -42,8 +43,9 @@ def test_a_readout_gives_the_transform_of_a_box_for_each_coil(engine):
     k = np.outer((np.arange(64) + 0.5) * 1e-4 + RAMP / 2, (4e5, 2e5, 0))
     expected = np.sinc(k * 1e-3).prod(axis=1) * np.exp(-2j * np.pi * k @ centre)
     expected *= np.exp(2j * np.pi * 7000 * (np.arange(64) + 0.5) * 1e-4)
-    weights = sensitivities(4, np.array([0.03]), np.array([-0.02]))
-    engine.assert_close(engine.signal(blocks, boxes(centre), 2**15, coils=4), weights * expected, atol=3e-3)
+    weights = CoilArray(4, HEAD).sensitivities(np.array([centre]))
+    signal = engine.signal(blocks, boxes(centre), 2**15, coils=4, bounds=HEAD)
+    engine.assert_close(signal, weights * expected, atol=3e-3)
 
 
 def test_inversion_recovery(engine):

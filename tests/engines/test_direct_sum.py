@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from engines.bench import Analytic, boxes, hard, listen, lobe
+from engines.bench import HEAD, Analytic, boxes, hard, listen, lobe
 from samples import protocol
 
 import seqsim
-from seqsim.hardware.coils import sensitivities
+from seqsim.hardware.coils import CoilArray
 from seqsim.timeline import Waveform
 
 
@@ -40,7 +40,7 @@ def direct(blocks, voxels, coils=1, refocused=0.0):
         - t[:, None] * voxels.r2
         - np.abs(tau) * voxels.r2_prime
     )
-    weights = sensitivities(coils, *voxels.centres.T[:2]) * voxels.pd * voxels.box_mm3
+    weights = CoilArray(coils, HEAD).sensitivities(voxels.centres) * voxels.pd * voxels.box_mm3
     return weights @ each.T * np.sinc(k * voxels.size).prod(axis=1)
 
 
@@ -59,7 +59,7 @@ def train():
 def test_an_epi_train_with_a_field_map(train, spread, coils):
     voxels = scattered((21, 18, 2), spread=spread)
     assert_within_a_thousandth(
-        Analytic().signal([hard(90), *train], voxels, coils=coils), direct(train, voxels, coils)
+        Analytic().signal([hard(90), *train], voxels, coils=coils, bounds=HEAD), direct(train, voxels, coils)
     )
 
 

@@ -10,7 +10,7 @@ import pytest
 from samples import phantom, protocol
 
 import seqsim
-from seqsim.hardware.coils import sensitivities
+from seqsim.hardware.coils import CoilArray
 
 FOV, COUNT, CENTRE = 0.096, 24, np.array([0.013, -0.009])
 SYSTEM = pp.Opts(max_grad=60, grad_unit="mT/m", max_slew=190, slew_unit="T/m/s")
@@ -131,7 +131,9 @@ def test_a_spin_echo_has_only_the_first_coils_phase(kind, coils, keys):
     assert (images.data.dtype, plain.data.dtype) == (np.complex64, np.float32)
     assert np.abs(images.data) == pytest.approx(plain.data, rel=1e-6)
     x, y = positions(images)
-    first_coil = np.angle(sensitivities(coils, x.ravel(), y.ravel())[0]).reshape(x.shape)
+    array = CoilArray(coils, np.array([[-0.026, -0.04, -0.03], [0.034, 0.03, 0.03]]))
+    points = np.c_[x.ravel(), y.ravel(), np.full(x.size, 0.005)]
+    first_coil = np.angle(array.sensitivities(points)[0]).reshape(x.shape)
     expected = first_coil + np.pi * (kind == "line-scan")
     inside = (np.abs(x - 0.004) < 0.018) & (np.abs(y + 0.005) < 0.018)
     for volume in np.moveaxis(images.data[:, :, 0], -1, 0):

@@ -1,11 +1,13 @@
 """The analytic engine's entry: cut a job into units of work, run them, and collect their signals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from seqsim.core.arrays import Array, Ints
 from seqsim.core.errors import warn
+from seqsim.core.limits import require_memory
 from seqsim.core.parallel import cores, map_units
 from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
@@ -23,6 +25,7 @@ _MEMORY = 8.0
 """A unit starts from equilibrium, this many times the longest T1 or T2 before its first readout."""
 _SAMPLES_PER_UNIT = 500_000
 _AMPLITUDES_PER_UNIT = 12_000_000
+_BYTES_PER_VOXEL = 250
 
 
 def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None) -> None:
@@ -37,7 +40,7 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
     views
         The result of `find_views` for this sequence, if it is already known.
     """
-    planner = _UnitPlanner(job)
+    planner = _UnitPlanner(_resolving_coils(job))
     batches = planner.batches(find_views(job.timeline) if views is None else views)
     units = (unit for view, parts in batches for unit in planner.units(view, parts))
     timeline = job.timeline
@@ -56,6 +59,21 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
             f"The pathways are too many to keep those down to {TOLERANCE:g} of M₀. Kept: "
             f"down to {coarsest:g}."
         )
+
+
+def _resolving_coils(job: Job) -> Job:
+    """Split voxels that are too large to have one sensitivity, such as a layer that holds several slices."""
+    if job.coils == 1:
+        return job
+    parts = np.ceil(job.voxels.size / job.coil_array.step - 1e-6).clip(1).astype(int)
+    if (parts == 1).all():
+        return job
+    require_memory(
+        float(len(job.voxels) * parts.prod() * _BYTES_PER_VOXEL),
+        "The phantom, with voxels small enough to follow the coils' sensitivities,",
+        "Use one coil, or --engine bloch.",
+    )
+    return replace(job, voxels=job.voxels.split(parts), bounds=job.coil_array.bounds)
 
 
 class _UnitPlanner:
@@ -126,7 +144,7 @@ class _UnitPlanner:
                 )
             readouts = [playback.items[index] for index in playback.ids[spans]]
             bands = [self.passbands.of(span) for span in spans.tolist()]
-            yield AnalyticUnit(spans, readouts, bands, species, self.job.coils)
+            yield AnalyticUnit(spans, readouts, bands, species, self.job.coil_array)
 
     def _inside(self, view: View) -> Iterator[tuple[Ints, Array]]:
         """Yield, for each species in view, its voxels' indices and a mask of the pulses that act there."""

@@ -14,7 +14,7 @@ from seqsim.engines.analytic.filtering import SampleGroup, VoxelFilter
 from seqsim.engines.analytic.played import concomitant_shapes
 from seqsim.engines.analytic.transform import STILL, Transform
 from seqsim.engines.passband import Passband
-from seqsim.hardware.coils import sensitivities
+from seqsim.hardware.coils import CoilArray
 from seqsim.pathways.steps import CONCOMITANT, PHASE, TAU, K, b_gain
 
 _DIFFUSION_ERROR = 1e-3
@@ -163,15 +163,15 @@ class Receiver:
     classes
         The voxels.
     coils
-        The number of receive coils.
+        The receive coils. Each voxel has the sensitivities at its centre, so each slice or band has its own.
     """
 
-    def __init__(self, classes: VoxelClasses, coils: int) -> None:
+    def __init__(self, classes: VoxelClasses, coils: CoilArray) -> None:
         self.classes, self._voxels = classes, classes.voxels
         voxels = self._voxels
         self._centres = voxels.centres
         # Conjugated here, because `simulate_analytic` conjugates the whole signal.
-        self._coils = sensitivities(coils, self._centres[:, 0], self._centres[:, 1]).conj()
+        self._coils = coils.sensitivities(self._centres).conj()
         self.class_pd = np.bincount(classes.kinds[1], voxels.pd).astype(np.float32)
         self._tensors = (voxels.tensor[classes.kinds[0]] * MULTIPLICITY).astype(np.float32)
         self.centroid = np.average(self._centres, axis=0, weights=voxels.pd + 1e-30)

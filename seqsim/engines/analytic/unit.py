@@ -15,6 +15,7 @@ from seqsim.engines.analytic.classes import VoxelClasses, box_weights
 from seqsim.engines.analytic.played import PlayedSpan
 from seqsim.engines.analytic.receiver import Emission, ReadoutSegment, Receiver, rounded
 from seqsim.engines.passband import Passband
+from seqsim.hardware.coils import CoilArray
 from seqsim.pathways.amplitudes import evaluate, important_edges
 from seqsim.pathways.graph import PhaseGraph, build_graph
 from seqsim.pathways.rotation import PulseResponse
@@ -71,14 +72,14 @@ class AnalyticUnit:
     species
         What lies in the region.
     coils
-        The number of receive coils.
+        The receive coils.
     """
 
     spans: Ints
     readouts: list[PlayedSpan]
     bands: list[Passband | None]
     species: list[Species]
-    coils: int
+    coils: CoilArray
 
 
 class _VisibleStates(NamedTuple):
@@ -127,7 +128,7 @@ def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
         for (key, band), played in distinct.items()
     }
     segments = [made[id(played), band] for played, band in pairs]
-    signals = [np.zeros((unit.coils, len(segment.rows)), np.complex64) for segment in segments]
+    signals = [np.zeros((unit.coils.count, len(segment.rows)), np.complex64) for segment in segments]
     tolerance, most_pd = 0.0, 0.0
     for species in sorted(unit.species, key=lambda one: -one.voxels.pd.sum()):
         classes, pd = VoxelClasses(species.voxels, species.offset, species.responses), species.voxels.pd.sum()

@@ -11,7 +11,6 @@ from seqsim.core.units import TICK
 from seqsim.engines.bloch import strata
 from seqsim.engines.bloch.pulses import off_resonance, spectrum
 from seqsim.engines.job import Job
-from seqsim.hardware.coils import sensitivities
 
 _CELLS = 4096
 _LEAST_DENSITY = 0.1
@@ -112,7 +111,7 @@ class IsochromatPlacer:
         weights = volume / self._density[np.searchsorted(self._z[1:-1], z)]
         tissue = voxels.b1[rows], voxels.r1[rows], np.c_[voxels.r2[rows], voxels.tensor[rows]].T
         b1, r1, losses, root = (np.ascontiguousarray(a, np.float32) for a in (*tissue, self._root[rows].T))
-        received = np.ascontiguousarray(weights * sensitivities(self._job.coils, x, y), np.complex64)
+        received = self._job.coil_array.sensitivities(np.c_[x, y, z]) * weights.astype(np.float32)
         offset = self._offsets[rows]
         home = np.array([x, y, z, offset + lorentz])
         return Isochromats(home, offset.astype(np.float32), b1, r1, losses, root, received)
