@@ -18,8 +18,8 @@ from seqsim.figures.images import images_figure
 from seqsim.figures.style import png_bytes
 from seqsim.formats.bids import sidecar, write_images
 from seqsim.formats.folder import output_folder
-from seqsim.formats.ismrmrd_file import read_raw, stored_seq
 from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
+from seqsim.formats.raw import read_raw, stored_seq
 from seqsim.pathways import find_echoes
 from seqsim.reconstruction.layout import ImageLayout, NotAnImageError, lay_out
 from seqsim.reconstruction.series import TAPER, Series, reconstruct
@@ -160,7 +160,11 @@ def recon(
             raise layout
     except NotAnImageError as error:
         raise InputError(f"{file.name} cannot be reconstructed. {error}") from None
-    signal = raw._signal if isinstance(raw, Simulation) else read_raw(Path(raw), file.timeline)
+    signal = (
+        raw._signal
+        if isinstance(raw, Simulation)
+        else read_raw(Path(raw), file.timeline, seq=file.data).signal
+    )
     inputs = {
         "raw": "simulation" if isinstance(raw, Simulation) else str(raw),
         "seq": file.name,

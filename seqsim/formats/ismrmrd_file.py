@@ -1,18 +1,13 @@
-"""Raw data as ISMRMRD. Acquisitions go through h5py in batches, because a scan has 300,000 of them."""
+"""Writing raw data as ISMRMRD. Acquisitions go through h5py in batches, because a scan has 300,000."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from seqsim.core.arrays import Array, Floats
-from seqsim.core.errors import InputError, SeqsimError
-from seqsim.core.limits import MAX_BLOCKS, MAX_TEXT_BYTES, require_within
 from seqsim.core.progress import track
 from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, MM, MS, TICK, US
@@ -203,73 +198,3 @@ def _header(timeline: Timeline, heads: _Heads, coils: int, grid: Grid | None) ->
         encoding=[encoding],
     )
     return str(xsd.ToXML(header))
-
-
-@contextmanager
-def _dataset(path: Path) -> Iterator[Any]:
-    if not path.is_file():
-        raise InputError(f"{path}: no such file.")
-    try:
-        with h5py.File(path, "r") as file:
-            groups = [group for group in file.values() if isinstance(group, h5py.Group) and "data" in group]
-            if not groups:
-                raise InputError(f"{path}: it holds no ISMRMRD acquisitions.")
-            yield file["dataset"] if "dataset" in file else groups[0]
-    except SeqsimError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-        raise InputError(f"{path}: this is not an ISMRMRD file, or it is cut short: {error}") from None
-
-
-def stored_seq(path: Path) -> bytes | None:
-    """Return the `.seq` file that `write_raw` stored in an ISMRMRD file, or None if it holds none."""
-    with _dataset(path) as group:
-        if "pulseq" not in group:
-            return None
-        require_within(group["pulseq"].nbytes, MAX_TEXT_BYTES, f"{path}: bytes of its .seq")
-        return bytes(group["pulseq"][:].tobytes())
-
-
-def read_raw(path: Path, timeline: Timeline) -> Signal:
-    """Read the samples of an ISMRMRD file, which must be as many as the sequence acquires.
-
-    Acquisitions are taken in the order stored. Noise scans that the scanner added are passed over.
-    """
-    expected, own_noise = int(timeline.adcs.offsets[-1]), timeline.label("NOISE").any()
-    with _dataset(path) as group:
-        data = group["data"]
-        require_within(len(data), MAX_BLOCKS, f"{path}: acquisitions")
-        signal, done, step = None, 0, 1024
-        for low in track(range(0, len(data), step), "Reading raw data", -(-len(data) // step)):
-            batch = data[low : low + step]
-            noise = batch["head"]["flags"] >> np.uint64(ismrmrd.ACQ_IS_NOISE_MEASUREMENT - 1) & np.uint64(
-                not own_noise
-            )
-            if not len(batch := batch[noise == 0]):
-                continue
-            coils, counts = (
-                batch["head"]["active_channels"].tolist(),
-                batch["head"]["number_of_samples"].tolist(),
-            )
-            signal = signal or Signal(max(coils[0], 1), expected)
-            if set(coils) != {signal.coils}:
-                raise InputError(f"{path}: the number of coils changes after acquisition {low + 1}.")
-            samples = np.hstack(
-                [
-                    d.view(np.complex64).reshape(signal.coils, n)
-                    for d, n in zip(batch["data"], counts, strict=True)
-                ]
-            )
-            if not np.isfinite(samples).all():
-                raise InputError(
-                    f"{path}: acquisitions {low + 1} to {low + len(batch)} hold NaN or infinity."
-                )
-            if done + samples.shape[1] <= expected:
-                signal.write(done, samples)
-            done += samples.shape[1]
-    if signal is None or done != expected:
-        raise InputError(
-            f"{path} holds {done:,} samples for each coil, and the sequence reads {expected:,}. "
-            "The scan was cut short, or the .seq is not the one that was played."
-        )
-    return signal
