@@ -1,10 +1,13 @@
 """Each mistake ends with status 2, a message that gives the place and a hint, and no output."""
 
+import hashlib
 import re
 
 import numpy as np
 import pytest
 from samples import OBLIQUE, phantom, protocol, write
+
+import seqsim
 
 
 @pytest.fixture
@@ -111,3 +114,19 @@ def test_columns_of_another_version(simulation_refused, texts):
     simulation_refused(
         sequence=text, saying=r"line \d+: \[RF\] of format 1\.4 has 8 columns.*fits format 1\.5"
     )
+
+
+@pytest.mark.parametrize(
+    ("pattern", "replacement", "cause"),
+    [
+        (r"(\[RF\]\n1 .*)", r"\1 0 0", r"too many columns\."),
+        (r"(\[RF\]\n1 .*) \S+", r"\1", r"too few columns\."),
+        (r"(\[RF\]\n)1 .*\n", r"\1", r"missing from \[RF\]\."),
+        (r"(shape_id 1\nnum_samples \d+)", r"\g<1>0", r"holds \d+\."),
+    ],
+)
+def test_a_whole_file_is_not_called_cut_short(texts, pattern, replacement, cause):
+    text = re.sub(pattern, replacement, texts["sequence.seq"]) + "[SIGNATURE]\n"
+    signed = text.removesuffix("\n[SIGNATURE]\n").encode()
+    with pytest.raises(seqsim.InputError, match=f"{cause}$"):
+        seqsim.inspect(f"{text}Type md5\nHash {hashlib.md5(signed).hexdigest()}\n".encode())

@@ -70,9 +70,7 @@ class Record:
     def find(self, name: str, table: Mapping[int, _Event], where: str) -> _Event:
         """Return the entry of `table` whose id is in the column `name`. Messages call the table `where`."""
         if (key := self.whole(name)) not in table:
-            raise self.row.error(
-                f"'{name}' refers to {key}, which is missing from {where}. Is the file cut short?"
-            )
+            raise self.row.dangling(f"'{name}' refers to {key}, which is missing from {where}.", key, table)
         return table[key]
 
 
@@ -82,13 +80,14 @@ def record(row: Row, title: str, minor: int) -> Record:
     columns = layouts[max(since for since in layouts if since <= minor)].split()
     if len(row.fields) != len(columns):
         fitting = [f"1.{since}" for since, text in layouts.items() if len(text.split()) == len(row.fields)]
-        hint = "Is the file cut short?" if len(row.fields) < len(columns) else "That is too many."
-        if fitting:
-            hint = f"That fits format {fitting[0]}: is [VERSION] right?"
-        raise row.error(
+        short = len(row.fields) < len(columns)
+        cause = (
             f"[{title}] of format 1.{minor} has {len(columns)} columns ({' '.join(columns)}), "
-            f"and this row has {len(row.fields)}. {hint}"
+            f"and this row has {len(row.fields)}: too {'few' if short else 'many'} columns."
         )
+        if fitting:
+            cause += f" That fits format {fitting[0]}: is [VERSION] right?"
+        raise row.lacking(cause) if short else row.error(cause)
     return Record(row, columns)
 
 

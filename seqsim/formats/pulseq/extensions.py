@@ -76,7 +76,7 @@ class Extensions:
             if key == 0:
                 return Extras(tuple(labels), rotation)
             if key not in self.links:
-                raise user.error(f"refers to extension list {key}, which is missing. Is the file cut short?")
+                raise user.dangling(f"refers to extension list {key}, which is missing.", key, self.links)
             user = self.links[key]
             kind, reference, key = (user.whole(column) for column in (1, 2, 3))
             name, rows = self.tables.get(kind, ("", {}))

@@ -212,7 +212,5 @@ def _blocks(sections: Sections, tables: _Tables) -> tuple[list[Block], list[int]
             blocks.append(tables.block(record(section.row(number, line), "BLOCKS", tables.reader.minor)))
         order.append(known[key])
     if not order:
-        raise InputError(
-            f"{sections.name}, line {section.first_line}: [BLOCKS] is empty. Is the file cut short?"
-        )
+        raise section.row(section.first_line, "").lacking("[BLOCKS] is empty.")
     return blocks, order

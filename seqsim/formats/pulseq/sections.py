@@ -3,7 +3,7 @@
 import hashlib
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ _SECTIONS = (
 )
 _HEADER = re.compile(r'^[ \t"]*\[[ \t]*(\w+)[ \t]*\][^\n]*', re.MULTILINE)
 _LARGEST = 1e12
+_CUT_SHORT = " Is the file cut short?"
 
 
 class Row(NamedTuple):
@@ -24,6 +25,18 @@ class Row(NamedTuple):
     place: str
     """The file and line, for messages."""
     fields: list[str]
+    ends_file: bool = False
+    """Whether nothing follows this row."""
+    unsigned: bool = False
+    """Whether the file lacks the [SIGNATURE] which would show that its end is there."""
+
+    def lacking(self, cause: str) -> InputError:
+        """Return an error for something that this row lacks. Only the last row can have been cut short."""
+        return self.error(cause + _CUT_SHORT * self.ends_file)
+
+    def dangling(self, cause: str, key: int, known: Iterable[int]) -> InputError:
+        """Return an error for an id that is not `known`. A cut can only have removed a table's last ids."""
+        return self.error(cause + _CUT_SHORT * (self.unsigned and key > max(known, default=0)))
 
     def error(self, cause: str) -> InputError:
         """Return an error that gives this row's place and the `cause`."""
@@ -33,7 +46,7 @@ class Row(NamedTuple):
         """Return a column, counted from 0, as a finite number. Messages call it `what`."""
         what = what or f"column {column + 1}"
         if column >= len(self.fields):
-            raise self.error(f"{what} is missing. Is the file cut short?")
+            raise self.lacking(f"{what} is missing.")
         try:
             value = float(self.fields[column])
         except ValueError:
@@ -60,6 +73,9 @@ class Section:
     """The name of the file, for messages."""
     first_line: int = 0
     text: str = ""
+    file_lines: int = 0
+    """The number of the file's last line that is not blank."""
+    unsigned: bool = False
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """The number and the text of each line that is not blank or a comment."""
@@ -69,7 +85,9 @@ class Section:
 
     def row(self, number: int, line: str) -> Row:
         """Split the line with this number into fields."""
-        return Row(f"{self.name}, line {number}", split_fields(line))
+        return Row(
+            f"{self.name}, line {number}", split_fields(line), number == self.file_lines, self.unsigned
+        )
 
     def rows(self) -> Iterator[Row]:
         """Yield every row that has fields."""
@@ -92,6 +110,8 @@ def split_sections(text: str, name: str) -> Sections:
     sections = Sections(name)
     headers = list(_HEADER.finditer(text))
     line, position = 1, 0
+    file_lines = text.rstrip().count("\n") + 1
+    unsigned = all(header[1].upper() != "SIGNATURE" for header in headers)
     for header, following in zip(headers, [*headers[1:], None], strict=False):
         line, position = line + text.count("\n", position, header.start()), header.start()
         title = header[1].upper()
@@ -102,7 +122,7 @@ def split_sections(text: str, name: str) -> Sections:
         if title in sections.found:
             raise InputError(f"{name}, line {line}: a second [{title}] section.")
         sections.found[title] = Section(
-            name, line, text[header.end() : following.start() if following else None]
+            name, line, text[header.end() : following.start() if following else None], file_lines, unsigned
         )
     for title in ("VERSION", "BLOCKS"):
         if title not in sections.found:

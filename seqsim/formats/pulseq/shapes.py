@@ -29,7 +29,7 @@ def read_shapes(section: Section, always_packed: bool) -> dict[int, Floats]:
         if row.fields[0].lower() == "shape_id":
             size = next(rows, row)
             if size.fields[0].lower() != "num_samples":
-                raise row.error("'num_samples' must follow 'shape_id'. Is the file cut short?")
+                raise size.lacking("'num_samples' must follow 'shape_id'.")
             count = size.whole(1, "num_samples", least=1)
             total += count
             require_within(count, MAX_SHAPE_SAMPLES, f"{size.place}: samples in one shape")
@@ -37,13 +37,15 @@ def read_shapes(section: Section, always_packed: bool) -> dict[int, Floats]:
             if (key := row.whole(1, "shape_id", least=1)) in found:
                 raise row.error(f"shape {key} is defined twice.")
             values = []
-            found[key] = row, count, values
+            found[key] = row._replace(ends_file=size.ends_file), count, values
         elif values is None:
             raise row.error("a shape must begin with 'shape_id'.")
         elif len(row.fields) > 1:
             values.append(Row(row.place, [".".join(row.fields)]).number(0, "a shape's sample"))
         else:
             values.append(row.number(0, "a shape's sample"))
+        if row.ends_file:
+            found[key] = found[key][0]._replace(ends_file=True), *found[key][1:]
     return {
         key: np.array(stored) if len(stored) == count and not always_packed else _unpack(stored, count, row)
         for key, (row, count, stored) in found.items()
@@ -65,6 +67,5 @@ def _unpack(packed: list[float], count: int, row: Row) -> Floats:
         return np.cumsum(np.repeat(steps, np.array(repeats, dtype=int)))
     if len(packed) == count:
         return np.array(packed)
-    raise row.error(
-        f"shape {row.fields[1]} declares {count} samples and holds {sum(repeats):g}. Is the file cut short?"
-    )
+    cause = f"shape {row.fields[1]} declares {count} samples and holds {sum(repeats):g}."
+    raise row.lacking(cause) if sum(repeats) < count else row.error(cause)
