@@ -25,7 +25,7 @@ from seqsim.estimator.fit import opposite_groups
 from seqsim.figures.maps import ellipsoid_figure, maps_figure
 from seqsim.figures.style import png_bytes, save_figure
 from seqsim.formats.folder import output_folder, write_json
-from seqsim.formats.nifti import write_image
+from seqsim.formats.nifti import left_handed, write_image
 
 DEFAULT_MAPS = ("tensor", "s0", "md", "ad", "rd", "fa", "v1", "color_fa", "flags")
 
@@ -70,7 +70,8 @@ class Fit:
         Returns
         -------
         ndarray
-            (4, 4) in mm. It is the identity if the images were a plain array.
+            (4, 4) in mm. It is the identity if the images were a plain array. It belongs to the arrays: the
+            files of a fit to the result of `recon` may have the first axis reversed, as its own files have.
         """
         return np.eye(4) if self._input.affine is None else self._input.affine
 
@@ -120,13 +121,15 @@ class Fit:
         Returns
         -------
         dict
-            The inputs and settings, `volumes`, `fitted_voxels`, `flagged_voxels` for each flag, and
-            `median_md_mm2_s` and `median_fa` of the fitted voxels.
+            The inputs and settings, the number of `volumes` used, the indices of the `left_out_volumes`,
+            `fitted_voxels`, `flagged_voxels` for each flag, and `median_md_mm2_s` and `median_fa` of the
+            fitted voxels.
         """
         fitted, flags = self._fit.fitted, self._fit.flags
         return {
             **self._settings,
             "volumes": self._input.data.shape[3],
+            "left_out_volumes": list(self._input.left_out),
             "fitted_voxels": int(fitted.sum()),
             "flagged_voxels": {
                 str(flag.name).lower(): int(np.count_nonzero(flags & flag.value)) for flag in Flag
@@ -186,13 +189,15 @@ class Fit:
             if name == "ellipsoids":
                 save_figure(self.ellipsoids(), folder / "ellipsoids.png")
             else:
-                image = self._map(name)
-                write_image(
-                    folder / f"{name}.nii.gz", image[..., order] if name == "tensor" else image, self.affine
-                )
+                image, affine = self._map(name)[..., order if name == "tensor" else slice(None)], self.affine
+                if self._input.reconstructed:
+                    image, affine = left_handed(image, affine)
+                write_image(folder / f"{name}.nii.gz", image, affine)
         save_figure(self.figure(), folder / "maps.png")
         elements = [("xx", "yy", "zz", "xy", "xz", "yz")[index] for index in order]
-        write_json(folder / "fit.json", self.to_dict() | {"tensor_elements": elements})
+        write_json(
+            folder / "fit.json", self.to_dict() | {"tensor_elements": elements, "tensor_axes": "world"}
+        )
 
     def _map(self, name: str) -> Array:
         """A map with three spatial axes, in the user's units."""
@@ -239,6 +244,8 @@ def fit(
     bmatrix: File | Floats | None = None,
     table: File | Scheme | None = None,
     mask: Mask | None = None,
+    exclude: int | Sequence[int] = (),
+    bvalue_scaling: bool = False,
     method: Method = "wls",
     maps: str | Sequence[str] = (),
     bootstrap: Literal["wild", "repetition"] | None = None,
@@ -268,7 +275,13 @@ def fit(
     table
         A `Scheme` with b-values, or a file that `scheme` reads, in world axes.
     mask
-        A NIfTI file, NiBabel image or array on the images' grid, which is non-zero where to fit.
+        A NIfTI file, NiBabel image or array on the images' grid, which is non-zero where to fit. A file or
+        image may have its axes reversed or permuted.
+    exclude
+        The indices of volumes to leave out, from 0, or negative from the end. A volume with a b-value and no
+        direction, such as a scanner's trace image, is left out anyway, with a warning.
+    bvalue_scaling
+        Multiply each b by its vector's squared length, as GE's tables mean it. A zero vector is then b = 0.
     method
         Weighted ("wls"), ordinary ("ols") or non-linear ("nlls") least squares, the closed form for seven
         images ("seven"), or a fit to the geometric means of opposite directions ("pairs").
@@ -286,7 +299,8 @@ def fit(
         It gives each map by name, in mm²/s and world axes.
     """
     asked = _asked_maps(maps, bootstrap is not None)
-    scan = load_input(images, {"bval": bval, "bvec": bvec, "bmatrix": bmatrix, "table": table})
+    tables = {"bval": bval, "bvec": bvec, "bmatrix": bmatrix, "table": table}
+    scan = load_input(images, tables, [exclude] if isinstance(exclude, int) else exclude, bvalue_scaling)
     names = _saved_maps(asked, scan, bootstrap is not None)
     inside = None if mask is None else scan.region(mask, "The mask")
     if method == "pairs" and scan.table is not None:
@@ -300,6 +314,7 @@ def fit(
         warn("No voxel could be fitted: none has enough positive, finite samples. Every map is zero.")
     settings: dict[str, Any] = dict(scan.sources)
     settings |= {"mask": None if mask is None else str(mask) if isinstance(mask, str | PathLike) else "array"}
+    settings |= {"exclude": np.atleast_1d(exclude).tolist(), "bvalue_scaling": bvalue_scaling}
     settings |= {"method": method, "bootstrap": bootstrap, "samples": None, "seed": None}
     if bootstrap is not None and samples is not None and seed is not None:
         errors = estimator.bootstrap_errors(

@@ -4,20 +4,23 @@ A .bvec file follows FSL's rule, an array of vectors is in the axes of the image
 else is in world axes. A plain array of images has no affine, and its own axes count as the world's.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from seqsim.api.fit_volumes import included, measured, rows_for
 from seqsim.api.scheme import Scheme, is_fsl_name
-from seqsim.core.arrays import Floats
+from seqsim.core.arrays import Array, Floats, Ints
 from seqsim.core.errors import InputError, warn
 from seqsim.core.tensors import outer, to_six
 from seqsim.core.units import S_MM2
 from seqsim.formats import tables
 from seqsim.formats.tables.b_matrices import checked_b_matrices
-from seqsim.formats.tables.checks import checked_table
-from seqsim.formats.tables.fsl import fsl_axes
+from seqsim.formats.tables.checks import SCALING_OPTION
+from seqsim.formats.tables.entries import TableEntries
+from seqsim.formats.tables.fsl import fsl_axes, fsl_entries
 from seqsim.formats.tables.rows import parse_rows, table_text
 from seqsim.schemes import Table, require_tensor
 
@@ -47,17 +50,24 @@ def describe(source: Path | Scheme | Floats) -> str:
 
 
 def b_matrices_from(
-    given: dict[str, Any], affine: Floats | None, shape: tuple[int, ...], name: str
-) -> tuple[Floats, Table | None]:
+    given: dict[str, Any],
+    data: Array,
+    affine: Floats | None,
+    name: str,
+    exclude: Sequence[int],
+    scaling: bool,
+) -> tuple[Floats, Table | None, Ints]:
     """Make the b-matrices of a series of images.
 
     Parameters
     ----------
     given
         "bval" with "bvec", or "bmatrix", or "table". Each is a path, an array or a `Scheme`.
-    affine, shape, name
-        The images' affine in mm (None for a plain array), their shape with the volumes last, and what
-        messages call them.
+    data, affine, name
+        The images with the volumes last, their affine in mm (None for a plain array), and what messages call
+        them.
+    exclude, scaling
+        As `exclude` and `bvalue_scaling` of `fit`.
 
     Returns
     -------
@@ -65,29 +75,39 @@ def b_matrices_from(
         (..., N, 6) in s/m² and world axes.
     table
         The directions and b-values, unless full b-matrices were given.
+    kept
+        (N,) the indices of the volumes to which they belong.
     """
     if set(given) <= {"bval"} or set(given) == {"bvec"}:
         raise InputError(f"{name} has no b-values of its own. Give bval with bvec, or bmatrix, or table.")
     place = " with ".join(role if isinstance(s, np.ndarray) else describe(s) for role, s in given.items())
-    table = None
+    kept = included(data.shape[-1], exclude)
     if "bmatrix" in given:
-        b = _full_matrices(given["bmatrix"])
-    else:
-        table = _table(given["table"], affine) if "table" in given else _pair(**given, affine=affine)
-        if table.b is None:
-            raise InputError(f"{place} has no b-values. Add them: seqsim scheme FILE --b 1000 -o dwi.b")
-        b = outer(table.directions) * table.b[:, None]
-    if b.shape[-2] != shape[-1]:
-        hint = " The volumes must lie along the last axis." * (b.shape[-2] in shape)
-        raise InputError(f"{name} has {shape[-1]} volumes, but {place} has {b.shape[-2]} entries.{hint}")
-    if table is not None:
-        require_tensor(table.directions * table.weighted[:, None], place)
-    return b, table
+        require_unscaled(scaling, place)
+        b = _full_matrices(given["bmatrix"], affine)
+        return b[..., rows_for(kept, b.shape[-2], data.shape, name, place), :], None, kept
+    entries = _table(given["table"], affine) if "table" in given else _pair(**given, affine=affine)
+    if entries.b is None:
+        entries.table()  # a fault in the directions comes first
+        raise InputError(f"{place} has no b-values. Add them: seqsim scheme FILE --b 1000 -o dwi.b")
+    entries = entries.take(rows_for(kept, len(entries), data.shape, name, place))
+    table, kept = measured(entries, data, kept, scaling, place)
+    assert table.b is not None
+    require_tensor(table.directions * table.weighted[:, None], place)
+    return outer(table.directions) * table.b[:, None], table, kept
 
 
-def _full_matrices(source: Path | Floats) -> Floats:
+def require_unscaled(scaling: bool, place: str) -> None:
+    """Refuse to scale the full b-matrices that come from `place`."""
+    if scaling:
+        raise InputError(
+            f"{SCALING_OPTION} acts on a table of vectors, and full b-matrices come from {place}."
+        )
+
+
+def _full_matrices(source: Path | Floats, affine: Floats | None) -> Floats:
     if isinstance(source, Path):
-        return tables.read_b_matrices(source)
+        return tables.read_b_matrices(source, affine)
     if source.ndim > 2 and source.shape[-2:] == (3, 3):
         if not np.allclose(source, source.mT, rtol=1e-3, atol=0.01, equal_nan=True):
             raise InputError("bmatrix: its 3 × 3 matrices are not symmetric.")
@@ -97,11 +117,11 @@ def _full_matrices(source: Path | Floats) -> Floats:
     return checked_b_matrices(source, lambda volume: f"bmatrix, volume {volume + 1}")
 
 
-def _table(source: Path | Scheme, affine: Floats | None) -> Table:
+def _table(source: Path | Scheme, affine: Floats | None) -> TableEntries:
     if isinstance(source, Path):
         if is_fsl_name(source.name):
             _require_affine_for_fsl(source, affine)
-        return tables.read_table(source, affine=affine)
+        return tables.read_entries(source, affine=affine)
     if source._in_fsl_axes:
         raise InputError(
             f"The scheme {source.name} was read from FSL files without their image, so its directions are "
@@ -110,15 +130,15 @@ def _table(source: Path | Scheme, affine: Floats | None) -> Table:
         )
     if source.b_s_mm2 is None:
         raise InputError(f"The scheme {source.name} has no b-values. Make it with b_s_mm2 and b0_volumes.")
-    return source._table
+    return TableEntries(source.directions, source._table.b, lambda n: f"{describe(source)}, row {n + 1}")
 
 
-def _pair(bval: Path | Floats, bvec: Path | Floats, affine: Floats | None) -> Table:
-    """The table in world axes, from b-values and vectors of which each is a file or an array."""
+def _pair(bval: Path | Floats, bvec: Path | Floats, affine: Floats | None) -> TableEntries:
+    """The table from b-values and vectors of which each is a file or an array."""
     if isinstance(bvec, Path):
         _require_affine_for_fsl(bvec, affine)
         if isinstance(bval, Path):
-            return tables.read_fsl(bval, bvec, affine)
+            return fsl_entries(parse_rows(table_text(bvec), bvec), bval, affine)
     (b_name, b), (name, vectors) = _numbers(bval, "bval"), _numbers(bvec, "bvec")
     if b.size != max(b.shape) or not b.size:
         raise InputError(f"{b_name} must be one row or one column of b-values, not of the shape {b.shape}.")
@@ -127,9 +147,6 @@ def _pair(bval: Path | Floats, bvec: Path | Floats, affine: Floats | None) -> Ta
     vectors = vectors.T if len(vectors) == 3 else vectors
     if b.size != len(vectors):
         raise InputError(f"{b_name} has {b.size} b-values, but {name} has {len(vectors)} vectors.")
-    table = checked_table(
-        vectors, b.ravel() * S_MM2, lambda n: f"{name}, vector {n + 1}", lambda n: f"{b_name}, value {n + 1}"
-    )
     axes = fsl_axes(affine)
     if not isinstance(bvec, Path) and affine is not None and np.linalg.det(affine[:3, :3]) > 0:
         axes = axes * [-1, 1, 1]  # FSL's axes are the voxel axes, but for this reversal
@@ -138,7 +155,13 @@ def _pair(bval: Path | Floats, bvec: Path | Floats, affine: Floats | None) -> Ta
             "has its first axis reversed: if the array was read from one, give the file's path instead, or "
             "the fitted directions are mirrored."
         )
-    return Table(table.directions @ axes.T, table.b)
+    return TableEntries(
+        vectors,
+        b.ravel() * S_MM2,
+        lambda n: f"{name}, vector {n + 1}",
+        lambda n: f"{b_name}, value {n + 1}",
+        axes,
+    )
 
 
 def _numbers(source: Path | Floats, role: str) -> tuple[str, Floats]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -21,8 +21,9 @@ from seqsim.figures.sphere import sphere_figure
 from seqsim.figures.style import png_bytes, save_figure
 from seqsim.formats.folder import output_files, write_json
 from seqsim.formats.nifti import read_affine
-from seqsim.formats.tables import read_table, write_table
-from seqsim.formats.tables.checks import checked_table, require_plausible_b
+from seqsim.formats.tables import read_entries, write_table
+from seqsim.formats.tables.checks import is_unit, require_plausible_b
+from seqsim.formats.tables.entries import TableEntries, warn_of_derived
 from seqsim.formats.tables.export import USUAL_B
 from seqsim.schemes import Table
 from seqsim.schemes.merits import spacing
@@ -162,6 +163,7 @@ def scheme(
     balance: bool = False,
     order: Literal["uniform", "load"] | None = None,
     opposites: bool = False,
+    bvalue_scaling: bool = False,
 ) -> Scheme:
     """Make or read a table of directions, and rearrange it if asked. Nothing is written.
 
@@ -170,7 +172,8 @@ def scheme(
     source
         A name such as "21c" or "energy-30", shells such as "energy-30+60", a file, or (N, 3) unit rows.
     b_s_mm2
-        One b-value for each shell, in s/mm². For a table that has its own shells, the largest b-value.
+        One b-value for each shell, in s/mm². For a table that has its own shells, the largest b-value. For
+        a GE file, that of a vector of length 1, as it is entered at the scanner.
     b0_volumes
         The number of unweighted volumes to put in front.
     count
@@ -185,6 +188,9 @@ def scheme(
         "uniform" keeps an interrupted scan uniform; "load" spreads the load of each gradient axis.
     opposites
         Follow each direction with its opposite.
+    bvalue_scaling
+        Multiply each b by its vector's squared length, so that a zero vector is b = 0. Without it, other
+        lengths than 1 are refused, and a row with a b-value and no direction is left out with a warning.
 
     Returns
     -------
@@ -199,7 +205,7 @@ def scheme(
     for value in b:
         require_plausible_b(np.array([value]), lambda _: "b_s_mm2 (--b)")
     affine = None if image is None else read_affine(Path(image))
-    name, table = _load(source, b, count, affine)
+    name, table = _load(source, b, count, affine, bvalue_scaling)
     table = _arranged(_with_b0(table, b0_volumes), rotate, balance, order)
     if fault := _tensor_fault(table):
         warn(f"{name} cannot give a tensor: {fault}.")
@@ -217,13 +223,15 @@ def _tensor_fault(table: Table) -> str | None:
 
 
 def _load(
-    source: str | PathLike[str] | Floats, b: Floats, count: int | None, affine: Floats | None
+    source: str | PathLike[str] | Floats, b: Floats, count: int | None, affine: Floats | None, scaling: bool
 ) -> tuple[str, Table]:
     if not isinstance(source, str | PathLike):
         vectors = np.asarray(source, dtype=float)
         if vectors.ndim != 2 or vectors.shape[1] != 3 or not len(vectors):
             raise InputError(f"Directions must have the shape (N, 3), not {vectors.shape}.")
-        return "directions", _with_b_values(checked_table(vectors, None, lambda row: f"Row {row + 1}"), b)
+        return "directions", _from_entries(
+            TableEntries(vectors, None, lambda row: f"Row {row + 1}"), b, scaling
+        )
     text, path = str(source), Path(source)
     if match := _SHELLS.fullmatch(text):
         counts = [int(number) for number in match[1].split("+")]
@@ -234,22 +242,35 @@ def _load(
         schemes.is_name(text) or not (path.exists() or path.suffix or path.parent.name)
     ):
         return text, _with_b_values(Table(schemes.named(text)), b)
-    table = read_table(path, b.max() if len(b) else None, count, affine=affine, assumed_b_max=USUAL_B)
-    if count is not None and count != len(table):
-        raise InputError(f"{path} holds one set, of {len(table)} directions and not {count}.")
-    return path.name, _with_b_values(table, b)
+    entries = read_entries(path, b.max() if len(b) else None, count, affine=affine, assumed_b_max=USUAL_B)
+    if count is not None and count != len(entries):
+        raise InputError(f"{path} holds one set, of {len(entries)} directions and not {count}.")
+    if not scaling and entries.derived.any() and not entries.derived.all():
+        table = _from_entries(entries.take(np.flatnonzero(~entries.derived)), b, scaling)
+        warn_of_derived(str(path), np.flatnonzero(entries.derived))
+        return path.name, table
+    return path.name, _from_entries(entries, b, scaling)
 
 
-def _with_b_values(table: Table, b: Floats) -> Table:
-    """Repeat plain directions for each b, or scale a table's own shells so that the largest has that b."""
+def _from_entries(entries: TableEntries, b: Floats, scaling: bool) -> Table:
+    if scaling and entries.b is None and (entries.vectors.any(axis=1) & ~is_unit(entries.vectors)).any():
+        if not len(b):
+            raise InputError("These vectors have no b-values to scale. Give that of length 1 with --b.")
+        entries = replace(entries, b=np.full(len(entries), b.max()), console_b=b.max())
+    return _with_b_values((entries.scaled() if scaling else entries).table(), b, entries.console_b)
+
+
+def _with_b_values(table: Table, b: Floats, console_b: float | None = None) -> Table:
+    """Repeat one shell for each b, or scale several so that `console_b`, or else the largest, becomes b."""
     if not len(b):
         return table
     if table.b is None or table.shell.max() == 1 < len(b):
         require_within(len(b) * len(table), MAX_VOLUMES, "Volumes")
-        return Table(np.tile(table.directions, (len(b), 1)), np.outer(b, table.weighted).ravel())
+        share = table.b / console_b if table.b is not None and console_b else 1.0
+        return Table(np.tile(table.directions, (len(b), 1)), np.outer(b, share * table.weighted).ravel())
     if len(b) > 1:
         raise InputError("This table has shells of its own. Give one b-value, for the largest.")
-    return Table(table.directions, table.b * (b[0] / table.b.max()))
+    return Table(table.directions, table.b * (b[0] / (console_b or table.b.max())))
 
 
 def _with_b0(table: Table, volumes: int) -> Table:

@@ -17,6 +17,8 @@ def fit(
     bmatrix: Path | None = None,
     table: Path | None = None,
     mask: Path | None = None,
+    exclude: Annotated[list[int] | None, Parameter(consume_multiple=True)] = None,
+    bvalue_scaling: bool = False,
     method: Literal["wls", "ols", "nlls", "seven", "pairs"] = "wls",
     maps: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
     bootstrap: Literal["wild", "repetition"] | None = None,
@@ -42,6 +44,10 @@ def fit(
         Any other table in world axes, such as MRtrix's.
     mask
         An image that is non-zero where to fit.
+    exclude
+        Volumes to leave out, counted from 0. Those with a b-value and no direction are left out anyway.
+    bvalue_scaling
+        Multiply each b by its vector's squared length, as GE's tables mean it. A zero vector is then b = 0.
     method
         Weighted, ordinary or non-linear least squares, the closed form of seven images, or opposite pairs.
     maps
@@ -55,7 +61,7 @@ def fit(
     contrast
         Two masks. Prints the contrast-to-noise between them for each scalar map.
     tensor_order
-        The order of the six elements. By default xx, yy, zz, xy, xz, yz.
+        The order of the six elements. By default xx, yy, zz, xy, xz, yz. They are in world axes in any order.
     output
         The output folder.
     """
@@ -70,6 +76,8 @@ def fit(
         bmatrix=bmatrix,
         table=table,
         mask=mask,
+        exclude=exclude or (),
+        bvalue_scaling=bvalue_scaling,
         method=method,
         maps=maps or (),
         bootstrap=bootstrap,
@@ -83,6 +91,10 @@ def fit(
     summary = result.to_dict()
     tables = " and ".join(summary[role] for role in ("bmatrix", "bval", "bvec", "table") if role in summary)
     say(f"Fitted {summary['fitted_voxels']:,} voxels by {method}, with {tables}.")
+    if left_out := summary["left_out_volumes"]:
+        say(f"Left out the volumes with these indices, counted from 0: {', '.join(map(str, left_out))}.")
+    if tensor_order != "mrtrix":
+        say("The tensor and its vectors are in world axes. FSL's and DIPY's own are in the b-vectors' axes.")
     if flagged := [f"{n:,} {flag.replace('_', ' ')}" for flag, n in summary["flagged_voxels"].items() if n]:
         say(f"Flagged in flags.nii.gz: {', '.join(flagged)}.")
     say(f"Wrote {output}")

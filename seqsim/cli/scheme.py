@@ -35,6 +35,7 @@ def scheme(
     balance: bool = False,
     order: Literal["uniform", "load"] | None = None,
     opposites: bool = False,
+    bvalue_scaling: bool = False,
     json: bool = False,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
 ) -> None:
@@ -45,7 +46,7 @@ def scheme(
     source
         A name such as 6v, 21c or energy-30, shells such as energy-30+60, or a table file.
     b
-        One b for each shell, s/mm². For a table with its own shells, the largest.
+        One b for each shell, s/mm². For a table with its own shells, the largest. For GE, that of length 1.
     b0_volumes
         Unweighted volumes to put in front.
     count
@@ -60,6 +61,8 @@ def scheme(
         Keep an interrupted scan uniform, or even out the duty cycle of each gradient axis.
     opposites
         Follow each direction with its opposite.
+    bvalue_scaling
+        Multiply each b by its vector's squared length. A zero vector is then b = 0.
     json
         Print the directions and merits as JSON.
     output
@@ -78,6 +81,7 @@ def scheme(
         balance=balance,
         order=order,
         opposites=opposites,
+        bvalue_scaling=bvalue_scaling,
     )
     if output:
         result.save(output)

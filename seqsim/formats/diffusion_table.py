@@ -13,7 +13,7 @@ from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Whole, one_of, plausible, repeated
 from seqsim.core.limits import MAX_VOLUMES, require_within
 from seqsim.core.units import S_MM2
-from seqsim.formats.tables import read_table
+from seqsim.formats.tables import read_entries
 from seqsim.parts import EXCITATIONS
 from seqsim.schemes.table import unit
 
@@ -116,11 +116,12 @@ def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
     if bool(table.scheme) == bool(table.directions):
         raise InputError(f"{place}: give either scheme or directions.")
     if table.directions:
-        sources = [schemes.Table(unit(np.array(table.directions)))]
+        sources, scaled = [schemes.Table(unit(np.array(table.directions)))], False
     else:
-        sources = [_scheme(text, table, folder, f"{place}.scheme") for text in table.scheme]
+        read = [_scheme(text, table, folder, f"{place}.scheme") for text in table.scheme]
+        sources, scaled = [source for source, _ in read], read[0][1]
     if len(sources) == 1 and (own := sources[0].b) is not None:
-        if len(shells) and not np.isclose(shells.max(), own.max(), rtol=0.05):
+        if len(shells) and not scaled and not np.isclose(shells.max(), own.max(), rtol=0.05):
             warn(
                 f"{place}: the table brings its own b-values, up to {own.max() / S_MM2:g} s/mm². "
                 "b_s_mm2 is not used."
@@ -144,15 +145,21 @@ def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
     return schemes.Table(np.concatenate([np.zeros((zeros, 3)), *sets]), b)
 
 
-def _scheme(text: str | SchemeTable, table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
+def _scheme(
+    text: str | SchemeTable, table: DiffusionTable, folder: Path, place: str
+) -> tuple[schemes.Table, bool]:
+    """One scheme, and whether its b-values follow from the protocol's, as those of a vendor's file do."""
     if isinstance(text, SchemeTable):
-        return text.table()
+        return text.table(), False
     path = folder / text.replace("\\", "/")
     try:
         if schemes.is_name(text):
-            return schemes.Table(schemes.named(text))
+            return schemes.Table(schemes.named(text)), False
         if len(text) < 1000 and "\0" not in text and path.is_file():
-            return read_table(path, max(table.b_s_mm2, default=0) * S_MM2 or None, table.table_directions)
+            entries = read_entries(
+                path, max(table.b_s_mm2, default=0) * S_MM2 or None, table.table_directions
+            )
+            return entries.table(), entries.console_b is not None
     except (InputError, OSError) as error:
         raise InputError(f"{place}: {error}") from None
     raise InputError(

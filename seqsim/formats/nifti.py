@@ -24,6 +24,10 @@ _MOST_COMPRESSION = {".nii": 1, ".gz": 1032}
 """By suffix. Deflate cannot compress by more than 1032 to 1."""
 _LONGEST_AXIS = 32_767
 """NIfTI-1 stores each axis's length in 16 bits."""
+_QFORM_ROUNDING = 3e-3
+"""In radians. A quaternion in single precision can be off by half of this, near a half turn."""
+_LEAST_SHIFT = 0.05
+"""In voxels. Origins that are nearer differ by rounding."""
 
 
 def read_image(source: Path | SpatialImage, name: str = "The image") -> tuple[Array, Floats]:
@@ -126,9 +130,37 @@ def _affine(image: Any, place: str) -> Floats:
     if isinstance(image, nibabel.Nifti1Pair):
         if not image.header["sform_code"] and not image.header["qform_code"]:
             warn(f"{place} states no orientation. Its axes are taken as left, anterior, superior.")
+        elif image.header["sform_code"] and image.header["qform_code"]:
+            _warn_of_other_qform(image.header, place)
         affine[:3] *= _MM_IN_UNIT.get(int(image.header["xyzt_units"]) % 8, 1)
     require_affine(affine, place)
     return affine
+
+
+def _warn_of_other_qform(header: Any, place: str) -> None:
+    """Programs differ in which of a header's two affines they believe. NiBabel and FSL take the sform."""
+    try:
+        with _reading(place):
+            sform, qform = header.get_sform(), header.get_qform()
+            in_voxels = np.linalg.solve(sform, qform)
+            voxel = np.linalg.norm(sform[:3, :3], axis=0)
+            turned = np.linalg.norm((qform - sform)[:3, :3], axis=0) / voxel
+            mirrored = np.linalg.det(in_voxels) < 0
+    except InputError:
+        difference = "the qform is unusable"
+    else:
+        if mirrored:
+            difference = "one is the other's mirror image"
+        elif not (turned <= _QFORM_ROUNDING).all():
+            difference = "their axes or voxel sizes disagree"
+        elif not (np.abs(in_voxels[:3, 3]) <= _LEAST_SHIFT).all():
+            difference = "one is shifted against the other"
+        else:
+            return
+    warn(
+        f"{place}: its qform and sform differ: {difference}. The sform is used. A program that takes the "
+        "qform will find other places or directions."
+    )
 
 
 def _stored_type(image: Any) -> Any:

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from seqsim.core.arrays import Floats
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, warn
 from seqsim.core.limits import MAX_VOLUMES, require_memory, require_within
 from seqsim.core.tensors import to_matrix, to_six, trace
 from seqsim.core.units import S_MM2
+from seqsim.formats.grids import in_order_of
 from seqsim.formats.nifti import read_image, write_image
 from seqsim.formats.tables.checks import Place, first, require_plausible_b
 from seqsim.formats.tables.fsl import find_beside
@@ -45,13 +46,15 @@ def find_b_matrices(stem: Path) -> Path | None:
     )
 
 
-def read_b_matrices(path: Path) -> Floats:
+def read_b_matrices(path: Path, affine: Floats | None = None) -> Floats:
     """Read and check a file of b-matrices in s/mm².
 
     Parameters
     ----------
     path
         Text with six or nine numbers in a row, or a NIfTI image.
+    affine
+        (4, 4) that of the diffusion images. An image of b-matrices is brought to the order of their axes.
 
     Returns
     -------
@@ -59,11 +62,13 @@ def read_b_matrices(path: Path) -> Floats:
         In s/m²: (N, 6) from text, or (X, Y, Z, N, 6) from an image.
     """
     if path.name.lower().endswith((".nii", ".nii.gz")):
-        b = read_image(path)[0]
+        b, own = read_image(path)
         if b.ndim != 5 or b.shape[-1] != 6 or np.iscomplexobj(b):
             raise InputError(
                 f"{path}: an image of b-matrices must be real and (X, Y, Z, N, 6), not {b.shape}."
             )
+        if affine is not None:
+            b = _on_grid(b, own, affine, path)
         return checked_b_matrices(b, lambda volume: f"{path}, volume {volume + 1}")
     rows = parse_rows(table_text(path), path)
     require_within(len(rows.lines), MAX_VOLUMES, f"{path}: volumes")
@@ -73,6 +78,16 @@ def read_b_matrices(path: Path) -> Floats:
     if (row := first(~np.isclose(matrices, matrices.mT, rtol=1e-3, atol=0.01).all(axis=(1, 2)))) is not None:
         raise InputError(f"{rows.place(row)}: these nine numbers are not a symmetric matrix.")
     return checked_b_matrices(to_six(matrices), rows.place)
+
+
+def _on_grid(b: Floats, own: Floats, affine: Floats, path: Path) -> Floats:
+    """Reorder b-matrices with the affine `own` for images with `affine`. A constant axis may lie anywhere."""
+    ordered, moved = in_order_of(b, own, affine)
+    varying = np.flatnonzero(np.array(ordered.shape[:3]) > 1)
+    if np.allclose(np.linalg.solve(affine, moved)[varying], np.eye(4)[varying], atol=0.01):
+        return ordered
+    warn(f"{path}: its affine puts it on another grid than the images. It is applied voxel by voxel.")
+    return b
 
 
 def checked_b_matrices(b_s_mm2: Floats, place: Place) -> Floats:

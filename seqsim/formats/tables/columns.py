@@ -7,14 +7,15 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.units import GAMMA, S_MM2
-from seqsim.formats.tables.checks import checked_table, is_unit
+from seqsim.formats.tables.checks import is_unit
+from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.rows import Rows
-from seqsim.schemes.table import Table
+from seqsim.formats.tables.waveforms import waveform_error
 
 _HEADING = re.compile(r"(?:(?:g|u|v|dir|bvec)_?)?([xyz])|(b)(?:_?val(?:ue)?s?|_s_mm2)?")
 
 
-def read_columns(rows: Rows) -> Table:
+def read_columns(rows: Rows) -> TableEntries:
     """Read rows of x y z, x y z b or b x y z, with b in s/mm². A title row or the values tell which."""
     values = rows.array()
     if values.shape[1] not in (3, 4):
@@ -24,7 +25,7 @@ def read_columns(rows: Rows) -> Table:
         )
     order = _headed_order(rows, values.shape[1]) or _evident_order(rows, values)
     b = values[:, order.index("b")] * S_MM2 if "b" in order else None
-    return checked_table(values[:, [order.index(axis) for axis in "xyz"]], b, rows.place)
+    return TableEntries(values[:, [order.index(axis) for axis in "xyz"]], b, rows.place)
 
 
 def _headed_order(rows: Rows, width: int) -> str | None:
@@ -40,6 +41,13 @@ def _evident_order(rows: Rows, values: Floats) -> str:
     if values.shape[1] == 3:
         return "xyz"
     first, last = ((np.abs(values[:, column]) > 1.5).sum() for column in (0, 3))
+    if first == last == 0:
+        for order, b, vectors in (
+            ("xyzb", values[:, 3], values[:, :3]),
+            ("bxyz", values[:, 0], values[:, 1:]),
+        ):
+            if not b.any() and (is_unit(vectors) | ~vectors.any(axis=1)).all():
+                return order  # a table of b = 0 alone
     if first == last:
         unit_rows = is_unit(values[:, :3]).sum(), is_unit(values[:, 1:]).sum()
         raise InputError(
@@ -52,7 +60,7 @@ def _evident_order(rows: Rows, values: Floats) -> str:
     return "bxyz" if first > last else "xyzb"
 
 
-def read_camino(rows: Rows, version: str) -> Table:
+def read_camino(rows: Rows, version: str) -> TableEntries:
     """Read the rows of a Camino scheme, which are in SI units.
 
     The version BVECTOR has x y z b. STEJSKALTANNER has x y z |G| Δ δ TE of a PGSE sequence with rectangular
@@ -60,10 +68,12 @@ def read_camino(rows: Rows, version: str) -> Table:
     """
     if version.upper() == "BVECTOR":
         values = rows.array(4)
-        return checked_table(values[:, :3], values[:, 3], rows.place)
+        return TableEntries(values[:, :3], values[:, 3], rows.place)
+    if version.upper() == "GRADIENT_WAVEFORM":
+        raise waveform_error(rows.path, "its first line says so")
     if version.upper() not in ("STEJSKALTANNER", "1"):
         raise InputError(f"{rows.path}: Camino version {version!r} is neither BVECTOR nor STEJSKALTANNER.")
     values = rows.array(7)
     gradient, separation, duration = values[:, 3:6].T
     b = (GAMMA * gradient * duration) ** 2 * (separation - duration / 3)
-    return checked_table(values[:, :3], b, rows.place)
+    return TableEntries(values[:, :3], b, rows.place)

@@ -7,7 +7,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.units import S_MM2
-from seqsim.formats.tables.checks import checked_table
+from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.rows import Rows, format_rows, parse_rows, table_text
 from seqsim.schemes.table import Table
 
@@ -55,11 +55,11 @@ def read_fsl(bval: Path | None, bvec: Path, affine: Floats | None) -> Table:
     Table
         In world axes.
     """
-    return from_fsl_rows(parse_rows(table_text(bvec), bvec), bval, affine)
+    return fsl_entries(parse_rows(table_text(bvec), bvec), bval, affine).table()
 
 
-def from_fsl_rows(rows: Rows, bval: Path | None, affine: Floats | None) -> Table:
-    """Do as `read_fsl`, with the rows of the .bvec file already parsed."""
+def fsl_entries(rows: Rows, bval: Path | None, affine: Floats | None) -> TableEntries:
+    """Do as `read_fsl` with the parsed rows of the .bvec file, but leave the entries unchecked."""
     values, in_columns = rows.array(), len(rows.lines) == 3
     vectors = values.T if in_columns else values
     if vectors.shape[1] != 3:
@@ -71,8 +71,7 @@ def from_fsl_rows(rows: Rows, bval: Path | None, affine: Floats | None) -> Table
     if b is not None and len(b) != len(vectors):
         raise InputError(f"{bval} has {len(b)} b-values, but {rows.path} has {len(vectors)} vectors.")
     place = (lambda volume: f"{rows.path}, column {volume + 1}") if in_columns else rows.place
-    table = checked_table(vectors, b, place, lambda volume: f"{bval}, value {volume + 1}")
-    return Table(table.directions @ fsl_axes(affine).T, table.b)
+    return TableEntries(vectors, b, place, lambda volume: f"{bval}, value {volume + 1}", fsl_axes(affine))
 
 
 def _read_b(path: Path) -> Floats:

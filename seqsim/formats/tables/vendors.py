@@ -1,4 +1,8 @@
-"""Siemens and GE files. Each holds sets of vectors whose squared lengths are relative b-values."""
+"""Siemens and GE files. Each holds sets of vectors whose squared lengths are relative b-values.
+
+The b-value that is entered at the scanner belongs to a vector of length 1 on GE, whether the set has one or
+not. In a Siemens set it is taken to belong to the longest vector.
+"""
 
 import re
 from pathlib import Path
@@ -8,9 +12,10 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.units import S_MM2
-from seqsim.formats.tables.checks import checked_table, first
+from seqsim.formats.tables.checks import first
+from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.rows import Rows, content_lines, parse_numbers
-from seqsim.schemes.table import Table, unit
+from seqsim.schemes.table import unit
 
 SIEMENS_SET = re.compile(r"\[\s*directions\s*=\s*([0-9]{1,9})\s*\]", re.IGNORECASE)
 
@@ -22,22 +27,16 @@ _STATED_B = re.compile(
 _STATED_COUNT = re.compile(r"number of directions[^:\n]{0,20}: *([0-9]{1,9})", re.IGNORECASE)
 _ROUNDING = 2e-3
 """Lengths that differ by less are one shell, written with few decimals."""
+_UNIT_ROUNDING = 5e-3
+"""A longest vector that is this near to length 1 is meant to have it."""
 
 
-def siemens_vectors(text: str, path: Path, count: int | None) -> Rows:
-    """Read one set of vectors from a Siemens `.dvs` file.
+def siemens_entries(
+    text: str, path: Path, count: int | None, b_max: float | None, assumed_b_max: float | None
+) -> TableEntries:
+    """Read one set from the `text` of a Siemens `.dvs` file, in the axes read, phase, slice.
 
-    Parameters
-    ----------
-    text, path
-        The file's content, and its path for messages.
-    count
-        Picks the set by its number of directions. None takes the only one, or the one that comments name.
-
-    Returns
-    -------
-    Rows
-        The vectors in the axes read, phase, slice, normalised as the file says.
+    The other arguments are those of `read_entries`.
     """
     lines = content_lines(text)
     heads = [(i, int(match[1])) for i, (_, line) in enumerate(lines) if (match := SIEMENS_SET.match(line))]
@@ -51,12 +50,15 @@ def siemens_vectors(text: str, path: Path, count: int | None) -> Rows:
             f"{path}, line {lines[start][0]}: {size} directions are declared, and {len(rows.lines)} follow."
         )
     vectors = rows.array(3)[:, [1, 0, 2] if settings.get("coordinatesystem") == "prs" else [0, 1, 2]]
-    return Rows(
-        path,
-        rows.lines,
-        (unit(vectors) if settings.get("normalisation") == "unity" else vectors).tolist(),
-        [],
-    )
+    normalisation = settings.get("normalisation", "none")
+    vectors = unit(vectors) if normalisation == "unity" else vectors
+    longest = _longest(vectors, rows)
+    if b_max is not None and longest != 1 and normalisation == "none":
+        warn(
+            f"{path}: the vectors are not normalised, and the longest has length {longest:.4g}. It is taken "
+            f"to have b = {b_max / S_MM2:g} s/mm². Check that against the b-values of the scanner's images."
+        )
+    return _scaled(vectors, 1.0, rows, text, b_max, assumed_b_max)
 
 
 def _siemens_set(lines: list[tuple[int, str]], path: Path) -> tuple[Rows, dict[str, str]]:
@@ -78,10 +80,17 @@ def _siemens_set(lines: list[tuple[int, str]], path: Path) -> tuple[Rows, dict[s
     return rows, settings
 
 
-def ge_vectors(rows: Rows, text: str, count: int | None) -> Rows:
-    """Pick one set from the rows of a GE `tensor.dat` file, where each follows a line with its size.
+def is_marked_as_ge(text: str, path: Path) -> bool:
+    """Tell whether a file has the name of GE's tables, or a comment that states their b-value."""
+    return bool(re.fullmatch(r"tensor\d*\.dat", path.name, re.IGNORECASE) or _STATED_B.search(text))
 
-    `text` and `count` are as for `siemens_vectors`.
+
+def ge_entries(
+    rows: Rows, text: str, count: int | None, b_max: float | None, assumed_b_max: float | None
+) -> TableEntries:
+    """Read one set from the `rows` and `text` of a GE `tensor.dat`, where each follows a line with its size.
+
+    The other arguments are those of `read_entries`.
     """
     starts = [row for row, numbers in enumerate(rows.numbers) if len(numbers) == 1]
     sizes = np.diff([*starts, len(rows.lines)]) - 1
@@ -92,7 +101,14 @@ def ge_vectors(rows: Rows, text: str, count: int | None) -> Rows:
                 f"declared, and {size} follow."
             )
     chosen = _choose(sizes.tolist(), count, text, rows.path)
-    return rows.part(starts[chosen] + 1, starts[chosen] + 1 + sizes[chosen])
+    rows = rows.part(starts[chosen] + 1, starts[chosen] + 1 + sizes[chosen])
+    longest = _longest(rows.array(3), rows)
+    if b_max is not None and longest != 1:
+        warn(
+            f"{rows.path}: on GE, b = {b_max / S_MM2:g} s/mm² belongs to a vector of length 1. The longest "
+            f"here has {longest:.4g}, so the largest b is {b_max * longest**2 / S_MM2:.4g} s/mm²."
+        )
+    return _scaled(rows.array(3), longest**2, rows, text, b_max, assumed_b_max)
 
 
 def _choose(sizes: list[int], count: int | None, text: str, path: Path) -> int:
@@ -108,38 +124,34 @@ def _choose(sizes: list[int], count: int | None, text: str, path: Path) -> int:
     return sizes.index(count)
 
 
-def scaled_table(rows: Rows, text: str, b_max: float | None, assumed_b_max: float | None) -> Table:
-    """Make a Table from vectors whose squared lengths are relative b-values.
-
-    Parameters
-    ----------
-    rows
-        The vectors.
-    text
-        The file's content, whose comments may state the largest b.
-    b_max
-        The b of the longest vector, s/m². It overrides the comments.
-    assumed_b_max
-        See `read_table`.
-
-    Returns
-    -------
-    Table
-        Plain directions if there is one shell and no b is known.
-    """
-    vectors = rows.array(3)
+def _longest(vectors: Floats, rows: Rows) -> float:
+    """Return the largest length of (N, 3) vectors, or exactly 1 if it is that but for rounding, or is 0."""
     if (row := first(np.isnan(vectors).any(axis=1))) is not None:
         raise InputError(f"{rows.place(row)}: the vector holds NaN.")
-    relative = _relative_b(np.linalg.norm(vectors, axis=1))
+    longest = float(np.linalg.norm(vectors, axis=1).max())
+    return longest if longest and abs(longest - 1) > _UNIT_ROUNDING else 1.0
+
+
+def _scaled(
+    vectors: Floats, top: float, rows: Rows, text: str, b_max: float | None, assumed_b_max: float | None
+) -> TableEntries:
+    """Give vectors b-values by their squared lengths. The longest gets `top` times the scanner's b.
+
+    That is `b_max`, or else what a comment in `text` states. Unit vectors with neither stay plain directions.
+    """
+    relative = top * _relative_b(np.linalg.norm(vectors, axis=1))
     if b_max is None and (stated := _STATED_B.search(text)):
         b_max = float(stated[1]) * S_MM2
-    if b_max is None and (row := first((relative > 0) & (relative < 1))) is not None:
-        problem = f"{rows.place(row)}: a shorter vector makes a lower shell, but the file states no b-value"
+    if b_max is None and (row := first((relative > 0) & (relative != 1))) is not None:
+        problem = f"{rows.place(row)}: this vector's length scales its b, but the file states no b-value"
         if assumed_b_max is None:
-            raise InputError(f"{problem}. Give the largest b.")
-        warn(f"{problem}. The largest is taken as {assumed_b_max / S_MM2:g} s/mm²; give it with --b.")
+            raise InputError(f"{problem}. Give the b that is entered at the scanner.")
+        which = "The largest" if top == 1 else "That of length 1"
+        warn(f"{problem}. {which} is taken as {assumed_b_max / S_MM2:g} s/mm²; give it with --b.")
         b_max = assumed_b_max
-    return checked_table(unit(vectors), None if b_max is None else b_max * relative, rows.place)
+    return TableEntries(
+        unit(vectors), None if b_max is None else b_max * relative, rows.place, console_b=b_max
+    )
 
 
 def _relative_b(length: Floats) -> Floats:
