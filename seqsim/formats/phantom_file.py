@@ -8,11 +8,12 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from seqsim.core.errors import InputError, suggest
+from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Unbounded, plausible, repeated
 from seqsim.core.tensors import to_matrix
 from seqsim.core.units import MM, MM2_S, MT_M
 from seqsim.formats.builtins import builtins, locate
+from seqsim.formats.phantom_folder import is_fit_folder
 from seqsim.formats.phantom_maps import MapsTable, voxels_from_maps, with_maps_wrapped
 from seqsim.formats.tissue_keys import RANGES, Diffusivity, Extent, Length, in_si
 from seqsim.formats.toml import read_toml, validated
@@ -23,6 +24,8 @@ from seqsim.phantom.voxels import Conditions, Motion
 _Position = Annotated[list[Annotated[Number, plausible(-2000, 2000, "mm")]], repeated(3)]
 _SMALLEST_OBJECT = 0.6
 """In mm. If no region is larger, the sizes were probably written in metres."""
+_WHITE_MATTER = {"t1_ms": 830, "t2_ms": 80}
+"""At 3 T, as in the built-in brain. A fit of tensors gives no relaxation times."""
 
 
 class RegionTable(KeyTable):
@@ -143,12 +146,17 @@ PhantomSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_phantom(source: PhantomSource) -> Phantom:
-    """Load a phantom from a built-in's name, a file, or a mapping with the keys of a file.
+    """Load a phantom from a built-in's name, a file, a fit's folder, or a mapping with the keys of a file.
 
     In a mapping, the values of "maps" may also be arrays and NiBabel images.
     """
+    assumed = False
     if isinstance(source, Mapping):
         name, folder, file = "phantom", Path(), validated(PhantomFile, with_maps_wrapped(source), "phantom")
+    elif str(source) and str(source).lower() not in builtins("phantom") and _is_fit(Path(source)):
+        content = {"maps": {"folder": Path(source), **_WHITE_MATTER}}
+        name, folder, file = str(source), Path(), validated(PhantomFile, content, str(source))
+        assumed = True
     else:
         path = locate(source, "phantom")
         content, text = read_toml(path)
@@ -159,15 +167,26 @@ def load_phantom(source: PhantomSource) -> Phantom:
         file = _on_builtin(file, name)
     size = None if file.voxel_mm is None else np.array(file.voxel_mm) * MM
     x, y, z = (component * MT_M for component in file.background_mT_m)
+    maps = voxels_from_maps(file.maps, folder, name, size) if file.maps else None
+    if assumed:
+        warn(
+            f"{name}: a fit holds no relaxation times, so T1 is taken as {_WHITE_MATTER['t1_ms']} ms and "
+            f"T2 as {_WHITE_MATTER['t2_ms']} ms, and any S0 as the proton density. To set them, name this "
+            "folder as `folder` in the [maps] table of a phantom file."
+        )
     return Phantom(
         name,
         tuple(table.region() for table in file.region),
-        voxels_from_maps(file.maps, folder, name, size) if file.maps else None,
+        maps,
         size,
         tuple(Blob(np.array(b.center_mm) * MM, np.array(b.width_mm) * MM, b.b0_hz, b.b1) for b in file.blob),
         file.b0_hz,
         Conditions((x, y, z), Motion(file.motion.speed_mm_s * MM, np.radians(file.motion.turn_deg_s))),
     )
+
+
+def _is_fit(path: Path) -> bool:
+    return not os.path.isfile(path) and is_fit_folder(path)  # noqa: PTH113 (never raises)
 
 
 def _on_builtin(file: PhantomFile, name: str) -> PhantomFile:

@@ -5,27 +5,33 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from nibabel import Nifti2Image
 from nibabel.spatialimages import SpatialImage
-from pydantic import WrapValidator
+from pydantic import Field, WrapValidator, model_validator
 
-from seqsim.core.arrays import Array, Floats, Ints
+from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, warn
-from seqsim.core.keys import AnyCase, KeyTable, Number, repeated
-from seqsim.core.limits import MAX_VOXELS, require_memory, require_within
-from seqsim.core.tensors import to_matrix, to_six
+from seqsim.core.keys import AnyCase, KeyFault, KeyTable, Number, plausible, repeated
+from seqsim.core.limits import MAX_VOXELS, require_within
+from seqsim.core.tensors import to_six
 from seqsim.core.units import MM, MM2_S
+from seqsim.formats import phantom_tensors
 from seqsim.formats.nifti import read_image
+from seqsim.formats.phantom_folder import read_fit_folder, tissue_of
+from seqsim.formats.phantom_grid import LoadedMap, common_grid, in_one_order, upright_grid
+from seqsim.formats.phantom_tensors import IDENTITY, ORDERS, TensorAxes
 from seqsim.formats.tissue_keys import RANGES, Diffusivity, Extent, in_si, require_not_si
 from seqsim.phantom.voxels import Voxels
 
-_ORDERS = {"mrtrix": [0, 1, 2, 3, 4, 5], "fsl": [0, 3, 5, 1, 2, 4], "dipy": [0, 2, 5, 1, 3, 4]}
-"""Where xx, yy, zz, xy, xz, yz stand in each program's order."""
+_OF_FIBRE = ("fa", "md_mm2_s", "v1")
+"""The keys that together stand for a tensor."""
+_VOLUMES = {"tensor_mm2_s": 6, "v1": 3}
+"""The values in each voxel, where they are not one."""
 _MOST_MENDED = 0.2
 """Noisy fits give some tensors a negative eigenvalue. A larger share means a wrong element order."""
-_BYTES_PER_VOXEL = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +42,6 @@ class _InMemory:
 
     def __str__(self) -> str:
         return "the NiBabel image" if isinstance(self.content, SpatialImage) else "the array"
-
-
-class _LoadedMap(NamedTuple):
-    label: str
-    """What messages call it."""
-    data: Array
-    affine: Floats | None
-    """Voxel to world in mm. An array has none."""
 
 
 def with_maps_wrapped(value: Any, depth: int = 3) -> Any:
@@ -73,7 +71,8 @@ _OR_MAP = WrapValidator(_map_or_number)
 class MapsTable(KeyTable):
     """A [maps] table. Each property is a number, a NIfTI file, a NiBabel image or an array.
 
-    `voxel_mm` is the size of the arrays' voxels, and `center_mm` moves the centre of the grid.
+    `voxel_mm` is the size of the arrays' voxels, and `center_mm` moves the centre of the grid. The tensors
+    are `tensor_mm2_s`, or `fa` with `md_mm2_s` and `v1`, or those in the `folder` of a fit.
     """
 
     pd: Annotated[Number, RANGES["pd"], _OR_MAP] = 1.0
@@ -83,10 +82,29 @@ class MapsTable(KeyTable):
     b0_hz: Annotated[Number, RANGES["b0_hz"], _OR_MAP] = 0.0
     b1: Annotated[Number, RANGES["b1"], _OR_MAP] = 1.0
     shift_ppm: Annotated[Number, RANGES["shift_ppm"], _OR_MAP] = 0.0
-    tensor_mm2_s: Annotated[Diffusivity, _OR_MAP]
+    tensor_mm2_s: Annotated[Diffusivity, _OR_MAP] | None = None
+    fa: Annotated[Number, plausible(0, 1, "", {0.01: "per cent"}), _OR_MAP] | None = None
+    md_mm2_s: Annotated[Number, RANGES["tensor_mm2_s"], Field(ge=0), _OR_MAP] | None = None
+    v1: Annotated[list[Number], Field(min_length=3, max_length=3), _OR_MAP] | None = None
+    folder: Path | None = None
+    tensor_axes: Annotated[TensorAxes, AnyCase] | None = None
     tensor_order: Annotated[Literal["mrtrix", "fsl", "dipy"], AnyCase] = "mrtrix"
     center_mm: Annotated[list[Number], repeated(3)] | None = None
     voxel_mm: Extent | None = None
+
+    @model_validator(mode="after")
+    def _one_source_of_tensors(self) -> Self:
+        absent = [key for key in _OF_FIBRE if getattr(self, key) is None]
+        sources = (self.tensor_mm2_s is not None) + (self.folder is not None) + (len(absent) < 3)
+        if not sources:
+            raise KeyFault("tensor_mm2_s", "is missing. Or give fa with md_mm2_s and v1, or a fit's folder.")
+        if sources > 1:
+            raise ValueError("give only one of tensor_mm2_s, fa with md_mm2_s and v1, and folder.")
+        if 0 < len(absent) < 3:
+            raise KeyFault(absent[0], "is missing: fa, md_mm2_s and v1 go together.")
+        if self.folder is not None and {"tensor_order", "tensor_axes"} & self.model_fields_set:
+            raise ValueError("a folder tells its own tensor_order and tensor_axes. Leave them out.")
+        return self
 
 
 def voxels_from_maps(tables: Sequence[MapsTable], folder: Path, name: str, size: Floats | None) -> Voxels:
@@ -104,15 +122,21 @@ def voxels_from_maps(tables: Sequence[MapsTable], folder: Path, name: str, size:
         (3,) in m: the phantom's own `voxel_mm`, to which the maps are resampled. It is also the size of the
         arrays' voxels, if nothing else gives that.
     """
-    maps = _load_maps(tables, folder, name)
-    shape, affine = _common_grid(list(maps.values()), _array_voxel_mm(tables, maps, name, size), name)
-    affine = affine[:3] * MM
+    tables = [table if table.folder is None else _with_fit(table, folder, name) for table in tables]
+    stored = _load_maps(tables, folder, name)
+    maps = in_one_order(stored)
+    shape, grid = common_grid(list(maps.values()), _array_voxel_mm(tables, maps, name, size), name)
+    count, affine = math.prod(shape), grid[:3] * MM
     if centre := next((table.center_mm for table in tables if table.center_mm), None):
         affine[:, 3] = np.array(centre) * MM - affine[:, :3] @ (np.array(shape) - 1) / 2
-    origin, size, index, source = _upright_grid(shape, affine, size, name)
+    origin, size, index, source = upright_grid(shape, affine, size, name)
     parts = []
     for table in tables:
-        values = {key: _values(table, key, maps, int(np.prod(shape)), name)[source] for key in RANGES}
+        scalars = (key for key in RANGES if key != "tensor_mm2_s")
+        values = {key: _values(table, key, maps, count, name)[source] for key in scalars}
+        tensor = _tensors(table, maps, count, name)[source]
+        values["pd"] = _outside_emptied(values["pd"], tensor, table, name)
+        values["tensor_mm2_s"] = phantom_tensors.in_world(tensor, *_axes(table, stored, grid, name))
         kept = _usable(values, name)
         values = {key: column[kept] for key, column in values.items()}
         _require_plausible(values, table, name)
@@ -123,12 +147,26 @@ def voxels_from_maps(tables: Sequence[MapsTable], folder: Path, name: str, size:
     return Voxels.joined(parts)
 
 
-def _load_maps(tables: Sequence[MapsTable], folder: Path, name: str) -> dict[Any, _LoadedMap]:
+def _with_fit(table: MapsTable, folder: Path, name: str) -> MapsTable:
+    """Replace a table's `folder` by the tensors in it. Unless the table has a `pd`, S0 stands for that."""
+    maps = read_fit_folder(folder / str(table.folder).replace("\\", "/"))
+    has_map = isinstance(table.pd, str | _InMemory)
+    tensor, pd = tissue_of(maps, not has_map, name)
+    images = {"tensor_mm2_s": np.where(pd[..., None] > 0, tensor, np.nan)}
+    if not has_map:
+        images["pd"] = table.pd * (pd > 0) if "pd" in table.model_fields_set else pd
+    return table.model_copy(
+        update={key: _InMemory(Nifti2Image(data, maps.affine)) for key, data in images.items()}
+    )
+
+
+def _load_maps(tables: Sequence[MapsTable], folder: Path, name: str) -> dict[Any, LoadedMap]:
     """Every map, under the value that stands for it in its table."""
-    maps: dict[Any, _LoadedMap] = {}
-    for key, given in ((key, getattr(table, key)) for table in tables for key in RANGES):
+    maps: dict[Any, LoadedMap] = {}
+    for key, given in ((key, getattr(table, key)) for table in tables for key in (*RANGES, *_OF_FIBRE)):
         if isinstance(given, str) and given not in maps:
-            maps[given] = _LoadedMap(given, *read_image(folder / given.replace("\\", "/")))
+            path = folder / given.replace("\\", "/")
+            maps[given] = LoadedMap(given, *read_image(path), path)
         elif isinstance(given, _InMemory):
             maps[given] = _from_memory(given.content, key, f"{name}: maps.{key}")
     if not maps:
@@ -136,14 +174,18 @@ def _load_maps(tables: Sequence[MapsTable], folder: Path, name: str) -> dict[Any
     return maps
 
 
-def _from_memory(content: Any, key: str, place: str) -> _LoadedMap:
+def _from_memory(content: Any, key: str, place: str) -> LoadedMap:
+    file = None
     if isinstance(content, SpatialImage):
-        data, affine = read_image(content, place)
+        (data, affine), file = read_image(content, place), content.get_filename()
     else:
         data, affine = np.asanyarray(content), None
         is_tensor = key == "tensor_mm2_s"
-        if data.ndim < 3 or not data.size or data.shape[3:] not in [(), (1,), *[(6,), (3, 3)] * is_tensor]:
-            shapes = "(X, Y, Z, 6), (X, Y, Z, 3, 3) or (X, Y, Z)" if is_tensor else "(X, Y, Z)"
+        last_axes = [(3,)] if key == "v1" else [(), (1,), *[(6,), (3, 3)] * is_tensor]
+        if data.ndim < 3 or not data.size or data.shape[3:] not in last_axes:
+            shapes = {"tensor_mm2_s": "(X, Y, Z, 6), (X, Y, Z, 3, 3) or (X, Y, Z)", "v1": "(X, Y, Z, 3)"}.get(
+                key, "(X, Y, Z)"
+            )
             raise InputError(
                 f"{place}: an array must have the shape {shapes}, not {data.shape}. For one slice Z is 1."
                 + " One tensor for all voxels is six numbers." * is_tensor
@@ -155,7 +197,7 @@ def _from_memory(content: Any, key: str, place: str) -> _LoadedMap:
         data = np.ma.filled(data.astype(np.float32, copy=False), np.nan)
     if data.shape[3:] == (3, 3) and not _is_symmetric(data):
         raise InputError(f"{place}: its 3 × 3 matrices are not symmetric, so they are not diffusion tensors.")
-    return _LoadedMap(f"maps.{key}", data, affine)
+    return LoadedMap(f"maps.{key}", data, affine, Path(file) if file else None)
 
 
 def _is_symmetric(matrices: Floats) -> bool:
@@ -164,7 +206,7 @@ def _is_symmetric(matrices: Floats) -> bool:
 
 
 def _array_voxel_mm(
-    tables: Sequence[MapsTable], maps: dict[Any, _LoadedMap], name: str, size: Floats | None
+    tables: Sequence[MapsTable], maps: dict[Any, LoadedMap], name: str, size: Floats | None
 ) -> Floats | None:
     """The size of the arrays' voxels, or None if an image gives the grid."""
     stated = {tuple(table.voxel_mm) for table in tables if table.voxel_mm}
@@ -185,73 +227,72 @@ def _array_voxel_mm(
     return size / MM
 
 
-def _common_grid(
-    maps: list[_LoadedMap], voxel_mm: Floats | None, name: str
-) -> tuple[tuple[int, ...], Floats]:
-    """The shape and affine (mm). Arrays with `voxel_mm` are centred on the origin; others follow an image."""
-    first = next((loaded for loaded in maps if loaded.affine is not None), maps[0])
-    shape, affine = first.data.shape[:3], first.affine
-    for other in maps:
-        if other.data.shape[:3] != shape:
-            difference = f"{other.data.shape[:3]} against {shape} voxels"
-        elif other.affine is None or affine is None or np.allclose(other.affine, affine, atol=1e-3):
-            continue
-        else:
-            difference = "their affines differ"
-        raise InputError(
-            f"{name}: {other.label} and {first.label} lie on different grids: {difference}. "
-            "Resample one of them."
-        )
-    if voxel_mm is None:
-        assert affine is not None
-        return shape, affine
-    centred = np.diag([*voxel_mm, 1.0])
-    centred[:3, 3] = -voxel_mm * (np.array(shape) - 1) / 2
-    if affine is not None and not np.allclose(centred, affine, atol=1e-3):
-        raise InputError(
-            f"{name}: maps.voxel_mm centres the arrays on the origin, and {first.label} lies on another "
-            "grid. Leave out maps.voxel_mm to put the arrays on that grid."
-        )
-    return shape, centred
-
-
-def _upright_grid(
-    shape: tuple[int, ...], affine: Floats, size: Floats | None, name: str
-) -> tuple[Floats, Floats, Ints, Ints]:
-    """Lay a grid of boxes along the world's axes over the maps.
-
-    Returns its origin and box size in m, the (n, 3) index of each box, and the flat index of the map voxel
-    in which each lies. Maps that lie along the axes keep their voxels. Oblique ones are sampled twice as
-    finely.
-    """
-    axes = affine[:, :3]
-    if size is None:
-        upright = ((np.abs(axes) > 1e-4 * np.abs(axes).max()).sum(axis=1) == 1).all()
-        size = np.abs(axes).max(axis=1) / (1 if upright else 2)
-    extent = np.abs(axes) @ shape
-    counts = np.ceil(extent / size - 1e-2).clip(1)
-    require_within(counts.prod(), MAX_VOXELS, f"{name}: voxels", "Set a larger voxel_mm.")
-    require_memory(counts.prod() * _BYTES_PER_VOXEL, f"{name}: the phantom", "Set a larger voxel_mm.")
-    origin = axes @ (np.array(shape) - 1) / 2 + affine[:, 3] - (counts - 1) * size / 2
-    index = np.indices(tuple(counts.astype(int)), dtype=np.int32).reshape(3, -1).T
-    source = np.rint((origin + index * size - affine[:, 3]) @ np.linalg.inv(axes).T).astype(int)
-    inside = ((source >= 0) & (source < shape)).all(axis=1)
-    return origin, size, index[inside], np.asarray(np.ravel_multi_index(tuple(source[inside].T), shape))
-
-
-def _values(table: MapsTable, key: str, maps: dict[Any, _LoadedMap], count: int, name: str) -> Floats:
-    """One property in each of the `count` map voxels: (count,), or (count, 6) for the tensor."""
-    given, is_tensor = getattr(table, key), key == "tensor_mm2_s"
+def _values(table: MapsTable, key: str, maps: dict[Any, LoadedMap], count: int, name: str) -> Floats:
+    """One key in each of the `count` map voxels: (count,), or (count, 6) for the tensor and 3 for V1."""
+    given, volumes = getattr(table, key), _VOLUMES.get(key, 1)
     if not isinstance(given, str | _InMemory):
-        return np.broadcast_to(np.asarray(given, np.float32), (count, 6) if is_tensor else count)
+        return np.broadcast_to(np.asarray(given, np.float32), (count, volumes) if volumes > 1 else count)
     data = np.asarray(maps[given].data, np.float32).reshape(count, -1)
-    if data.shape[1] == 1:
-        return data * np.array([1, 1, 1, 0, 0, 0], np.float32) if is_tensor else data[:, 0]
-    if is_tensor and data.shape[1] in (6, 9):
-        return data[:, _ORDERS[table.tensor_order]] if data.shape[1] == 6 else to_six(data.reshape(-1, 3, 3))
-    raise InputError(
-        f"{name}: maps.{key}: {given} has {data.shape[1]} volumes, and needs {6 if is_tensor else 1}."
-    )
+    if data.shape[1] == volumes == 6:
+        return data[:, ORDERS[table.tensor_order]]
+    if data.shape[1] == volumes:
+        return data if volumes > 1 else data[:, 0]
+    if volumes == 6 and data.shape[1] in (1, 9):
+        return data * IDENTITY if data.shape[1] == 1 else to_six(data.reshape(-1, 3, 3))
+    raise InputError(f"{name}: maps.{key}: {given} has {data.shape[1]} volumes, and needs {volumes}.")
+
+
+def _tensors(table: MapsTable, maps: dict[Any, LoadedMap], count: int, name: str) -> Floats:
+    """The tensor of each map voxel, (count, 6) in mm²/s and the table's own axes. Infinity becomes NaN."""
+    if table.tensor_mm2_s is not None:
+        tensor = _values(table, "tensor_mm2_s", maps, count, name)
+        return np.where(np.isfinite(tensor), tensor, np.nan)
+    fa, md, v1 = (_values(table, key, maps, count, name) for key in _OF_FIBRE)
+    if (positive := md[md > 0]).size:
+        try:
+            require_not_si(RANGES["tensor_mm2_s"].func(float(np.median(positive))))
+        except ValueError as error:
+            raise InputError(
+                f"{name}: maps.md_mm2_s: {table.md_mm2_s}, judged by its median: {error}"
+            ) from None
+    return phantom_tensors.cylindrical(fa, md, v1, f"{name}: maps.fa")
+
+
+def _axes(
+    table: MapsTable, stored: dict[Any, LoadedMap], grid: Floats, name: str
+) -> tuple[TensorAxes, Floats]:
+    """The axes of a table's tensors, and the affine to which they refer: their image's, or the `grid`'s."""
+    key = "tensor_mm2_s" if table.v1 is None else "v1"
+    loaded = stored[given] if isinstance(given := getattr(table, key), str | _InMemory) else None
+    if loaded is None or loaded.affine is None:
+        if table.tensor_axes == "fsl" and all(other.affine is None for other in stored.values()):
+            raise InputError(
+                f"{name}: maps.tensor_axes: FSL's axes depend on an image's affine, and an array has none. "
+                f"Give {key} as a file or a NiBabel image."
+            )
+        return table.tensor_axes or "world", grid
+    if table.tensor_axes is not None:
+        return table.tensor_axes, loaded.affine
+    place, volumes = f"{name}: maps.{key}: {given}", math.prod(loaded.data.shape[3:])
+    if key == "v1":
+        return phantom_tensors.assumed_vector_axes(
+            loaded.data.reshape(-1, 3), loaded.file, place
+        ), loaded.affine
+    order = table.tensor_order if volumes > 1 else "mrtrix"
+    return phantom_tensors.assumed_tensor_axes(order, loaded.file, place), loaded.affine
+
+
+def _outside_emptied(pd: Floats, tensor: Floats, table: MapsTable, name: str) -> Floats:
+    """Fits are 0 outside their mask. An MD of 0 empties a voxel, but a tensor of 0 still gives signal."""
+    still = ~tensor.any(axis=1)
+    if isinstance(table.md_mm2_s, str | _InMemory):
+        return np.where(still, 0, pd)
+    if not isinstance(table.pd, str | _InMemory) and table.pd and 0 < still.sum() < still.size:
+        warn(
+            f"{name}: {still.mean():.0%} of the voxels have a tensor of 0, and give signal without "
+            "diffusion. If they lie outside the object, give its mask as pd."
+        )
+    return pd
 
 
 def _usable(values: dict[str, Floats], name: str) -> Array:
@@ -284,15 +325,14 @@ def _require_plausible(values: dict[str, Floats], table: MapsTable, name: str) -
 
 def _semi_definite(tensor: Floats, place: str) -> Floats:
     """Set the negative eigenvalues of (n, 6) tensors to 0, with a warning, or refuse if they are many."""
-    values, vectors = np.linalg.eigh(to_matrix(tensor))
-    negative = values[:, 0] < -1e-4 * np.abs(values[:, 2])
-    if not negative.any():
+    mended, negative = phantom_tensors.without_negative_eigenvalues(tensor)
+    if not negative:
         return tensor
-    count = f"{negative.sum()} of {len(tensor)} tensors are not positive semi-definite"
-    if negative.mean() > _MOST_MENDED:
+    count = f"{negative} of {len(tensor)} tensors are not positive semi-definite"
+    if negative > _MOST_MENDED * len(tensor):
         raise InputError(
             f"{place}: {count}. The order is xx, yy, zz, xy, xz, yz. For a map, tensor_order can choose "
             "'fsl' or 'dipy'. If they are fits to noise, give a pd map that is 0 outside the object."
         )
     warn(f"{place}: {count}. Their negative eigenvalues are set to 0.")
-    return to_six((vectors * values.clip(0)[:, None]) @ vectors.transpose(0, 2, 1))
+    return mended

@@ -20,6 +20,7 @@ def test_tensor_orders(nifti, tmp_path, order, columns):
     elements = dict(zip(["xx", "yy", "zz", "xy", "xz", "yz"], OBLIQUE, strict=True))
     data = np.ones((2, 2, 2, 1)) * [elements[name] for name in columns.split()]
     maps = {"t1_ms": 900, "t2_ms": 80, "tensor_mm2_s": nifti("d.nii.gz", data), "tensor_order": order}
+    maps["tensor_axes"] = "world"
     voxels = load_phantom(write(tmp_path / "ph.toml", {"maps": maps})).maps
     assert voxels.tensor * 1e6 == pytest.approx(np.tile(OBLIQUE, (8, 1)))
 
