@@ -101,16 +101,18 @@ def _selections(heads: Array, timeline: Timeline) -> Iterator[tuple[Bools, bool]
         and (kind <= Purpose.PHASE_CORRECTION or (kind != Purpose.NOISE and (ended or not usual.any())))
     ]
     trims = (True, False) if heads["discard"].any() else (False,)
+    labelled = any(timeline.label(label).any() for label in _LABELS.values())
     for count in range(len(open_to_doubt) + 1):
         for kinds, trim in product(combinations(open_to_doubt, count), trims):
             keep = usual ^ np.isin(purpose, kinds)
             yield keep, trim
-            for whole in (True, False):
-                yield _with_labelled(heads, keep, _sizes(heads, trim), timeline, whole, True), trim
+            for whole in (True, False) if labelled else ():
+                sizes = _sizes(heads, trim)
+                yield _with_labelled(heads, keep, sizes, timeline, whole=whole, backwards=True), trim
 
 
 def _with_labelled(
-    heads: Array, keep: Bools, sizes: Ints, timeline: Timeline, whole: bool, backwards: bool
+    heads: Array, keep: Bools, sizes: Ints, timeline: Timeline, *, whole: bool, backwards: bool
 ) -> Bools:
     """Add the flagged acquisitions that fall on ADC events with the label for that flag.
 
@@ -166,7 +168,7 @@ def _doubts(heads: Array, keep: Bools, sizes: Ints, timeline: Timeline) -> Itera
         )
     feedback = heads["purpose"] == Purpose.RT_FEEDBACK
     if (keep & feedback).any() and (~keep & feedback).any():
-        other = _with_labelled(heads, keep & ~feedback, sizes, timeline, True, False)
+        other = _with_labelled(heads, keep & ~feedback, sizes, timeline, whole=True, backwards=False)
         if (other != keep).any() and _fills(sizes[other], timeline.adcs.offsets):
             yield (
                 "the sequence's NAV lines cannot be told from the scanner's feedback beside them. The later "
@@ -184,7 +186,7 @@ def mismatch(measurement: RawMeasurement, timeline: Timeline, signature: str | N
     heads, offsets = _in_order(measurement.heads)[0], timeline.adcs.offsets
     counts, expected = np.diff(offsets), int(offsets[-1])
     sizes = _sizes(heads, trim=not np.isin(heads["samples"][_usual(heads)][:1], counts).any())
-    keep = _with_labelled(heads, _usual(heads), sizes, timeline, True, False)
+    keep = _with_labelled(heads, _usual(heads), sizes, timeline, whole=True, backwards=False)
     ends, held = np.cumsum(sizes[keep]), int(sizes[keep].sum())
     besides = f" (skipped acquisitions: {_by_purpose(heads[~keep])})" if (~keep).any() else ""
     facts = (
@@ -211,7 +213,7 @@ def mismatch(measurement: RawMeasurement, timeline: Timeline, signature: str | N
             f"The scanner played it {times} times" if times else "The scanner added unflagged acquisitions"
         )
         cause += "." if signed else ", or the .seq is not the one that was played."
-    elif 0 < len(gaps) < len(heads) // 2:
+    elif 0 < len(gaps) <= len(heads) // 2:
         cause = (
             f"Acquisitions are missing: after acquisition {heads['number'][gaps[0]]} the scan counter jumps "
             f"from {heads['counter'][gaps[0]]} to {heads['counter'][gaps[0] + 1]}."

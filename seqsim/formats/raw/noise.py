@@ -42,7 +42,7 @@ def noise_covariance(
         if not len(heads := heads[heads["purpose"] == Purpose.NOISE]):
             continue
         name = "The noise scan" if source is scan else f"The noise scan of {source.place}"
-        products, count = np.zeros((coils, coils), complex), 0
+        products, count = np.zeros((coils, coils), np.complex128), 0
         for batch in source.acquisitions(heads, trim=True):
             for samples, theirs in batch:
                 rows = _rows(scan, coils, channels, source, len(samples), theirs)
@@ -60,7 +60,7 @@ def noise_covariance(
         elif powers[0] * _WORST_CONDITION <= powers[-1]:
             notes.append(f"{name} was not used: in it a coil is silent, or repeats the others.")
         else:
-            return products / count, [*notes, f"{name} gives the coils' noise covariance."]
+            return np.asarray(products / count), [*notes, f"{name} gives the coils' noise covariance."]
     return None, notes
 
 

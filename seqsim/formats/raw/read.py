@@ -91,8 +91,7 @@ def read_raw(
     -------
     Raw
     """
-    hashes = re.findall(rb"(?im)^\s*Hash\s+([0-9a-f]{32})\b", (seq or b"")[-2000:])
-    signature = hashes[-1].decode().lower() if hashes else None
+    signature = _signature(seq or b"")
     with _open(path) as measurements:
         index, match, notes = _choose(path, measurements, timeline, measurement, signature)
         scan = measurements[index]
@@ -121,6 +120,13 @@ def read_raw(
         notes.append("Acquisitions that are flagged as reversed were taken to be stored in time order.")
     notes += [*match.notes, *sign_notes, *noise_notes, *place_notes]
     return Raw(signal, noise, orientation, scan.vendor, tuple(notes))
+
+
+def _signature(seq: bytes) -> str | None:
+    """The MD5 hash that a `.seq` file states. The interpreter copies it, whether or not it is valid."""
+    end = seq[-4000:].replace(b"\0", b"")  # UTF-16 too
+    found = re.search(rb"(?is)\[\s*SIGNATURE\s*\].*\bHash\s+([0-9a-f]{32})\b", end)
+    return found[1].decode().lower() if found else None
 
 
 def _format(path: Path) -> str:

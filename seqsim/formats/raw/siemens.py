@@ -187,8 +187,8 @@ def _directions(quaternions: Floats) -> Floats:
     The scalar comes first, and the columns of the rotation are phase, read and slice.
     """
     directions = np.zeros((len(quaternions), 3, 3))
-    valid = (np.abs(quaternions) < 2).all(axis=1)
-    valid[valid] = np.abs(np.linalg.norm(quaternions[valid], axis=1) - 1) < 1e-2
+    bounded = np.where(np.abs(quaternions) < 2, quaternions, 2)  # damaged ones would overflow
+    valid = np.abs(np.linalg.norm(bounded, axis=1) - 1) < 1e-2
     if valid.any():
         columns = Rotation.from_quat(quaternions[valid], scalar_first=True).as_matrix()
         directions[valid] = columns.transpose(0, 2, 1)[:, [1, 0, 2]]
