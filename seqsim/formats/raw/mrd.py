@@ -31,7 +31,7 @@ _PURPOSES = {
 }
 _CALIBRATION_AND_IMAGING, _REVERSE, _LAST_IN_MEASUREMENT = 21, 22, 25
 _COMPRESSED = np.uint64(0b1111 << 52)
-_HEADS_AT_ONCE = 1024
+_VALUES_AT_ONCE = 2_000_000
 
 
 def is_hdf5(path: Path) -> bool:
@@ -109,12 +109,24 @@ def _system(place: str, group: Any) -> tuple[str | None, tuple[str, ...]]:
     return vendor or None, tuple((name.text or "").strip() for name in names)
 
 
+def _stored_heads(data: Any) -> Iterator[tuple[int, Array]]:
+    """Yield the acquisitions' headers in batches, each with its first row.
+
+    Whole rows are read. Asked for the headers alone, HDF5 loads the samples as well, and never frees them.
+    """
+    low, step = 0, 16
+    while low < len(data):
+        rows = data[low : low + step]
+        yield low, rows["head"].copy()
+        low += step
+        step = int(np.clip(_VALUES_AT_ONCE // (max(map(len, rows["data"])) + 1), 1, min(4 * step, 2048)))
+
+
 def _heads(place: str, data: Any) -> tuple[Array, Array]:
     """The heads of a group's acquisitions, and the measurement that each names."""
     require_within(len(data), MAX_BLOCKS, f"{place}: acquisitions")
     parts, uids = [np.zeros(0, HEAD)], [np.zeros(0, np.uint32)]
-    for low in range(0, len(data), _HEADS_AT_ONCE):
-        stored = data.fields("head")[low : low + _HEADS_AT_ONCE]
+    for low, stored in _stored_heads(data):
         flags, heads = stored["flags"].astype(np.uint64), np.zeros(len(stored), HEAD)
         if not (stored["version"].any() or stored["number_of_samples"].any()):
             raise InputError(
