@@ -16,11 +16,12 @@ _FLATTEST = 0.5
 _RADII = (8, 32), (1.0, 0.75)
 """Counts of coils, and a loop's radius over that of a circle with its share of the shell. Loops that overlap
 differ less, so dense arrays have gaps. With these, 8 and 32 loops have the g-factors of a helmet's."""
-_WIDEST = 1.0
-"""The largest angle between a loop's centre and its wire, rad."""
+_NARROWEST, _WIDEST = 0.26, 1.0
+"""The angle between a loop's centre and its wire, rad. Under smaller loops, sensitivities turn sharply."""
 _MOST_IN_A_RING = 8
-_STAGGER = 0.3
-"""The sine of the elevation of a ring's loops. They lie above and below in turn, so they encode z too."""
+_STAGGER = (3, 5, 7, 8), (0.25, 0.5, 0.5, 0.6)
+"""Counts of coils, and the sine of a ring's elevation. Loops lie above and below in turn, to encode z.
+Any higher, a few loops would share a null near a corner of the box."""
 _SIDES = 16
 _STEPS_ACROSS = 24
 _POINTS_AT_ONCE = 512
@@ -93,14 +94,15 @@ def _circles(count: int) -> Floats:
     A few form a ring around z, since a loop that faces along B0 receives little. More lie on a Fibonacci
     lattice.
     """
-    n, radius = np.arange(count), min(np.interp(count, *_RADII) * np.arccos(1 - 2 / count), _WIDEST)
+    n = np.arange(count)
     if count <= _MOST_IN_A_RING:
-        z, azimuth = _STAGGER * (-1.0) ** n, 2 * np.pi * n / count
+        z, azimuth = np.interp(count, *_STAGGER) * (-1.0) ** n, 2 * np.pi * n / count
     else:
         n = np.roll(n, -(count // 2))
         z, azimuth = 1 - (2 * n + 1) / count, np.pi * (3 - np.sqrt(5)) * (n - n[0])
     east = np.stack([np.cos(azimuth), -np.sin(azimuth), np.zeros(count)], axis=1)
     centre = np.sqrt(1 - z**2)[:, None] * np.cross([0, 0, 1], east) + np.outer(z, [0, 0, 1])
+    radius = np.clip(np.interp(count, *_RADII) * np.arccos(1 - 2 / count), _NARROWEST, _WIDEST)
     sides = _SIDES * (2 if radius > _WIDEST / 2 else 1)  # or long sides would cut the shell's edges
     turn = 2 * np.pi * np.arange(sides)[:, None] / sides
     rim = np.cos(turn) * east[:, None] + np.sin(turn) * np.cross(centre, east)[:, None]

@@ -20,6 +20,7 @@ _OFFSET_STEP = 2e-3
 """Off-resonances share a pulse response if they differ by less than this many cycles over the longest pulse.
 """
 _MOST_NODES = 48
+_LEAST_NODES, _NODES_PER_CYCLE = 2, 1.6
 _MOST_TISSUES = 6
 _PROBES = (16, 24, 48, 96)
 """The number of probes of each tissue, for 0 to 3 selective axes."""
@@ -89,6 +90,12 @@ def box_weights(k: Floats, size: float, count: int) -> Complexes:
     return np.asarray(bessel @ _quadrature(count)[1])
 
 
+def largest_voxel(responses: Sequence[PulseResponse]) -> Floats:
+    """Return the edges of the largest voxel across which the pulses' profiles can be sampled, (3,) in m."""
+    extent = np.max([np.full(3, 1e-9), *(r.k_extent * r.selects for r in responses)], axis=0)
+    return np.asarray((_MOST_NODES - _LEAST_NODES) / _NODES_PER_CYCLE / extent)
+
+
 @dataclass(frozen=True, eq=False)
 class VoxelClasses:
     """Voxels grouped so that the EPG is evaluated once for each class.
@@ -114,9 +121,8 @@ class VoxelClasses:
     def nodes(self) -> Ints:
         """The number of points at which slice profiles are sampled across a voxel, (3,)."""
         extent = np.max([r.k_extent * r.selects for r in self.responses], axis=0)
-        return np.where(
-            extent > 0, np.ceil(2 + 1.6 * extent * self.voxels.size).clip(1, _MOST_NODES), 1
-        ).astype(int)
+        needed = np.ceil(_LEAST_NODES + _NODES_PER_CYCLE * extent * self.voxels.size)
+        return np.where(extent > 0, needed.clip(1, _MOST_NODES), 1).astype(int)
 
     @cached_property
     def extent(self) -> Floats:

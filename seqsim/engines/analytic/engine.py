@@ -11,6 +11,7 @@ from seqsim.core.limits import require_memory
 from seqsim.core.parallel import cores, map_units
 from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
+from seqsim.engines.analytic.classes import largest_voxel
 from seqsim.engines.analytic.played import play
 from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
 from seqsim.engines.job import Job
@@ -40,7 +41,7 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
     views
         The result of `find_views` for this sequence, if it is already known.
     """
-    planner = _UnitPlanner(_resolving_coils(job))
+    planner = _UnitPlanner(job)
     batches = planner.batches(find_views(job.timeline) if views is None else views)
     units = (unit for view, parts in batches for unit in planner.units(view, parts))
     timeline = job.timeline
@@ -61,17 +62,16 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
         )
 
 
-def _resolving_coils(job: Job) -> Job:
-    """Split voxels that are too large to have one sensitivity, such as a layer that holds several slices."""
-    if job.coils == 1:
-        return job
-    parts = np.ceil(job.voxels.size / job.coil_array.step - 1e-6).clip(1).astype(int)
+def _refined(job: Job, responses: list[PulseResponse]) -> Job:
+    """Split voxels that are too large for one coil sensitivity, or for the samples of a slice profile."""
+    largest = np.minimum(job.coil_array.step, largest_voxel(responses))
+    parts = np.ceil(job.voxels.size / largest - 1e-6).clip(1).astype(int)
     if (parts == 1).all():
         return job
     require_memory(
         float(len(job.voxels) * parts.prod() * _BYTES_PER_VOXEL),
-        "The phantom, with voxels small enough to follow the coils' sensitivities,",
-        "Use one coil, or --engine bloch.",
+        "The phantom, with voxels small enough for the coils' sensitivities and the slice profiles,",
+        "Use a smaller phantom, or --engine bloch.",
     )
     return replace(job, voxels=job.voxels.split(parts), bounds=job.coil_array.bounds)
 
@@ -80,13 +80,14 @@ class _UnitPlanner:
     """Cuts a job into AnalyticUnits, each with only the voxels and pulses that its readouts depend on."""
 
     def __init__(self, job: Job) -> None:
-        self.job, timeline, voxels = job, job.timeline, job.voxels
-        self.playback, self.phasors = play(job), rf_phasors(timeline)
+        timeline = job.timeline
         gain, background = (
             np.array(job.imperfections.gain),
-            GAMMA_BAR * np.array(voxels.conditions.background),
+            GAMMA_BAR * np.array(job.voxels.conditions.background),
         )
         self.responses = [PulseResponse(pulse, gain, background) for pulse in timeline.pulses.items]
+        self.job = job = _refined(job, self.responses)
+        self.playback, self.phasors, voxels = play(job), rf_phasors(timeline), job.voxels
         self.offset = voxels.b0 + voxels.shift.astype(float) * GAMMA_BAR * timeline.field_strength
         self.passbands = Passbands(job, self.offset)
         bins = (voxels.shift / _SPECIES_APART).round()
