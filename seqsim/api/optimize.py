@@ -26,6 +26,7 @@ from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.formats.tissue_keys import RANGES
 from seqsim.formats.toml import validated
+from seqsim.planning.g_factor import expected_g_factor
 from seqsim.planning.monte_carlo import Measured, measured_precision
 from seqsim.planning.precision import WHITE_MATTER_FA, WHITE_MATTER_MD, Goal, Precision
 from seqsim.planning.search import Plan, best_protocol
@@ -38,6 +39,7 @@ _KEYS = {"md": "md_sd_mm2_s", "fa": "fa_sd", "direction": "direction_sd_deg"}
 _UNITS = {"md": MM2_S, "fa": 1.0, "direction": math.radians(1)}
 _AGREEMENT = 0.1
 _LEAST_SIGNAL = 1e-6
+_LARGE_G_FACTOR = 2.0
 _MD_MISTAKES = {1e-3: "µm²/ms", 1e-6: "µm²/s", 1e6: "m²/s"}
 
 
@@ -63,6 +65,7 @@ class Optimum:
     _given: Plan
     _best: Plan
     _measured: Measured
+    _g_factor: float | None
 
     @property
     def protocol(self) -> dict[str, Any]:
@@ -78,6 +81,7 @@ class Optimum:
             "time_s": self._problem.budget,
             "tissue": request.model_dump(include={"md_mm2_s", "fa", "t1_ms", "t2_ms"}),
             "seed": request.seed,
+            "g_factor": self._g_factor,
             "given": self._facts(self._given),
             "best": self._facts(self._best),
             "monte_carlo": {
@@ -177,7 +181,8 @@ def optimize(
     t1_ms, t2_ms
         By default those of the protocol's [tissue] table. A T2 of `math.inf` means no T2 loss.
     snr
-        Of the unweighted image of the protocol as given. By default it follows from the scanner's noise.
+        Of the unweighted image of the protocol as given. By default it follows from the scanner's noise,
+        and from the g-factor of its coils around a head.
     seed
         Of the Monte Carlo check. The choice does not depend on it.
     executor
@@ -199,25 +204,35 @@ def optimize(
             f"{source.name}: of the parts from Python, optimize takes only a linear encoding. "
             "It cannot predict the SNR of others."
         )
-    problem, freed = _problem(source, request, given), _freed(given.solution)
+    g_factor = _g_factor(source, given) if request.snr is None else None
+    problem, freed = _problem(source, request, given, g_factor or 1.0), _freed(given.solution)
     try:
         options = sweep(problem, source.changed({"timing": freed}).protocol, executor)
         best = best_protocol(problem, options, given, partial(_played, source, freed))
     except InfeasibleError as error:
         raise InfeasibleError(f"{source.name}: {error}") from None
     measured = _confirmed(problem, best, request.seed, executor)
-    return Optimum(
-        _chosen(source, freed, best.choice).portable(), request, problem, options, given, best, measured
-    )
+    chosen = _chosen(source, freed, best.choice).portable()
+    return Optimum(chosen, request, problem, options, given, best, measured, g_factor)
 
 
-def _problem(source: LoadedProtocol, request: _OptimizeKeys, given: Plan) -> Problem:
+def _g_factor(source: LoadedProtocol, given: Plan) -> float:
+    acceleration = source.file.readout.acceleration
+    g_factor = expected_g_factor(given.solution.protocol, acceleration)
+    if g_factor > _LARGE_G_FACTOR:
+        warn(
+            f"{source.name}: {source.scanner.coils} coils give a g-factor of {g_factor:.3g} at "
+            f"readout.acceleration = {acceleration}. The predicted SNR counts it, but a regularised "
+            "reconstruction trades some of that noise for aliasing. Use more coils or less acceleration."
+        )
+    return g_factor
+
+
+def _problem(source: LoadedProtocol, request: _OptimizeKeys, given: Plan, g_factor: float) -> Problem:
     if request.goal == "direction" and not request.fa:
         raise InputError("optimize: fa: a tissue with FA 0 has no direction. Raise it, or change the goal.")
     if request.snr is None and not source.scanner.noise_density:
         raise InputError(f"{source.name}: scanner.noise_mm3_sqrt_s is 0, so nothing scatters. Give --snr.")
-    if request.snr is None and source.file.readout.acceleration > 1:
-        warn(f"{source.name}: the predicted SNR leaves out SENSE's g-factor. Give --snr to count it.")
     tissue = PlannedTissue(request.md_mm2_s * MM2_S, request.fa, request.t1_ms * MS, request.t2_ms * MS)
     left = relaxation(given.solution, given.solution.timing.te * TICK, given.tr, tissue)
     if left < _LEAST_SIGNAL:
@@ -225,7 +240,7 @@ def _problem(source: LoadedProtocol, request: _OptimizeKeys, given: Plan) -> Pro
             f"optimize: t1_ms = {request.t1_ms:g} and t2_ms = {request.t2_ms:g} leave no signal. "
             "Are both in ms?"
         )
-    scale = relaxed_snr(given.solution) if request.snr is None else request.snr / left
+    scale = relaxed_snr(given.solution, g_factor) if request.snr is None else request.snr / left
     budget = request.time_s or given.duration
     return Problem(given.solution, tissue, request.goal, budget, scale, source.file.diffusion.opposite_pairs)
 

@@ -69,6 +69,8 @@ def optimize(
     for name in ("given", "best"):
         say(f"{name.title()}: {_protocol_line(facts[name])}\n  predicted SD    {_scatter_line(facts[name])}")
     say(f"  Monte Carlo SD  {_scatter_line(facts['monte_carlo'])}")
+    if (facts["g_factor"] or 1) > 1:
+        say(f"The SNR counts a g-factor of {facts['g_factor']:.2f}, assuming a head in the field of view.")
     say(f"Wrote {output / FILES[0]}")
 
 

@@ -88,10 +88,10 @@ def _crosstalk(solution: Solution, tr: float, t1: float) -> float:
     return slice_profile(solution).crosstalk(others, tr, t1) if others else 0.0
 
 
-def relaxed_snr(solution: Solution) -> float:
+def relaxed_snr(solution: Solution, g_factor: float) -> float:
     """Predict the SNR of an unweighted image of white matter, without the losses that `relaxation` counts.
 
-    It counts the pulses' profiles, the averages and the k-space window, but not SENSE's g-factor.
+    It counts the pulses' profiles, the averages, the k-space window and SENSE's `g_factor`.
     """
     protocol, geometry, readout = solution.protocol, solution.protocol.geometry, solution.shot.readout
     storages = sum(kind in _STORING for _, kind in solution.middle_pathway.route)
@@ -101,9 +101,8 @@ def relaxed_snr(solution: Solution) -> float:
     if protocol.readout._scans_lines:
         time, across = time / len(readout._echoes), _interpolation_power(protocol.interpolation)
     passed = _noise_power(_line_trajectory(solution)) * across
-    return (
-        _PROTON_DENSITY * volume * 0.5**storages * math.sqrt(time / passed) / protocol.scanner.noise_density
-    )
+    noise = protocol.scanner.noise_density * g_factor
+    return _PROTON_DENSITY * volume * 0.5**storages * math.sqrt(time / passed) / noise
 
 
 def _line_trajectory(solution: Solution) -> Floats:
