@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
@@ -14,14 +14,17 @@ from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.api.waveforms import Waveforms, echo_waveforms
 from seqsim.checks import Check, check_sequence
 from seqsim.core.errors import InputError, suggest, warn
+from seqsim.core.keys import KeyTable, Number, plausible
 from seqsim.core.tensors import to_matrix, trace
-from seqsim.core.units import MM, MS, S_MM2, TICK
+from seqsim.core.units import MM, MM2_S, MS, S_MM2, TICK
 from seqsim.formats.folder import output_files
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.formats.pulseq.read import SeqFile
 from seqsim.formats.pulseq.uses import with_rf_uses
+from seqsim.formats.tissue_keys import RANGES
+from seqsim.formats.toml import validated
 from seqsim.hardware.scanner import Scanner
-from seqsim.pathways import Echo, Pathway, find_echoes
+from seqsim.pathways import Echo, Pathway, StatedTissue, find_echoes, no_single_b
 from seqsim.pathways.echoes import UNWANTED
 from seqsim.pathways.survey import OUTSIDE
 from seqsim.timeline import Timeline
@@ -32,6 +35,15 @@ if TYPE_CHECKING:
 
 _FIGURES = ("diagram", "pathways", "animation")
 _MOST_DRAWN = 50_000  # blocks
+_DEFAULT = StatedTissue()
+
+
+class _StatedTissueKeys(KeyTable):
+    md_mm2_s: Annotated[Number, plausible(1e-6, 5e-3, "mm²/s", {1e-3: "µm²/ms", 1e6: "m²/s"})] = (
+        _DEFAULT.diffusivity / MM2_S
+    )
+    t1_ms: Annotated[Number, RANGES["t1_ms"]] = _DEFAULT.t1 / MS
+    t2_ms: Annotated[Number, RANGES["t2_ms"]] = _DEFAULT.t2 / MS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +63,7 @@ class Inspection:
     _file: SeqFile
     _found: list[Echo]
     _scanner: Scanner | None = None
+    _tissue: StatedTissue = _DEFAULT
 
     @property
     def echoes(self) -> list[dict[str, Any]]:
@@ -62,7 +75,9 @@ class Inspection:
             Of each echo's main pathway: `excitation_s` and `echo_s` from the start of the sequence, `te_ms`
             between them, `stored_ms` spent along z, and `b_true` and the (3, 3) `b_matrix` in s/mm². Also
             the `block` of its first ADC event (counted from 1), the number of `adc_events`, and its
-            `pathways`, strongest first.
+            `pathways`: the main one, and then the others by strength. Where many pathways add up,
+            `effective` is true, and `b_true` and `b_matrix` are the effective ones of their sum in the stated
+            tissue. `b_varied` then gives that b with the tissue's `md`, `t1` or `t2` halved and doubled.
         """
         return [self._echo(echo) for echo in self._imaging]
 
@@ -128,7 +143,8 @@ class Inspection:
         -------
         dict
             The file's `version`, `signature`, `duration_s` and `definitions`; the numbers of `blocks`,
-            `pulses` and ADC `samples`; and `warnings`, `checks`, `echoes` and `navigators`.
+            `pulses` and ADC `samples`; the `tissue` for which an effective b holds; and `warnings`, `checks`,
+            `echoes` and `navigators`.
         """
         timeline = self._file.timeline
         return {
@@ -139,6 +155,11 @@ class Inspection:
             "pulses": len(timeline.pulse_positions),
             "samples": int(timeline.adcs.offsets[-1]),
             "definitions": dict(timeline.definitions),
+            "tissue": {
+                "md_mm2_s": float(f"{self._tissue.diffusivity / MM2_S:.12g}"),
+                "t1_ms": round(self._tissue.t1 / MS, 9),
+                "t2_ms": round(self._tissue.t2 / MS, 9),
+            },
             "warnings": self._warnings(),
             "checks": check_dicts(self.checks),
             "echoes": self.echoes,
@@ -167,10 +188,11 @@ class Inspection:
         timeline, title = self._file.timeline, Path(self._file.name).name
         if window_ms is not None or not self._imaging:
             return diagram_figure(timeline, self._checked(window_ms), title=title)
-        main = self._chosen(echo).main
+        chosen = self._chosen(echo)
+        main = chosen.main
         mark = Mark(f"TE {(main.echo - main.excitation) / MS:.4g} ms", main.excitation, main.echo, 0)
-        title += f": true b {trace(main.b) / S_MM2:.5g} s/mm²"
-        return diagram_figure(timeline, self._around(self._chosen(echo), 1), [mark], main.excitation, title)
+        title += f": {'effective' if chosen.effective else 'true'} b {trace(chosen.b) / S_MM2:.5g} s/mm²"
+        return diagram_figure(timeline, self._around(chosen, 1), [mark], main.excitation, title)
 
     @checked
     def pathway_figure(self, echo: int | None = None) -> "Figure":
@@ -283,14 +305,23 @@ class Inspection:
         return float(start), float(min(stop, timeline.duration))
 
     def _echo(self, echo: Echo) -> dict[str, Any]:
+        varied = (echo.summed.varied / S_MM2).tolist() if echo.summed else None
         return {
             **_pathway(echo.main, brief=True),
+            "b_true": float(trace(echo.b)) / S_MM2,
+            "b_matrix": (to_matrix(echo.b) / S_MM2).tolist(),
+            "effective": echo.effective,
+            "b_varied": dict(zip(("md", "t1", "t2"), varied, strict=True)) if varied else None,
             "block": int(self._file.timeline.adcs.position[echo.adcs[0]]) + 1,
             "adc_events": len(echo.adcs),
             "pathways": [_pathway(pathway) for pathway in echo.pathways],
         }
 
     def _warnings(self) -> list[str]:
+        spread = no_single_b(self._found)
+        return [*cautions(self.checks), *self._unwanted(), *([spread] if spread else [])]
+
+    def _unwanted(self) -> list[str]:
         spoilt = [
             (pathway.share, number, pathway)
             for number, echo in enumerate(self._imaging)
@@ -298,10 +329,9 @@ class Inspection:
             if pathway.unwanted
         ]
         if not spoilt:
-            return cautions(self.checks)
+            return []
         share, number, worst = max(spoilt, key=lambda entry: entry[0])
         return [
-            *cautions(self.checks),
             f"An unwanted pathway above {UNWANTED:.0%} of the main one reaches the readout of "
             f"{len({entry[1] for entry in spoilt})} of {len(self._imaging)} echoes. The strongest, in echo "
             f"{number}, is the {worst.kind} of pulses "
@@ -347,7 +377,14 @@ def _pathway(pathway: Pathway, brief: bool = False) -> dict[str, Any]:
 
 
 @checked
-def inspect(sequence: SequenceSource, *, scanner: ProtocolSource | None = None) -> Inspection:
+def inspect(
+    sequence: SequenceSource,
+    *,
+    scanner: ProtocolSource | None = None,
+    md_mm2_s: float | None = None,
+    t1_ms: float | None = None,
+    t2_ms: float | None = None,
+) -> Inspection:
     """Find the echoes, pathways and true b-matrices of a sequence, and check it. Nothing is written.
 
     Parameters
@@ -359,16 +396,21 @@ def inspect(sequence: SequenceSource, *, scanner: ProtocolSource | None = None) 
         The limits to check against: a preset, a protocol, or a file or mapping with a [scanner] table.
         It also sets the field strength. Without it, that is the sequence's definition B0, else that of a
         PyPulseq sequence's `system`, else 3 T.
+    md_mm2_s, t1_ms, t2_ms
+        The isotropic tissue for which the effective b of a sum of pathways holds, as in a low-angle train or
+        a steady state. By default 1e-3, 1000 and 100.
 
     Returns
     -------
     Inspection
         The echoes and checks, with figures, waveforms and export.
     """
+    given = {"md_mm2_s": md_mm2_s, "t1_ms": t1_ms, "t2_ms": t2_ms}
+    keys = validated(_StatedTissueKeys, {key: v for key, v in given.items() if v is not None}, "inspect")
+    tissue = StatedTissue(keys.md_mm2_s * MM2_S, keys.t1_ms * MS, keys.t2_ms * MS)
     file, machine = load_sequence(sequence, scanner)
-    result = Inspection(
-        check_sequence(file.timeline, machine), file, find_echoes(file.timeline, all_pathways=True), machine
-    )
+    checks = check_sequence(file.timeline, machine)
+    result = Inspection(checks, file, find_echoes(file.timeline, True, tissue), machine, tissue)
     for message in result._warnings():
         warn(f"{file.name}: {message}")
     return result

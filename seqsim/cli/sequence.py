@@ -1,6 +1,9 @@
 """`seqsim design` and `seqsim inspect`."""
 
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from seqsim.cli import summary
 from seqsim.cli.console import say
@@ -36,6 +39,9 @@ def inspect(
     *,
     json: bool = False,
     scanner: str | None = None,
+    md_mm2_s: Annotated[float | None, Parameter(name="--md-mm2-s", alias="--md")] = None,
+    t1_ms: Annotated[float | None, Parameter(name="--t1-ms", alias="--t1")] = None,
+    t2_ms: Annotated[float | None, Parameter(name="--t2-ms", alias="--t2")] = None,
     diagram: Path | None = None,
     pathways: Path | None = None,
     animation: Path | None = None,
@@ -52,6 +58,12 @@ def inspect(
         Print everything as JSON.
     scanner
         The limits to check against: a preset, a protocol, or a file with a [scanner] table.
+    md_mm2_s
+        The diffusivity of the tissue for which an effective b holds. By default 1e-3.
+    t1_ms
+        That tissue's T1. By default 1000.
+    t2_ms
+        That tissue's T2. By default 100.
     diagram
         Write the timing diagram to this .png, .svg or .pdf file.
     pathways
@@ -68,7 +80,7 @@ def inspect(
 
     if (window or echo is not None) and not (diagram or pathways or animation):
         raise InputError("--window and --echo go with --diagram, --pathways or --animation.")
-    result = examine(file, scanner=scanner)
+    result = examine(file, scanner=scanner, md_mm2_s=md_mm2_s, t1_ms=t1_ms, t2_ms=t2_ms)
     for kind, path in (("diagram", diagram), ("pathways", pathways), ("animation", animation)):
         if path is not None:
             result.save_figure(path, kind, window_ms=window, echo=echo)

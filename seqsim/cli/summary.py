@@ -51,13 +51,22 @@ def inspection_lines(found: Mapping[str, Any]) -> list[str]:
         numbers = "".join(
             f"{round(value, 1) + 0.0:9.1f}" for value in (echo["b_true"], xx, yy, zz, xy, xz, yz)
         )
-        alike.setdefault(f"{echo['pathways'][0]['kind']:<16}{echo['te_ms']:8.2f}{numbers}", []).append(number)
+        kind = "sum of pathways" if echo["effective"] else echo["pathways"][0]["kind"]
+        alike.setdefault(f"{kind:<16}{echo['te_ms']:8.2f}{numbers}", []).append(number)
     if alike:
         names = "".join(f"{name:>9}" for name in ("true b", "xx", "yy", "zz", "xy", "xz", "yz"))
         lines += ["", f"  first  count  {'pathway':<16}  TE, ms{names}  (s/mm²)"]
         lines += [f"  {ns[0]:>5}  {len(ns):>5}  {row}" for row, ns in list(alike.items())[:_MOST_ROWS]]
     if len(alike) > _MOST_ROWS:
         lines.append(f"  and {len(alike) - _MOST_ROWS} more. --json lists every echo and pathway.")
+    if sums := [echo["b_true"] for echo in echoes if echo["effective"]]:
+        tissue = found["tissue"]
+        lines.append(
+            f"  A sum of pathways has an effective b, here for D = {tissue['md_mm2_s']:g} mm²/s, "
+            f"T1 {tissue['t1_ms']:g} ms and T2 {tissue['t2_ms']:g} ms (--md, --t1, --t2):\n"
+            f"  {min(sums):.4g} to {max(sums):.4g} s/mm² in {len(sums):,} echoes, "
+            f"and {sums[-1]:.4g} in the last."
+        )
     return [*lines, "", *check_lines(found["checks"])]
 
 

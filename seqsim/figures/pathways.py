@@ -59,5 +59,9 @@ def pathway_figure(timeline: Timeline, echo: Echo, window: tuple[float, float], 
     wavenumber.set_xlabel("time from the excitation, ms")
     handles, labels = dephasing.get_legend_handles_labels()
     figure.legend(handles[::-1], labels[::-1], loc="outside lower center", ncols=2, fontsize=9, frameon=False)
+    if echo.summed:
+        title += "\n" * bool(title) + (
+            f"Many pathways add up: effective b {trace(echo.b) / S_MM2:.4g} s/mm² for {echo.summed.tissue}"
+        )
     figure.suptitle(title, fontsize=11, parse_math=False)
     return figure

@@ -6,6 +6,18 @@ waveform can be followed.
 """
 
 from seqsim.pathways.echoes import Echo, Pathway, find_echoes
+from seqsim.pathways.effective import PathwaySum, StatedTissue
 from seqsim.pathways.history import History, history
+from seqsim.pathways.spread import no_single_b, warn_of_no_single_b
 
-__all__ = ["Echo", "History", "Pathway", "find_echoes", "history"]
+__all__ = [
+    "Echo",
+    "History",
+    "Pathway",
+    "PathwaySum",
+    "StatedTissue",
+    "find_echoes",
+    "history",
+    "no_single_b",
+    "warn_of_no_single_b",
+]

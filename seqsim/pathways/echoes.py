@@ -1,39 +1,40 @@
 """Find the echoes of any sequence and the coherence pathways that form them, from the waveforms alone."""
 
-import heapq
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Complexes, Floats, Ints
+from seqsim.core.arrays import Bools, Floats, Ints
+from seqsim.core.errors import InputError
 from seqsim.core.tensors import trace
-from seqsim.core.units import TICK
+from seqsim.core.units import S_MM2, TICK
+from seqsim.pathways.effective import PathwaySum, StatedTissue, SummedReadout, sum_pathways
+from seqsim.pathways.navigators import ShotReadout, SpanLines, untagged_references
+from seqsim.pathways.search import UNWANTED, Chain, Formation, PathwaySearch, same_echo, transfers
 from seqsim.pathways.steps import TAU, K, b_gain, evolution
-from seqsim.pathways.survey import OUTSIDE, REFERENCE_T1, REFERENCE_T2, Survey, survey
-from seqsim.pathways.transfer import KEEP, STAY, TIP
+from seqsim.pathways.survey import OUTSIDE, REFERENCE_T2, Survey, survey
+from seqsim.pathways.transfer import KEEP, REFOCUS, STAY
 from seqsim.timeline import Timeline
 
-UNWANTED = 0.01
-"""A second pathway is unwanted if it has more than this share of the main one's amplitude."""
+__all__ = ["UNWANTED", "Echo", "Pathway", "find_echoes"]
 
-_LISTED = 1e-3
-"""Pathways below this share of the main one's amplitude are not listed."""
-_MOST_LISTED = 8
-_MOST_VISITS = 150
-"""Nodes that the search for weaker pathways may visit for each one."""
 _TYPICAL_D = 1e-9
 """The diffusivity, m²/s, that turns a difference in b into a difference in signal."""
 _SLOWEST_D = 0.3e-9
 """m²/s, as across a bundle of white matter."""
 _ACROSS = np.linspace(-2, 2, 161)
 """Distances from a probe at which a profile is sampled, in widths of the slice."""
-_SAME_ECHO = np.array([1e-4, 1, 1, 1])
-"""Pathways within these, in τ (s) and k (cycles/m), form one echo together."""
+_SUMMED_ACROSS = (np.arange(24) - 11.5) / 12
+"""The same from a slice's centre, for the points at which an echo's pathways are summed."""
+_FADED = 0.02
+"""A train that ends early where T2 has left less than this share has outlived the reference tissue."""
+_FLUID_T2 = 2.0
+"""Seconds. The rest of such a train is found in a tissue with this T2."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Pathway:
     b
         (6,) the b-matrix up to the echo, s/m².
     share
-        Its signal over that of the main pathway. If that matters, both are summed across the slice.
+        Its signal over that of the echo. If that matters, both are summed across the slice.
     unwanted
         Whether it disturbs the main pathway's signal by more than `UNWANTED`.
     """
@@ -104,36 +105,40 @@ class Echo:
     navigator
         Whether these events are navigators.
     pathways
-        The strongest comes first.
+        The main one comes first, and the others follow by strength.
+    summed
+        The weighting of the sum, if no single pathway forms the echo.
     """
 
     span: int
     adcs: Ints
     navigator: bool
     pathways: tuple[Pathway, ...]
+    summed: PathwaySum | None = None
 
     @property
     def main(self) -> Pathway:
-        """The strongest pathway."""
+        """The pathway that stands for the echo, with its excitation, time and k.
+
+        It is the strongest. Where many weak ones add up, it is the most direct of them, such as the primary
+        echo of a CPMG train, and its amplitude and b say little of the sum.
+        """
         return self.pathways[0]
 
     @property
+    def effective(self) -> bool:
+        """Whether `b` is an effective b-matrix, which holds for the tissue `summed.tissue` only."""
+        return self.summed is not None
+
+    @property
     def b(self) -> Floats:
-        """The main pathway's b-matrix, (6,) in s/m²."""
-        return self.main.b
+        """The b-matrix, (6,) in s/m²: the effective one of a sum, and else that of the main pathway."""
+        return self.summed.b if self.summed else self.main.b
 
 
-class _Path(NamedTuple):
-    """A chain of graph edges from an excitation to `node`, with its size at one probe."""
-
-    amplitude: float
-    flip_factor: float
-    node: int
-    probe: int
-    edges: tuple[int, ...]
-
-
-def find_echoes(timeline: Timeline, all_pathways: bool = False) -> list[Echo]:
+def find_echoes(
+    timeline: Timeline, all_pathways: bool = False, tissue: StatedTissue | None = None
+) -> list[Echo]:
     """Find every echo of a sequence, with its time and b-matrix.
 
     Parameters
@@ -143,148 +148,160 @@ def find_echoes(timeline: Timeline, all_pathways: bool = False) -> list[Echo]:
     all_pathways
         Also list weaker pathways, and look for them at the edges of slices too. Otherwise each echo has only
         its main pathway.
+    tissue
+        For which effective b-matrices hold. By default D = 1e-3 mm²/s, T1 1 s and T2 100 ms. It does not
+        change which echoes are found.
 
     Returns
     -------
     list[Echo]
         By span. A readout that no pathway reaches has no Echo.
     """
-    labelled = timeline.label("NAV") != 0
+    labelled, stated = timeline.label("NAV") != 0, tissue or StatedTissue()
+    lines = cache(lambda span_id: SpanLines(timeline.spans.items[span_id]))
+    leading = cache(lambda span_id: lines(span_id).leading_reference())
 
-    def echoes_of(part: Survey) -> list[Echo]:
-        finder, echoes = _EchoFinder(part), []
-        for span in part.read_spans:
-            paths = finder.strongest(span, _MOST_LISTED if all_pathways else 1)
-            adcs = np.arange(timeline.span_adcs[span], timeline.span_adcs[span + 1])
-            for navigator in (False, True):
-                if paths and len(mine := adcs[labelled[adcs] == navigator]):
-                    echoes.append(Echo(span, mine, navigator, finder.pathways(paths, span, mine - adcs[0])))
-        vars(finder).clear()  # frees the graph now: the finder's caches refer back to it, in a cycle
+    def navigators_of(span: int) -> Bools:
+        marked = labelled[timeline.span_adcs[span] : timeline.span_adcs[span + 1]]
+        if len(marked) < 4 or marked.any():
+            return marked
+        return np.arange(len(marked)) < leading(int(timeline.spans.ids[span]))
+
+    def find(t2: float, known: set[int]) -> list[Echo]:
+        def echoes_of(part: Survey) -> list[Echo]:
+            finder = _EchoFinder(part, all_pathways)
+            echoes = finder.echoes({s: navigators_of(s) for s in part.read_spans if s not in known}, stated)
+            for cyclic in (finder.search, finder):  # frees the graph now: their caches refer back to them
+                vars(cyclic).clear()
+            return echoes
+
+        parts = survey(timeline, echoes_of, "Finding echoes", edges=all_pathways, t2=t2)
+        return [echo for part in parts for echo in part]
+
+    echoes = find(REFERENCE_T2, set())
+    if _ends_early(timeline, echoes):
+        with suppress(InputError):  # too many states in fluid
+            echoes = sorted(echoes + find(_FLUID_T2, {echo.span for echo in echoes}), key=lambda e: e.span)
+    return _with_untagged_navigators(timeline, echoes, lines)
+
+
+def _ends_early(timeline: Timeline, echoes: list[Echo]) -> bool:
+    """Whether a train of spin echoes fades away by T2 before its last readout."""
+    missing = set(np.unique(timeline.adcs.span).tolist()) - {echo.span for echo in echoes}
+    return any(
+        echo.span + 1 in missing
+        and echo.main.refocused
+        and math.exp((echo.main.excitation + echo.main.stored - echo.main.echo) / REFERENCE_T2) < _FADED
+        for echo in echoes
+    )
+
+
+def _with_untagged_navigators(
+    timeline: Timeline, echoes: list[Echo], lines: Callable[[int], SpanLines]
+) -> list[Echo]:
+    """Mark the reference lines that have a span of their own and no NAV label."""
+    numbers = [number for number, echo in enumerate(echoes) if not echo.navigator]
+    if all(echoes[number].main.refocused for number in numbers):
         return echoes
-
-    parts = survey(timeline, echoes_of, "Finding echoes", edges=all_pathways)
-    return _with_untagged_navigators([echo for part in parts for echo in part])
-
-
-def _with_untagged_navigators(echoes: list[Echo]) -> list[Echo]:
-    """Mark navigators without a NAV label: a few FID readouts whose excitation also gives an echo train."""
-    weighted = {e.main.excitation for e in echoes if e.main.refocused and len(e.adcs) > 1 and not e.navigator}
-    return [
-        replace(e, navigator=True)
-        if not e.main.refocused and len(e.adcs) < 8 and e.main.excitation in weighted
-        else e
-        for e in echoes
-    ]
-
-
-def _gains(rotation: Complexes) -> Floats:
-    """(..., kinds): the share that a pulse with α and β, (2, ...), passes in each way of `transfer`."""
-    alpha, beta = np.abs(rotation)
-    mixed = alpha * beta
-    return np.stack([alpha**2, beta**2, mixed, mixed, np.abs(alpha**2 - beta**2), 2 * mixed, 2 * mixed], -1)
+    readouts = []
+    for echo in (echoes[number] for number in numbers):
+        main, windows = echo.main, echo.adcs - timeline.span_adcs[echo.span]
+        delay = timeline.span_edges[echo.span] * TICK - main.excitation
+        own = lines(int(timeline.spans.ids[echo.span]))
+        readouts.append(ShotReadout(own, windows, main.excitation, delay, main.k, main.refocused))
+    marked = {numbers[n] for n in untagged_references(readouts)}
+    return [replace(echo, navigator=True) if n in marked else echo for n, echo in enumerate(echoes)]
 
 
 class _EchoFinder:
-    """Searches the EPG backwards from a readout, strongest first, for the excitation of each pathway."""
+    """Turns what the search finds in one Survey into Echoes."""
 
-    def __init__(self, found: Survey) -> None:
-        self.survey, self.graph = found, found.graph
-        graph, timeline = self.graph, found.timeline
-        nodes = np.unique(np.concatenate([graph.first_node[1:-1], *found.reaching.values()]))
-        self.amplitudes = dict(zip(nodes.tolist(), found.amplitudes(nodes), strict=True))
-        self.incoming = np.argsort(graph.edges[:, 1], kind="stable")
-        self.first_incoming = np.searchsorted(
-            graph.edges[self.incoming, 1], np.arange(len(graph.strength) + 1)
+    def __init__(self, found: Survey, all_pathways: bool) -> None:
+        self.survey, self.graph, self.all_pathways = found, found.graph, all_pathways
+        self.search = PathwaySearch(found)
+        self.times, self.pulse = (
+            (found.timeline.span_edges[1 + found.start :] * TICK).tolist(),
+            self.search.pulse,
         )
-        self.times = (timeline.span_edges[1 + found.start :] * TICK).tolist()
-        self.durations, self.pulse = found.steps.evolution[:, TAU].tolist(), found.steps.pulse.tolist()
-        self.gains = _gains(found.spins.rotations[:, :, 0].swapaxes(0, 1))
         self.extents = cache(self._profile_extent)
         self.samples = cache(self._samples)
         self.evolved = cache(self._evolved)
+        self.slices = cache(self._slice)
 
-    def strongest(self, span: int, most: int) -> list[_Path]:
-        """Return up to `most` paths that reach the readout of `span`, strongest first."""
-        states = [(np.abs(self.amplitudes[node]), node) for node in self.survey.reaching[span].tolist()]
-        stop = span - self.survey.start
-        paths: list[_Path] = []
-        for sizes, node in sorted(states, key=lambda state: -state[0].max())[:_MOST_LISTED]:
-            floor = paths[0].amplitude * (_LISTED if most > 1 else 1) if paths else 0.0
-            if sizes.max() > floor:
-                found = self._backwards(
-                    node, stop - 1, int(sizes.argmax()), max(floor, sizes.max() * _LISTED)
-                )
-                paths += islice(found, most)
-                paths.sort(key=lambda path: -path.amplitude)
-        if most > 1 and paths:
-            paths += self._elsewhere(paths, stop)
-        return sorted(paths, key=lambda path: -path.amplitude)[:most]
-
-    def _elsewhere(self, paths: list[_Path], stop: int) -> list[_Path]:
-        """Find further paths into the main state, at the probe where the main path explains least of it.
-
-        That is usually the edge of a slice, where a refocusing pulse falls short of 180°.
-        """
-        main = paths[0]
-        kinds = self.graph.edges[list(main.edges), 2]
-        profile = self.gains[self.pulse[stop - len(kinds) : stop], :, kinds].prod(axis=0)
-        unexplained = np.abs(self.amplitudes[main.node]) - profile * main.amplitude / profile[main.probe]
-        found = self._backwards(main.node, stop - 1, int(unexplained.argmax()), UNWANTED * main.amplitude / 3)
-        known = {path.edges for path in paths}
-        return [path for path in islice(found, _MOST_LISTED) if path.edges not in known]
-
-    def _backwards(self, end: int, last_step: int, probe: int, floor: float) -> Iterator[_Path]:
-        """Yield the paths into node `end` that exceed `floor` at one probe, by a best-first search.
-
-        A node's strength bounds every path through it, so finished paths leave the heap strongest first.
-        """
-        graph = self.graph
-        heap = [(-1.0, 1.0, 1.0, end, last_step, tuple[int, ...]())]
-        visits = -math.inf
-        while heap and (visits := visits + 1) < _MOST_VISITS:
-            bound, gain, flips, node, step, edges = heapq.heappop(heap)
-            if node < 0:
-                yield _Path(-bound, flips, end, probe, edges)
-                visits = 0
+    def echoes(self, navigators: dict[int, Bools], tissue: StatedTissue) -> list[Echo]:
+        """Find the echoes of some spans. `navigators` tells for each which of its ADC events are such."""
+        timeline, echoes = self.survey.timeline, list[Echo]()
+        sums: dict[tuple[float, ...], list[tuple[int, bool, SummedReadout]]] = defaultdict(list)
+        for span, marked in navigators.items():
+            if not (formation := self.search.formation(span)):
                 continue
-            gains = self.gains[self.pulse[step], probe].tolist()
-            for edge in self.incoming[self.first_incoming[node] : self.first_incoming[node + 1]].tolist():
-                source, _, kind = graph.edges[edge].tolist()
-                left = math.exp(-self.durations[step] / (REFERENCE_T2 if kind < STAY else REFERENCE_T1))
-                if source != graph.first_node[step]:
-                    carried = gain * gains[kind] * left
-                    size = carried * min(float(graph.strength[source]), 1.0)
-                elif kind == TIP:
-                    settled = 2 * float(self.amplitudes[source][probe].real) if source else 1.0
-                    size = carried = gain * gains[kind] * abs(1 + (settled - 1) * left)
-                    source = -1
-                else:
+            main, others = formation.main, self.search.others(span, formation) if self.all_pathways else []
+            for navigator in (False, True):
+                if not len(windows := np.flatnonzero(marked == navigator)):
                     continue
-                if size > floor:
-                    heapq.heappush(
-                        heap, (-size, carried, flips * gains[kind], source, step - 1, (edge, *edges))
-                    )
+                pathways = self._pathways(formation, others, span, tuple(windows.tolist()))
+                later = not navigator and span - 1 in navigators and not navigators[span - 1].all()
+                if not formation.alone or self.search.prepared or (later and self._selective(pathways[0])):
+                    delay = pathways[0].echo - self.times[span - self.survey.start - 1]
+                    row = self.evolved(int(timeline.spans.ids[span]), round(delay, 10))
+                    readout = SummedReadout(span, self.graph.coordinates[main.node], row, formation.balanced)
+                    pulses = frozenset(self.pulse[n - self.survey.start] for n, _ in pathways[0].route)
+                    sums[self.slices(pulses, main.probe)].append((len(echoes), formation.alone, readout))
+                echoes.append(Echo(span, timeline.span_adcs[span] + windows, navigator, pathways))
+        for place, entries in sums.items():
+            centre, across = np.reshape(place, (2, 3))
+            points = centre + np.outer(_SUMMED_ACROSS if across.any() else [0], across)
+            found = sum_pathways(self.survey, points, [entry[2] for entry in entries], tissue)
+            for (number, alone, _), summed in zip(entries, found, strict=True):
+                own = echoes[number].main.b
+                if summed and not (alone and np.abs(summed.b - own).max() < UNWANTED * trace(own) + S_MM2):
+                    echoes[number] = replace(echoes[number], summed=summed)
+        return echoes
 
-    def pathways(self, paths: list[_Path], span: int, windows: Ints) -> tuple[Pathway, ...]:
-        """Turn paths into Pathways, for the ADC events of `span` whose indices within it are `windows`."""
-        main, *others = (self._pathway(path, span, tuple(windows.tolist())) for path in paths)
+    def _selective(self, pathway: Pathway) -> bool:
+        """Whether slice-selective pulses refocus it in a train, whose angle is low at the slice's edges."""
+        pulses = [self.pulse[n - self.survey.start] for n, kind in pathway.route if kind == REFOCUS]
+        return len(pulses) > 1 and all(self.survey.responses[pulse].planar for pulse in set(pulses))
 
-        def judged(pathway: Pathway, path: _Path) -> Pathway:
-            """Mark it if unwanted. One that joins the main echo, as in CPMG, harms only if its b differs.
+    def _slice(self, pulses: frozenset[int], probe: int) -> tuple[float, ...]:
+        """The centre of the thinnest slice of some pulses at a probe, and the vector across it, m."""
+        position = self.survey.positions[probe]
+        planar = [response for n in sorted(pulses) if (response := self.survey.responses[n]).planar]
+        if not planar or (position == OUTSIDE).any():
+            return (*position.tolist(), 0.0, 0.0, 0.0)
+        thinnest = min(planar, key=lambda r: float(np.ptp(r.lobes[0]) / np.linalg.norm(r.gradient)))
+        per_hz = thinnest.gradient / (thinnest.gradient @ thinnest.gradient)
+        offsets = thinnest.lobes.mean(axis=1) - position @ thinnest.gradient
+        centre = position + per_hz * offsets[np.abs(offsets).argmin()]
+        return tuple(np.r_[centre, per_hz * np.ptp(thinnest.lobes[0])].round(6).tolist())
 
-            One with more diffusion weighting than the main pathway is attenuated, even in slow tissue.
+    def _pathways(
+        self, formation: Formation, others: list[Chain], span: int, windows: tuple[int, ...]
+    ) -> tuple[Pathway, ...]:
+        """Turn chains into Pathways, for the ADC events of `span` whose indices within it are `windows`."""
+        lead, places = formation.main, self.graph.coordinates
+        main = self._pathway(lead, span, windows)
+
+        def judged(path: Chain) -> Pathway:
+            """Mark it if unwanted. One that joins the main pathway harms only if its b differs.
+
+            It does not if the echo is made of such pathways, as in a low-angle train. One with more diffusion
+            weighting than the main pathway is attenuated, even in slow tissue.
             """
-            apart = np.abs(self.graph.coordinates[path.node] - self.graph.coordinates[paths[0].node])[:4]
-            harm = 1 if (apart > _SAME_ECHO).any() else min(_TYPICAL_D * np.abs(pathway.b - main.b).max(), 1)
+            pathway, harm = self._pathway(path, span, windows), 1.0
+            if same_echo(places[path.node], places[lead.node], self.survey, formation.balanced):
+                harm = 0 if formation.shared else min(_TYPICAL_D * np.abs(pathway.b - main.b).max(), 1)
             harm *= math.exp(-_SLOWEST_D * max(float(trace(pathway.b - main.b)), 0))
-            share = path.amplitude / paths[0].amplitude
-            if harm * share > UNWANTED and path.probe != paths[0].probe:
-                share *= min(self._extent(path, span) / self._extent(paths[0], span), 1)
+            share = path.amplitude / formation.amplitude
+            if harm * share > UNWANTED and path.probe != lead.probe:
+                share *= min(self._extent(path, span) / max(self._extent(lead, span), 1e-300), 1)
             return replace(pathway, share=share, unwanted=bool(harm * share > UNWANTED))
 
-        return (main, *map(judged, others, paths[1:]))
+        if not formation.alone:
+            main = replace(main, share=lead.amplitude / formation.amplitude)
+        return (main, *map(judged, others))
 
-    def _extent(self, path: _Path, span: int) -> float:
+    def _extent(self, path: Chain, span: int) -> float:
         """The integral of a path's profile across the slice, over its value at its probe, in m.
 
         One that lives at a slice's edge alone has less than the echo. Phases are left out, which errs high.
@@ -305,32 +322,34 @@ class _EchoFinder:
         across = last.gradient * np.ptp(last.lobes[0]) / (last.gradient @ last.gradient)
         points, zeros = position + np.outer(_ACROSS, across), np.zeros(len(_ACROSS))
         gains = {
-            pulse: _gains(responses[pulse].at(points, zeros, zeros + 1)) for pulse in {n for n, _ in steps}
+            pulse: np.abs(transfers(responses[pulse].at(points, zeros, zeros + 1)))
+            for pulse in {n for n, _ in steps}
         }
         profile = np.prod([gains[pulse][:, kind] for pulse, kind in steps], axis=0, dtype=float)
         return float(
-            np.trapezoid(profile, _ACROSS) * np.linalg.norm(across) / max(profile[len(profile) // 2], 1e-30)
+            np.trapezoid(profile, _ACROSS) * np.linalg.norm(across) / max(profile[len(profile) // 2], 1e-300)
         )
 
-    def _pathway(self, path: _Path, span: int, windows: tuple[int, ...]) -> Pathway:
+    def _pathway(self, path: Chain, span: int, windows: tuple[int, ...]) -> Pathway:
         graph, span_id = self.graph, int(self.survey.timeline.spans.ids[span])
         stop = span - self.survey.start
         first = stop - len(path.edges)
         sources, _, kinds = graph.edges[list(path.edges)].T
         rows, transverse = self.survey.steps.evolution[first + 1 : stop], graph.transverse[sources[1:]]
         start = graph.coordinates[path.node].copy()  # a view would keep the whole graph alive
-        refocused = bool(0 < -start[TAU] <= self.times[stop] - self.times[stop - 1])
+        refocused = self.survey.refocuses(span, start[TAU])
         if refocused:
             delay = -float(start[TAU])
         else:
             times, q = self.samples(span_id, windows)
             delay = float(times[((q + start[K]) ** 2).sum(axis=1).argmin()])
         b = b_gain(graph.coordinates[sources[1:], K], rows, transverse.astype(float)).sum(axis=0)
+        decay = delay / REFERENCE_T2 + rows[transverse, TAU].sum() * (1 / REFERENCE_T2 - 1 / self.survey.t2)
         return Pathway(
             tuple(
                 step for step in enumerate(kinds.tolist(), span - len(kinds)) if step[1] not in (KEEP, STAY)
             ),
-            path.amplitude * math.exp(-delay / REFERENCE_T2),
+            path.amplitude * math.exp(-decay),
             path.flip_factor,
             self.survey.positions[path.probe],
             start[K],

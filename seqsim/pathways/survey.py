@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -20,8 +20,8 @@ from seqsim.pathways.amplitudes import evaluate, important_edges
 from seqsim.pathways.graph import PhaseGraph, SpinClasses, build_graph
 from seqsim.pathways.probes import LARGEST
 from seqsim.pathways.rotation import PulseResponse
-from seqsim.pathways.steps import K, Steps, nominal_evolutions, rf_phasors, steps_through
-from seqsim.timeline import Span, Timeline
+from seqsim.pathways.steps import TAU, K, Steps, nominal_evolutions, rf_phasors, steps_through
+from seqsim.timeline import Timeline
 
 REFERENCE_T1, REFERENCE_T2 = 1.0, 0.1
 """Seconds. The reference tissue is on resonance and does not diffuse."""
@@ -29,6 +29,8 @@ OUTSIDE = 0.5
 """A position, in m, that stands for everything beyond the slices."""
 
 _TOLERANCE = 3e-4
+_PILOT, _CROWDED = 48, 1000
+"""A graph is crowded if this many pulses leave more than this many states."""
 _LEAST_WINDOW = 100.0
 """Cycles/m. Where no readout sets a resolution, a state counts as spoiled beyond one cycle in 10 mm."""
 _SLICE_CYCLES = 1.5
@@ -37,6 +39,8 @@ _SAME_EDGE = 0.1
 """A slice's edge gets no probe of its own if another lies within this share of the slice's width."""
 _SAME_CENTRE = 0.01
 """The same for its centre. Pulses of unequal bandwidth round one position differently in a file."""
+_AT_PULSE = 2e-6
+"""An echo within this many s of a pulse's centre falls on that pulse."""
 _MEMORY = 10 * REFERENCE_T1
 """Each part of a long sequence is followed from equilibrium, starting this many s before its first readout.
 """
@@ -66,6 +70,10 @@ class Survey:
         The number of the part's first pulse, so that step n is pulse `start + n`.
     read_spans
         The part's spans that follow a pulse and hold an ADC event.
+    t2
+        Of the tissue, s.
+    central
+        (probes,) false for those at the edge of a slice or line.
     """
 
     timeline: Timeline
@@ -76,6 +84,27 @@ class Survey:
     graph: PhaseGraph
     start: int
     read_spans: list[int]
+    t2: float
+    central: Bools
+
+    @cached_property
+    def _slices(self) -> Floats:
+        """(distinct pulses, 3): the normal of each one's slice over its thickness, 1/m."""
+        return np.array([r.gradient * r.selects / np.ptp(r.lobes[0]) for r in self.responses])
+
+    @cached_property
+    def same_k(self) -> Floats:
+        """(3,) in cycles/m: states this close add up. On a slice axis it is 0.05 cycles across it."""
+        return np.maximum(_slice_window(self._slices, np.eye(3)) * (0.05 / _SLICE_CYCLES), 1.0)
+
+    def refocuses(self, span: int, tau: float) -> bool:
+        """Tell whether a state that starts `span` with this τ, in s, forms a spin echo within it.
+
+        One that rephases only under the next pulse, as in a steady state, does not.
+        """
+        edges = self.timeline.span_edges
+        margin = _AT_PULSE if span + 2 < len(edges) else 0.0
+        return bool(_AT_PULSE < -tau <= (edges[span + 1] - edges[span]) * TICK - margin)
 
     @cached_property
     def reaching(self) -> dict[int, Ints]:
@@ -84,16 +113,31 @@ class Survey:
         Along an axis that the readout sweeps, the trajectory must cross k = 0, with its prephaser counted.
         Along a slice axis, it must come within 1.5 cycles across the slice. On any other axis it may lie a
         readout's width away, as phase encoding does. If that leaves no node, as in a slab with encoding along
-        z, a readout's width is allowed on every axis.
+        z, a readout's width is allowed on every axis. The axes are those of the slice and the readout.
         """
         spans, ids = self.timeline.spans
-        slice_window = np.max([np.zeros(3), *map(_slice_window, self.responses)], axis=0)
-        windows = {id_: _k_acceptance(spans[id_], slice_window) for id_ in set(ids[self.read_spans].tolist())}
+        normals = [r.gradient * r.selects if r.planar else np.zeros(3) for r in self.responses]
+        upright = _slice_window(self._slices, np.eye(3))
+        oblique = any(r.planar and r.selects.sum() > 1 for r in self.responses)
+
+        @cache
+        def acceptance(span_id: int, pulse: int) -> tuple[Floats, Floats, Floats, Floats]:
+            q = spans[span_id].gradients.moments(spans[span_id].sample_times).q
+            axes = _logical_axes(q[: spans[span_id].windows[0][1].count], normals[pulse])
+            window = upright if axes is None else _slice_window(self._slices, axes)
+            axes = np.eye(3) if axes is None else axes
+            return axes, *_k_acceptance(q @ axes, window)
+
+        # The pulse whose slice a step belongs to: the last planar one. Upright slices need none.
+        planar = np.array([normal.any() for normal in normals])[self.steps.pulse]
+        selecting = self.steps.pulse[np.maximum.accumulate(np.arange(len(planar)) * planar)]
+        if not oblique:
+            selecting = np.full(len(planar), selecting[-1])
         found = {}
         for span in self.read_spans:
             nodes = self.graph.made_by(span - 1 - self.start)
-            middle, strict, loose = windows[ids[span]]
-            distance = np.abs(self.graph.coordinates[nodes, K] + middle)
+            axes, middle, strict, loose = acceptance(int(ids[span]), int(selecting[span - 1 - self.start]))
+            distance = np.abs(self.graph.coordinates[nodes, K] @ axes + middle)
             transverse = self.graph.transverse[nodes]
             seen = transverse & (distance <= strict).all(axis=1)
             found[span] = nodes.start + np.flatnonzero(
@@ -116,6 +160,7 @@ def survey(
     b1: float = 1.0,
     edges: bool = False,
     tolerance: float = _TOLERANCE,
+    t2: float = REFERENCE_T2,
 ) -> list[_Result]:
     """Build the reference tissue's EPG, in parts so that graphs stay small, and apply `use` to each.
 
@@ -133,6 +178,8 @@ def survey(
         Probe the half-height edges of every slice and line, as well as their centres.
     tolerance
         States weaker than this share of M₀ are dropped.
+    t2
+        The tissue's T2, s.
 
     Returns
     -------
@@ -143,6 +190,8 @@ def survey(
         return []
     responses = [PulseResponse(pulse) for pulse in timeline.pulses.items]
     positions = _positions(responses, edges)
+    centres = set(map(tuple, (_positions(responses, False) if edges else positions).tolist()))
+    central = np.array([tuple(position) in centres for position in positions.tolist()])
     zeros = np.zeros(len(positions))
     rotations = np.array([r.at(positions, zeros, zeros + b1) for r in responses], np.complex64)
     crossed = _crossed(responses, positions)
@@ -150,7 +199,7 @@ def survey(
 
     def reference(rotations: Complexes) -> SpinClasses:
         ones = np.ones(rotations.shape[-1])
-        return SpinClasses(rotations, ones / REFERENCE_T1, ones / REFERENCE_T2, np.zeros((len(ones), 6)))
+        return SpinClasses(rotations, ones / REFERENCE_T1, ones / t2, np.zeros((len(ones), 6)))
 
     def work(part: tuple[int, list[int]]) -> _Result:
         start, spans = part
@@ -160,12 +209,36 @@ def survey(
         # Leave out the slices and lines that this part does not play. Slices in turn then cost linear time.
         needed = np.all(crossed[np.unique(steps.pulse)].any(axis=0) | ~crossed.any(axis=0), axis=1)
         own = np.ascontiguousarray(rotations[..., needed])
-        graph = build_graph(steps, reference(own[..., None]), LARGEST, tolerance)
+        probes = reference(own[..., None])
+        graph = build_graph(steps, probes, LARGEST, _affordable(steps, probes, tolerance))
         return use(
-            Survey(timeline, responses, positions[needed], reference(own[:, :, None]), steps, graph, *part)
+            Survey(
+                timeline,
+                responses,
+                positions[needed],
+                reference(own[:, :, None]),
+                steps,
+                graph,
+                *part,
+                t2,
+                central[needed],
+            )
         )
 
     return list(map_units(work, parts, len(parts), name, None) if len(parts) > 1 else map(work, parts))
+
+
+def _affordable(steps: Steps, probes: SpinClasses, tolerance: float) -> float:
+    """Raise the tolerance at once if the first pulses show that the graph would be too large with it.
+
+    That happens in a rapid train whose gradients never repeat, such as radial spokes without a rewinder.
+    """
+    rapid = len(steps.pulse) > 2 * _PILOT and steps.evolution[:_PILOT, TAU].sum() < _PILOT * REFERENCE_T2 / 10
+    if not rapid or tolerance > _TOLERANCE:
+        return tolerance
+    pilot = build_graph(Steps(*(part[:_PILOT] for part in steps)), probes, LARGEST, tolerance)
+    crowded = np.diff(pilot.first_node)[-1] > _CROWDED
+    return max(pilot.tolerance, 4 * tolerance if crowded else 0)
 
 
 def _parts(timeline: Timeline) -> list[tuple[int, list[int]]]:
@@ -213,7 +286,10 @@ def _positions(responses: list[PulseResponse], edges: bool) -> Floats:
     for with_edges, response in itertools.product(sorted({False, edges}), responses):
         points = planes(response, with_edges)
         if response.selects.sum() != 1:
-            oblique.update(map(tuple, points.tolist()))
+            for point in points:
+                width = np.ptp(response.lobes[0]) / np.linalg.norm(response.gradient)
+                if all(math.dist(point, other) > _SAME_CENTRE * width for other in oblique):
+                    oblique.add(tuple(point.tolist()))
             continue
         axis = response.selects.argmax()
         near = (
@@ -246,18 +322,38 @@ def _crossed(responses: list[PulseResponse], positions: Floats) -> Bools:
     return crossed
 
 
-def _slice_window(response: PulseResponse) -> Floats:
-    """Return the k, (3,) in cycles/m, that winds `_SLICE_CYCLES` across the pulse's slice."""
-    width = float(np.ptp(response.lobes[0]))
-    return np.asarray(_SLICE_CYCLES * np.abs(response.gradient) * response.selects / width)
+def _logical_axes(q: Floats, normal: Floats) -> Floats | None:
+    """Return the read, phase and slice directions as columns, or None if they are x, y and z in some order.
+
+    `q` (samples, 3) is the k that one ADC event passes, and `normal` that of the slice, or 0. A curved
+    readout has no direction of its own.
+    """
+    first, middle, last = q[[len(q) * 3 // 10, len(q) // 2, len(q) * 7 // 10]]
+    read = last - first
+    if np.linalg.norm(np.cross(read, middle - first)) > 1e-3 * (read @ read):
+        read = np.zeros(3)
+    if all(np.count_nonzero(np.abs(v) > 1e-3 * np.abs(v).max()) <= 1 for v in (normal, read)):
+        return None
+    axes: list[Floats] = []
+    for vector in (normal, read, *np.eye(3)):
+        rest = vector - sum((vector @ axis) * axis for axis in axes)
+        if np.linalg.norm(rest) > 0.5 * np.linalg.norm(vector):
+            axes.append(rest / np.linalg.norm(rest))
+    return np.array(axes).T
 
 
-def _k_acceptance(span: Span, slice_window: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the middle of the k that a span's readout adds, and two half-widths: each (3,) in cycles/m.
+def _slice_window(slices: Floats, axes: Floats) -> Floats:
+    """Return the k along each of `axes`, in cycles/m, that winds `_SLICE_CYCLES` across any slice."""
+    each = np.abs(slices @ axes)
+    each[each < 1e-3 * each.max(axis=1, keepdims=True)] = 0
+    return np.asarray(_SLICE_CYCLES * each.max(axis=0))
+
+
+def _k_acceptance(q: Floats, slice_window: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the middle of the k that a readout adds, `q`, and two half-widths: each (3,) in cycles/m.
 
     They are the strict and the loose rule of `Survey.reaching`.
     """
-    q = span.gradients.moments(span.sample_times).q
     low, high = q.min(axis=0), q.max(axis=0)
     swept = high - low
     loose = np.maximum(max(swept.max(), _LEAST_WINDOW), slice_window)
