@@ -164,7 +164,7 @@ def find_echoes(
     def navigators_of(span: int) -> Bools:
         marked = labelled[timeline.span_adcs[span] : timeline.span_adcs[span + 1]]
         if len(marked) < 4 or marked.any():
-            return marked
+            return np.asarray(marked)
         return np.arange(len(marked)) < leading(int(timeline.spans.ids[span]))
 
     def find(t2: float, known: set[int]) -> list[Echo]:
@@ -241,7 +241,8 @@ class _EchoFinder:
                     continue
                 pathways = self._pathways(formation, others, span, tuple(windows.tolist()))
                 later = not navigator and span - 1 in navigators and not navigators[span - 1].all()
-                if not formation.alone or self.search.prepared or (later and self._selective(pathways[0])):
+                doubtful = self.search.prepared[main.probe] or (later and self._selective(pathways[0]))
+                if doubtful or not formation.alone:
                     delay = pathways[0].echo - self.times[span - self.survey.start - 1]
                     row = self.evolved(int(timeline.spans.ids[span]), round(delay, 10))
                     readout = SummedReadout(span, self.graph.coordinates[main.node], row, formation.balanced)
@@ -343,7 +344,9 @@ class _EchoFinder:
         else:
             times, q = self.samples(span_id, windows)
             delay = float(times[((q + start[K]) ** 2).sum(axis=1).argmin()])
-        b = b_gain(graph.coordinates[sources[1:], K], rows, transverse.astype(float)).sum(axis=0)
+        states = [*sources[1:].tolist(), path.node]
+        evolutions = np.concatenate([rows, self.evolved(span_id, round(delay, 10))[None]])
+        b = b_gain(graph.coordinates[states, K], evolutions, graph.transverse[states].astype(float))
         decay = delay / REFERENCE_T2 + rows[transverse, TAU].sum() * (1 / REFERENCE_T2 - 1 / self.survey.t2)
         return Pathway(
             tuple(
@@ -357,7 +360,7 @@ class _EchoFinder:
             self.times[stop - 1] + delay,
             float(rows[~transverse, TAU].sum()),
             refocused,
-            b + b_gain(start[K], self.evolved(span_id, round(delay, 10))),
+            b.sum(axis=0),
         )
 
     def _samples(self, span_id: int, windows: tuple[int, ...]) -> tuple[Floats, Floats]:

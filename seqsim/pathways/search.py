@@ -90,8 +90,8 @@ class PathwaySearch:
     Attributes
     ----------
     prepared
-        Whether a refocused echo is ever tipped back along z, as by a diffusion preparation. An excitation may
-        then start from magnetisation that is already weighted.
+        For each probe, whether a refocused echo is ever tipped back along z there, as by a diffusion
+        preparation. An excitation may then start from magnetisation that is already weighted.
     """
 
     def __init__(self, found: Survey) -> None:
@@ -108,9 +108,7 @@ class PathwaySearch:
         self.weights = np.where(found.central, 1, UNWANTED)
         self.left = np.exp(-found.steps.evolution[:, TAU, None] / [found.t2, REFERENCE_T1]).tolist()
         self.incoming = cache(self._incoming)
-        stores = np.flatnonzero(graph.edges[:, 2] == STORE)
-        returned = np.isin(graph.edges[stores, 1], graph.first_node)
-        self.prepared = bool((graph.flow[stores[returned]] > UNWANTED / 2).any())
+        self.prepared = (2 * self._returned() > _DOMINANT).tolist()
 
     def formation(self, span: int) -> Formation | None:
         """Find the echo that the readout of `span` holds, or None if no state reaches it.
@@ -169,6 +167,15 @@ class PathwaySearch:
             chains += [chain for chain in self._elsewhere(main, step) if chain.edges not in known]
         chains = [chain for chain in chains if chain.edges != main.edges]
         return sorted(chains, key=lambda chain: -chain.amplitude)[: _MOST_LISTED - 1]
+
+    def _returned(self) -> Floats:
+        """(probes,) the largest amplitude that any pulse stores into Z at k = 0."""
+        graph = self.graph
+        stores = graph.edges[(graph.edges[:, 2] == STORE) & (2 * graph.flow > _DOMINANT)]
+        sources = np.unique(stores[np.isin(stores[:, 1], graph.first_node), 0])
+        steps = graph.step_of(sources) + 1
+        gains = self.gains[self.survey.steps.pulse[steps], :, STORE] * np.array(self.left)[steps, :1]
+        return np.asarray((np.abs(self.survey.amplitudes(sources)) * gains).max(axis=0, initial=0))
 
     def _incoming(self, node: int) -> list[tuple[int, int, int, float]]:
         """The edges into a node: each one's number, source, kind, and the strength of its source."""

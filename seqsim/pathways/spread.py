@@ -11,8 +11,9 @@ from seqsim.pathways.echoes import Echo
 
 _SHARE = 0.05
 """A change of b matters above this share of it, which is the error that it gives a diffusivity."""
-_LEAST, _LEAST_IN_FID = 1 * S_MM2, 25 * S_MM2
-"""It must also pass these. The spoilers of any gradient-echo scan move b by some s/mm²."""
+_LEAST, _LEAST_INCIDENTAL = 1 * S_MM2, 25 * S_MM2
+"""It must also pass the first of these. The second holds where the sum is incidental: the spoilers of any
+gradient-echo scan move b by some s/mm², and so do the slice's edges in a train of 180° pulses."""
 _NULLED = 0.2
 """An FID below this share of the strongest is near a null of Mz, where a ratio of signals means nothing."""
 
@@ -31,14 +32,14 @@ def no_single_b(echoes: Sequence[Echo]) -> str | None:
         Sentences on the echo whose b changes most, or None if one b describes each echo.
     """
     imaging = [echo for echo in echoes if not echo.navigator]
-    sums = [(echo.summed, echo.main.kind == "FID") for echo in imaging if echo.summed]
-    faint = _NULLED * max((summed.amplitude for summed, fid in sums if fid), default=0)
+    sums = [(echo.summed, echo.main.kind == "FID", echo.main.share == 1) for echo in imaging if echo.summed]
+    faint = _NULLED * max((summed.amplitude for summed, fid, _ in sums if fid), default=0)
     affected = []
-    for summed, fid in sums:
+    for summed, fid, alone in sums:
         b = float(trace(summed.b))
         # One of the varied tissues may put an FID at a null, so its largest change is passed over.
         change = float(np.sort(np.abs(summed.varied - b), axis=None)[-2 if fid else -1])
-        least = max(_SHARE * abs(b), _LEAST_IN_FID if fid else _LEAST)
+        least = max(_SHARE * abs(b), _LEAST_INCIDENTAL if fid or alone else _LEAST)
         if change > least and not (fid and summed.amplitude < faint):
             affected.append((change, b, summed))
     if not affected:

@@ -95,7 +95,7 @@ class Survey:
     @cached_property
     def same_k(self) -> Floats:
         """(3,) in cycles/m: states this close add up. On a slice axis it is 0.05 cycles across it."""
-        return np.maximum(_slice_window(self._slices, np.eye(3)) * (0.05 / _SLICE_CYCLES), 1.0)
+        return np.asarray(np.maximum(_slice_window(self._slices, np.eye(3)) * (0.05 / _SLICE_CYCLES), 1.0))
 
     def refocuses(self, span: int, tau: float) -> bool:
         """Tell whether a state that starts `span` with this τ, in s, forms a spin echo within it.
@@ -236,7 +236,8 @@ def _affordable(steps: Steps, probes: SpinClasses, tolerance: float) -> float:
     rapid = len(steps.pulse) > 2 * _PILOT and steps.evolution[:_PILOT, TAU].sum() < _PILOT * REFERENCE_T2 / 10
     if not rapid or tolerance > _TOLERANCE:
         return tolerance
-    pilot = build_graph(Steps(*(part[:_PILOT] for part in steps)), probes, LARGEST, tolerance)
+    first = Steps(steps.evolution[:_PILOT], steps.pulse[:_PILOT], steps.phasor[:_PILOT])
+    pilot = build_graph(first, probes, LARGEST, tolerance)
     crowded = np.diff(pilot.first_node)[-1] > _CROWDED
     return max(pilot.tolerance, 4 * tolerance if crowded else 0)
 
