@@ -5,7 +5,7 @@ from scipy import fft
 
 from seqsim.core.arrays import Bools, Complexes, Floats
 from seqsim.core.units import MM
-from seqsim.reconstruction.layout import Grid
+from seqsim.reconstruction.grid import Grid
 
 _POCS_ITERATIONS = 10
 """Each halves the error of the missing lines, so ten leave a thousandth."""

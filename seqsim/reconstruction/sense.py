@@ -1,65 +1,139 @@
-"""SENSE (Pruessmann et al. 1999): unfolding with sensitivities from the reference scan."""
+"""The encoding of Cartesian lines by coils, bands, each shot's phase and the field (Pruessmann et al. 1999).
+
+After the transform along the readout, each column of pixels is a small problem of its own, which is solved
+directly. With regular sampling it falls apart further, into the sets of pixels that fold onto each other.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy.sparse.csgraph import connected_components
 
-from seqsim.core.arrays import Bools, Complexes
-from seqsim.reconstruction.fourier import to_image, to_lines
+from seqsim.core.arrays import Array, Complexes, Floats, Ints
+from seqsim.core.limits import require_memory
+from seqsim.reconstruction.coils import CoilMaps
 
-_SMOOTHING = 1.0
-"""The standard deviation, in pixels, of the Gaussian that smooths the coil sensitivity maps."""
-_DAMPING = 1e-4
-"""The weight of the Tikhonov regularisation where the reference is bright."""
-_BRIGHT, _DARK = 0.5, 0.015
-"""Shares of the reference's peak. From the first down to the second the regularisation grows: where there is
-no object, the maps come from its ghosts, and would draw signal away from it."""
+_UNCOUPLED = 2e-3
+"""Pixels whose overlap in the folded image is below this do not fold onto each other."""
+_FIELD_DAMPING = 0.01
+"""Added to the damping with a field map, which can pile several pixels up in one."""
 
 
-def coil_sensitivity_maps(images: Complexes) -> Complexes:
-    """Estimate (coils, y, x) sensitivities, whose root sum of squares is 1, from each coil's image.
-
-    Their phase is relative to the coils' first principal component. That removes the object's own phase,
-    so that they can be smoothed.
-    """
-    main = np.linalg.svd(images.reshape(len(images), -1), full_matrices=False)[0][:, 0]
-    flat = images * np.tensordot(main.conj(), images, 1).conj()
-    smooth = ndimage.gaussian_filter(flat, _SMOOTHING, axes=(1, 2))
-    return np.asarray(smooth / np.maximum(np.linalg.norm(smooth, axis=0), 1e-30))
-
-
-class Sense:
-    """Unfolds the undersampled images of one slice.
-
-    It solves for a whole column of pixels at once, so the matrix need not divide by the acceleration.
-
-    Parameters
-    ----------
-    reference
-        The fully sampled reference scan, (coils, lines, pixels), already transformed along the readout.
+class Sampling(NamedTuple):
+    """The lines of one shot, or of several that share a phase.
 
     Attributes
     ----------
-    maps
-        The coil sensitivity maps, (coils, lines, pixels).
+    rows
+        (lines,), counted from the centre of k-space. Those after the measured ones continue the pattern
+        where partial Fourier left it out, and count as zeros.
+    kz
+        (lines,) in cycles/m.
+    times
+        (lines,) in s from the reading of the centre.
     """
 
-    def __init__(self, reference: Complexes) -> None:
-        images = to_image(reference)
-        self.maps = coil_sensitivity_maps(images)
-        level = ndimage.maximum_filter(np.linalg.norm(images, axis=0), 3)
-        level = (level / max(level.max(), 1e-30)).clip(_DARK, _BRIGHT)
-        self._damping = (_DAMPING * (_BRIGHT / level.T) ** 2).astype(np.float32)
-        self._inverses: dict[bytes, Complexes] = {}
+    rows: Ints
+    kz: Floats
+    times: Floats
 
-    def __call__(self, lines: Complexes, pattern: Bools) -> Complexes:
-        """Return the combined image's lines, (1, lines, pixels), from the coils' (coils, lines, pixels).
+    def key(self) -> bytes:
+        """Return bytes that are equal for equal samplings."""
+        return np.rint(np.r_[self.rows, self.kz * 50 + 0.0123, self.times * 1e6 + 0.0123]).astype(int).tobytes()
 
-        `pattern` marks the lines that were sampled. The others are zero.
-        """
-        if (key := pattern.tobytes()) not in self._inverses:
-            folding = to_image(pattern[:, None] * to_lines(np.eye(len(pattern), dtype=np.complex64)))
-            columns = self.maps.transpose(2, 0, 1)
-            damping = self._damping[..., None] * np.eye(len(pattern), dtype=np.float32)
-            self._inverses[key] = np.linalg.inv(folding * (columns.conj().mT @ columns) + damping)
-        folded = (self.maps.conj() * to_image(lines)).sum(axis=0)
-        return to_lines((self._inverses[key] @ folded.T[..., None]).T)
+
+class Encoding:
+    """The operator from the pixels of all bands to the lines of each shot.
+
+    Its vectors are (x, sets, pixels of a set), and its matrices have the last axis twice.
+
+    Parameters
+    ----------
+    bands
+        The coil maps of each slice that is read at once.
+    z
+        (bands,): their positions in m.
+    shots
+        What each shot reads.
+    field
+        (bands, y, x) off-resonance in Hz, or None.
+
+    Attributes
+    ----------
+    normals
+        Each shot's normal matrix. For a fully sampled image they add up to the identity.
+    damping
+        The weight of the Tikhonov regularisation, as a vector.
+    """
+
+    def __init__(
+        self, bands: Sequence[CoilMaps], z: Floats, shots: Sequence[Sampling], field: Floats | None
+    ) -> None:
+        self._shape = count, rows, columns = len(bands), *bands[0].level.shape
+        y, self._field = (np.arange(rows) - rows // 2) / rows, field is not None
+        self._fouriers = []
+        for shot in shots:
+            cycles = (shot.rows[:, None, None] * y + shot.kz[:, None, None] * z[:, None]).reshape(1, -1, count * rows)
+            if field is not None:
+                cycles = cycles + shot.times[:, None] * field.reshape(-1, columns).T[:, None]
+            self._fouriers.append(np.exp(-2j * np.pi * cycles).astype(np.complex64))
+        self._sets = self._folding_sets()
+        size = columns * self._sets.size * self._sets.shape[1] * 8.0
+        require_memory(size * (len(shots) + 4), "Unfolding one slice", "Leave out the field map.")
+        maps = np.concatenate([band.maps for band in bands], axis=1).T
+        self._maps = np.ascontiguousarray(maps)
+        overlap = maps[:, self._sets].conj() @ maps[:, self._sets].mT
+        in_sets = [fourier[..., self._sets].swapaxes(1, 2) for fourier in self._fouriers]
+        self.normals = [fourier.conj().mT @ fourier / rows * overlap for fourier in in_sets]
+        damping = self.vector(np.array([band.damping for band in bands])) + _FIELD_DAMPING * self._field
+        self.damping = damping.astype(np.float32)
+
+    def vector(self, images: Array) -> Array:
+        """Arrange (..., bands, y, x) as (..., x, sets, pixels of a set)."""
+        return np.asarray(images.reshape(*images.shape[:-3], -1, images.shape[-1]).mT[..., self._sets])
+
+    def images(self, vector: Array) -> Array:
+        """Undo `vector` for one vector."""
+        return np.asarray(vector.reshape(len(vector), -1).T[self._sets.argsort(axis=None)].reshape(self._shape))
+
+    def adjoint(self, shot: int, profiles: Complexes) -> Complexes:
+        """Take one shot's measured (coils, lines, x) back to the pixels, as a vector."""
+        folded = self._fouriers[shot][:, : profiles.shape[1]].conj().mT @ profiles.T
+        return np.asarray(np.einsum("xnc,xnc->xn", self._maps.conj(), folded)[:, self._sets])
+
+    def inverse(self, normal: Complexes) -> Complexes:
+        """Invert a normal matrix with damping."""
+        diagonal = self.damping[..., None] * np.eye(self.damping.shape[-1], dtype=np.float32)
+        inverse = np.linalg.inv(normal + diagonal)
+        # One step of iterated Tikhonov takes out the bias that the field's stronger damping would leave.
+        return np.asarray(inverse + _FIELD_DAMPING * inverse @ inverse if self._field else inverse)
+
+    @cached_property
+    def unfolding(self) -> Complexes:
+        """The inverse for shots that all have the same phase."""
+        return self.inverse(np.sum(self.normals, axis=0))
+
+    def g_factor(self) -> Floats:
+        """Return (bands, y, x): by how much unfolding raises the noise, beyond the root of the acceleration."""
+        normal = np.sum(self.normals, axis=0)
+        response = self.unfolding @ normal
+        variance = np.einsum("...ij,...ij->...i", response, self.unfolding.conj()).real
+        gain, own = (np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)) for matrix in (response, normal))
+        return self.images(np.sqrt(variance.clip(0) * own) / gain.clip(1e-9))
+
+    def _folding_sets(self) -> Ints:
+        """(sets, pixels of a set): indices into the bands' rows, of pixels that fold onto each other."""
+        count = self._fouriers[0].shape[-1]
+        if not self._field:
+            overlap = sum(np.abs(fourier[0].conj().T @ fourier[0]) for fourier in self._fouriers)
+            sets, labels = connected_components(overlap / self._shape[1] > _UNCOUPLED, directed=False)
+            if not np.ptp(np.bincount(labels)):
+                return np.asarray(np.argsort(labels, kind="stable").reshape(sets, -1))
+        return np.arange(count)[None]
+
+
+def times(matrix: Complexes, vector: Complexes) -> Complexes:
+    """Multiply a vector of an `Encoding` by one of its matrices."""
+    return np.asarray((matrix @ vector[..., None])[..., 0])

@@ -1,25 +1,28 @@
 """All images of a scan, with their true b-matrices and the facts that distortion correction needs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from seqsim.core.arrays import Array, Bools, Floats
-from seqsim.core.errors import warn
+from seqsim.core.arrays import Array, Bools, Complexes, Floats
 from seqsim.core.limits import require_memory
 from seqsim.core.parallel import map_units
-from seqsim.core.tensors import to_matrix, trace
-from seqsim.core.units import MM, S_MM2
-from seqsim.pathways import history
-from seqsim.reconstruction.images import Reader, SliceReconstructor, along_lines
-from seqsim.reconstruction.layout import AcquiredShot, ImageLayout
+from seqsim.core.tensors import to_matrix, to_six
+from seqsim.core.units import MM
+from seqsim.reconstruction.cartesian import CartesianSolver
+from seqsim.reconstruction.line_scan import LineScanSolver
+from seqsim.reconstruction.log import Log
+from seqsim.reconstruction.non_cartesian import NonCartesianSolver
+from seqsim.reconstruction.solver import RawScan, Solver
+from seqsim.reconstruction.sorting import ImageLayout
+from seqsim.reconstruction.sorting.layout import Group
+from seqsim.reconstruction.sorting.volumes import Image
+from seqsim.reconstruction.weighting import Weighting, weighting
 from seqsim.timeline import Timeline
 
-TAPER = 0.5
-"""The outer share of k-space that is tapered by default. It keeps an edge's ringing within two pixels."""
-_UNWEIGHTED = 50 * S_MM2
-"""Below this true b, a volume gets no direction: FSL and DIPY treat it as b = 0."""
+_SOLVERS = {"cartesian": CartesianSolver, "non-cartesian": NonCartesianSolver, "line scan": LineScanSolver}
+_HIGH_G = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,25 +35,34 @@ class Series:
         The grid, and the shots of each image.
     data
         (x, y, z, volumes) in units of proton density: magnitudes, unless complex images were asked for.
-    b
-        (volumes, 6) in s/m², or (1, y, 1, volumes, 6) for a line scan.
-    directions
-        (volumes, 3): the principal axis of each b-matrix, with the sign of the first diffusion lobe.
-    line_time
-        (volumes,): the seconds from one line of k-space to the next higher one. It is negative if the higher
-        one is read first, and 0 without an echo train.
+    affine
+        (4, 4) from voxel indices to world coordinates in mm.
+    weighting
+        The b-matrices and directions in world axes, and the times of each volume.
+    g_factor
+        (x, y, z), or None if no image was unfolded by a direct solution.
+    log
+        What was inferred, corrected and skipped.
     """
 
     layout: ImageLayout
     data: Array
-    b: Floats
-    directions: Floats
-    line_time: Floats
+    affine: Floats
+    weighting: Weighting
+    g_factor: Floats | None
+    log: Log
 
     @property
     def reversed(self) -> Bools:
-        """(volumes,): true where the phase-encoding blips oppose those of the first volume."""
-        return np.asarray(self.line_time * self.line_time[0] < 0)
+        """(volumes,): true where the blips oppose those of most volumes, or on a tie those of the first."""
+        signs = np.sign(self.weighting.line_time)
+        return np.asarray(signs * (signs.sum() or signs[0]) < 0)
+
+    def oriented(self, orientation: Floats) -> "Series":
+        """Take the images and their b-matrices from the gradient axes to the patient's, by a (4, 4) in mm."""
+        turn, old = orientation[:3, :3], self.weighting
+        new = old._replace(b=to_six(turn @ to_matrix(old.b) @ turn.T), directions=old.directions @ turn.T)
+        return replace(self, affine=orientation @ self.affine + 0.0, weighting=new)
 
 
 def require_room(voxels: float, volumes: int, complex_: bool = False) -> None:
@@ -63,86 +75,49 @@ def require_room(voxels: float, volumes: int, complex_: bool = False) -> None:
     )
 
 
-def reconstruct(
-    timeline: Timeline, layout: ImageLayout, read: Reader, taper: float = TAPER, complex_: bool = False
-) -> Series:
-    """Reconstruct every slice and volume.
+def solver_for(scan: RawScan, group: Group) -> Solver:
+    """Make the solver for some slices that are read at once."""
+    return _SOLVERS[scan.layout.kind](scan, group)  # type: ignore[abstract]
 
-    Parameters
-    ----------
-    timeline, layout
-        The sequence, and its shots sorted into images.
-    read
-        The source of the raw signal.
-    taper
-        The outer share of k-space that is tapered, from 0 to 1.
-    complex_
-        Give the images their phase too.
+
+def volume_of(solver: Solver, averages: list[Image], complex_: bool = False) -> Floats | Complexes:
+    """Reconstruct one volume of a solver's slices, as (x, y, bands) in units of proton density.
+
+    Averages are of magnitudes, since motion gives each its own phase. The phase is that of their sum.
     """
-    grid, volumes = layout.grid, layout.images[len(layout.images) // 2]
-    require_room(math.prod(grid.shape), len(volumes), complex_)
-    data = np.zeros((*grid.shape, len(volumes)), np.complex64 if complex_ else np.float32, order="F")
-
-    def fill(slice_: int) -> None:
-        reconstructor = SliceReconstructor(layout, slice_, read, taper)
-        for volume in range(len(volumes)):
-            data[:, :, slice_, volume] = reconstructor.image(volume)
-            if complex_:
-                data[:, :, slice_, volume] *= np.exp(1j * reconstructor.phase(volume))
-
-    for _ in map_units(fill, range(len(grid.slices)), len(grid.slices), "Reconstructing", None):
-        pass
-    firsts = [averages[0] for averages in volumes]
-    _warn_of_folding(layout, firsts[0])
-    _warn_of_inferred_centre(timeline, layout)
-    central = [central_shot(layout, shots) for shots in firsts]
-    b = np.array([shot.echo.b for shot in central])
-    directions = np.array([_direction(timeline, shot) for shot in central])
-    if layout.line_scan:
-        b = np.stack([_line_matrices(layout, shots) for shots in firsts], axis=1)[None, :, None]
-    return Series(layout, data, b, directions, np.array([line_time(layout, shots) for shots in firsts]))
+    images = np.array([solver.image(image) for image in averages]).T * (MM / solver.grid.thickness)
+    size = np.abs(images).mean(axis=-1)
+    return np.asarray(size * np.exp(1j * np.angle(images.sum(axis=-1))) if complex_ else size)
 
 
-def central_shot(layout: ImageLayout, shots: list[AcquiredShot]) -> AcquiredShot:
-    """Return the shot of an image that comes nearest to the centre of k-space, or to the middle line."""
-    return min(shots, key=lambda shot: np.abs(shot.rows - layout.grid.matrix[1] // 2).min())
+def reconstruct(timeline: Timeline, scan: RawScan, complex_: bool = False) -> Series:
+    """Reconstruct every slice and volume of a sequence, on its gradient axes. `complex_` keeps the phase."""
+    layout, grid = scan.layout, scan.layout.grid
+    count, log = len(layout.volumes(0)), Log(dict(layout.log.entries))
+    require_room(math.prod(grid.shape), count, complex_)
+    data = np.zeros((*grid.shape, count), np.complex64 if complex_ else np.float32, order="F")
+
+    def fill(group: Group) -> tuple[Log, Floats | None]:
+        solver = solver_for(scan, group)
+        for volume, averages in enumerate(layout.images[group]):
+            data[..., volume][..., list(group)] = volume_of(solver, averages, complex_)
+        return solver.log, solver.g_factor
+
+    g_factor, unfolded = np.ones(grid.shape, np.float32), False
+    results = map_units(fill, layout.images, len(layout.images), "Reconstructing", None)
+    for group, (found, g) in zip(layout.images, results, strict=True):
+        log.entries |= found.entries
+        if g is not None:
+            g_factor[..., list(group)], unfolded = grid.along_lines(g.swapaxes(0, 1)).transpose(2, 0, 1), True
+    if unfolded:
+        _judge_g_factor(g_factor, np.abs(data[..., 0]), log)
+    return Series(layout, data, grid.affine, weighting(timeline, layout, log), g_factor if unfolded else None, log)
 
 
-def line_time(layout: ImageLayout, shots: list[AcquiredShot]) -> float:
-    """Return the signed effective echo spacing of an image in s, or 0 if it has no echo train."""
-    lines = central_shot(layout, shots)
-    if layout.line_scan or lines.rows[0] == lines.rows[-1]:
-        return 0.0
-    return float((lines.lines.times[-1] - lines.lines.times[0]) / (lines.rows[-1] - lines.rows[0]))
-
-
-def _line_matrices(layout: ImageLayout, shots: list[AcquiredShot]) -> Floats:
-    """The (y, 6) b-matrices of a line scan's rows. A line that was not scanned takes its neighbour's."""
-    rows = np.array([shot.rows[0] for shot in shots])
-    nearest = np.abs(np.arange(layout.grid.matrix[1])[:, None] - rows).argmin(axis=1)
-    return along_lines(layout.grid, np.array([shot.echo.b for shot in shots])[nearest])
-
-
-def _direction(timeline: Timeline, shot: AcquiredShot) -> Floats:
-    """The b-matrix's principal axis, signed by where k first reaches 30% of its peak: the first lobe."""
-    if trace(shot.echo.b) < _UNWEIGHTED:
-        return np.zeros(3)
-    axis = np.linalg.eigh(to_matrix(shot.echo.b))[1][:, 2]
-    along = history(timeline, shot.echo.main).k @ axis
-    return np.asarray(axis * np.sign(along[np.argmax(np.abs(along) > 0.3 * np.abs(along).max())]))
-
-
-def _warn_of_inferred_centre(timeline: Timeline, layout: ImageLayout) -> None:
-    if layout.grid.centre.any() and timeline.numbers("FOVCenter") is None:
-        x, y = layout.grid.centre / MM
-        warn(
-            f"The frequencies and phases of the ADC events move the field of view to x = {x:.4g} mm, "
-            f"y = {y:.4g} mm, so the images are placed there. They give y only up to the distance over which "
-            "the image folds. A definition FOVCenter, in m, sets the place."
-        )
-
-
-def _warn_of_folding(layout: ImageLayout, shots: list[AcquiredShot]) -> None:
-    step = np.gcd.reduce(np.diff(np.unique(np.concatenate([shot.rows for shot in shots]))))
-    if step > 1 and not layout.line_scan and not all(layout.references):
-        warn(f"Only one line in {step} is read, and no scan is labelled REF. The images are folded.")
+def _judge_g_factor(g_factor: Floats, image: Floats, log: Log) -> None:
+    inside = g_factor[image >= np.percentile(image[image >= image.mean()], 90) / 4]
+    sentence = f"The g-factor in the object is {inside.mean():.3g} on average, and at most {inside.max():.3g}."
+    if inside.mean() > _HIGH_G:
+        log.warn(f"{sentence} These coils can hardly unfold the images.")
+    else:
+        log.note(sentence)

@@ -7,7 +7,6 @@ ADC's phase from the middle of the line nearest ky = 0, and the phase 2π k · s
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import fft
@@ -16,11 +15,11 @@ from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.core.units import TICK
 from seqsim.pathways import Pathway
 from seqsim.pathways.transfer import REFOCUS, STORE, STORE_MIRRORED, TIP, TIP_MIRRORED
+from seqsim.reconstruction.grid import Grid
+from seqsim.reconstruction.sorting.lines import Lines
+from seqsim.reconstruction.sorting.shots import AcquiredShot
 from seqsim.timeline import ADC, Timeline
 from seqsim.timeline.timeline import distinct
-
-if TYPE_CHECKING:
-    from seqsim.reconstruction.layout import AcquiredShot, Grid, Lines
 
 _LINEAR = 0.05
 """Phases that all lie this close to a straight line over k, in rad, are those of a shift."""
@@ -59,7 +58,7 @@ class Demodulation:
         give y only up to the distance over which the image folds, and the value nearest the grid's is taken.
     """
 
-    def __init__(self, timeline: Timeline, images: Sequence[Sequence["AcquiredShot"]], grid: "Grid") -> None:
+    def __init__(self, timeline: Timeline, images: Sequence[Sequence[AcquiredShot]], grid: Grid) -> None:
         self._timeline, adcs = timeline, [block.adc or ADC(0, 0, 0) for block in timeline.blocks]
         blocks = timeline.order[timeline.adcs.position]
         self._adcs, ids = distinct(
@@ -72,70 +71,103 @@ class Demodulation:
         ]
         self._idle = not (self._phase.any() or any(phases.any() for phases in self._within))
         self.shift = np.zeros(2)
-        if not self._idle:
+        if self._idle or not images:
+            return
+        if images[0][0].lines.k(0).ndim == 2:
+            self.shift = self._of_arms(images[len(images) // 2])
+        else:
             self.shift[0] = self._along_x([shots[0].lines for shots in images], grid)
             self.shift[1] = self._along_y(images[len(images) // 2], grid)
-            self.shift = self.shift.round(_DECIMALS) + 0.0
+        self.shift = self.shift.round(_DECIMALS) + 0.0
 
-    def undone(self, samples: Complexes, lines: "Lines", chosen: Ints) -> Complexes:
-        """Remove the ADC's offsets from some lines of one echo.
+    def factors(self, lines: Lines) -> list[Complexes] | None:
+        """Return what removes the ADC's offsets from the lines of one echo, or None if there are none.
 
-        Parameters
-        ----------
-        samples
-            (coils, chosen lines, samples) as received.
-        lines
-            All lines of the echo.
-        chosen
-            The indices into `lines` of those in `samples`, which have one length.
-
-        Returns
-        -------
-        Complexes
-            Like `samples`.
+        There is one (its lines, samples) array for each trajectory that they use, in the order of their indices.
         """
         if self._idle:
-            return samples
-        events = self._events(lines)
-        kx, phases = self._middles(lines)
-        n = np.abs(lines.ky).argmin()
-        kept = phases[n] - 2 * np.pi * (kx[n] * self.shift[0] + lines.ky[n] * self.shift[1])
-        kinds, kind = np.unique(self._kind[events[chosen]], return_inverse=True)
-        within = np.exp(-1j * np.array([self._within[each] for each in kinds]))[kind]
-        factors = within * np.exp(1j * (kept - self._phase[events[chosen]]))[:, None]
-        return np.asarray(samples * factors.astype(np.complex64))
+            return None
+        kept, found = self._kept(lines), []
+        for trajectory in np.unique(lines.trajectory):
+            mine = lines.take(lines.trajectory == trajectory)
+            kinds, kind = self._kinds(mine)
+            within = np.exp(-1j * np.array([self._phases(mine, n) for n in kinds]))[kind]
+            found.append((within * np.exp(1j * (kept - self._phase[mine.event]))[:, None]).astype(np.complex64))
+        return found
 
-    def _events(self, lines: "Lines") -> Ints:
-        return np.searchsorted(self._timeline.adcs.offsets, lines.first_sample)
+    def unfollowed(self, shots: Sequence[AcquiredShot]) -> Floats:
+        """Return the phase in rad that each shot has over the first, because the ADC did not follow the RF.
 
-    def _middles(self, lines: "Lines") -> tuple[Floats, Floats]:
-        """kx in cycles/m and the ADC's phase in rad at each line's middle, where a shift is exact."""
-        events = self._events(lines)
-        kinds, kind = np.unique(self._kind[events], return_inverse=True)
-        within = np.array([_middle(self._within[n]) for n in kinds])
-        kx = np.array([_middle(k) for k in lines.trajectories])
-        return kx[lines.trajectory], self._phase[events] + within[kind]
+        It is 0 unless all shots come by one kind of pathway. The phases in a train of pulses are left alone.
+        """
+        if len({tuple(kind for _, kind in shot.echo.main.route) for shot in shots}) > 1 or len(shots) == 1:
+            return np.zeros(len(shots))
+        net = np.array([self._kept(s.lines) - _pathway_phase(self._timeline, s.echo.main) for s in shots])
+        return np.asarray(np.angle(np.exp(1j * (net - net[0]))))
 
-    def _along_x(self, echoes: Sequence["Lines"], grid: "Grid") -> float:
+    def _kept(self, lines: Lines) -> float:
+        """The ADC's phase at the centre of k-space."""
+        if self._idle:
+            return 0.0
+        central = lines.take(slice(n := int(np.abs(lines.ky).argmin()), n + 1))
+        kx, phases = self._middles(central)
+        return float(phases[0] - 2 * np.pi * (kx[0] * self.shift[0] + central.ky[0] * self.shift[1]))
+
+    def _kinds(self, lines: Lines) -> tuple[Ints, Ints]:
+        """One line for each distinct course of the phase, and which of those each line has."""
+        starts = lines.first_sample - self._timeline.adcs.offsets[lines.event]
+        keys = (starts * len(self._adcs) + self._kind[lines.event]) * len(lines.trajectories) + lines.trajectory
+        _, firsts, kind = np.unique(keys, return_index=True, return_inverse=True)
+        return firsts, kind
+
+    def _phases(self, lines: Lines, line: int) -> Floats:
+        """At each sample of a line, in rad, without the event's own phase."""
+        start = lines.first_sample[line] - self._timeline.adcs.offsets[lines.event[line]]
+        return np.asarray(self._within[self._kind[lines.event[line]]][start : start + len(lines.k(line))])
+
+    def _middles(self, lines: Lines) -> tuple[Floats, Floats]:
+        """kx in cycles/m and the ADC's phase in rad where a shift is exact: in each line's middle.
+
+        For an arm it is where `Lines.ky` is taken.
+        """
+
+        def middle(line: int) -> tuple[float, float]:
+            k, phases = lines.k(line), self._phases(lines, line)
+            if k.ndim == 1:
+                return _middle(k), _middle(phases)
+            nearest = np.linalg.norm(k[:, :2], axis=1).argmin()
+            return k[nearest, 0], phases[nearest]
+
+        kinds, kind = self._kinds(lines)
+        kx, within = np.array([middle(n) for n in kinds])[kind].T
+        return kx, self._phase[lines.event] + within
+
+    def _along_x(self, echoes: Sequence[Lines], grid: Grid) -> float:
         """The slope of the ADC's phase over kx, if all lines agree on it. Else it tunes to something else."""
-        shifts = [
-            self._slope(kind, lines.trajectories[trajectory])
-            for lines in echoes
-            for kind, trajectory in set(zip(self._kind[self._events(lines)], lines.trajectory, strict=True))
-        ]
+        shifts = [self._slope(lines, line) for lines in echoes for line in self._kinds(lines)[0]]
         return float(np.mean(shifts)) if np.ptp(shifts) < _AGREEMENT * grid.fov[0] / grid.matrix[0] else 0.0
 
-    def _slope(self, kind: int, kx: Floats) -> float:
-        """The shift in m of one ADC event: by its whole phase if that follows `kx`, else by its frequency."""
-        adc, phases = self._adcs[kind], self._within[kind]
+    def _slope(self, lines: Lines, line: int) -> float:
+        """The shift in m of one line: by its whole phase if that follows kx, else by its frequency."""
+        adc, kx, phases = self._adcs[self._kind[lines.event[line]]], lines.k(line), self._phases(lines, line)
         if adc.modulation:
-            line = np.polyfit(kx, phases, 1)
-            if np.abs(np.polyval(line, kx) - phases).max() < _LINEAR:
-                return float(line[0] / (2 * np.pi))
+            fitted = np.polyfit(kx, phases, 1)
+            if np.abs(np.polyval(fitted, kx) - phases).max() < _LINEAR:
+                return float(fitted[0] / (2 * np.pi))
         gradient = _middle(np.gradient(kx)) / (adc.dwell * TICK)
         return float(adc.frequency / gradient) if gradient else 0.0
 
-    def _along_y(self, shots: Sequence["AcquiredShot"], grid: "Grid") -> float:
+    def _of_arms(self, shots: Sequence[AcquiredShot]) -> Floats:
+        """The (2,) shift for which the phase along each arm follows k, or 0 if there is none."""
+        arms = [(shot.lines, n) for shot in shots[:: 1 + len(shots) // 16] for n in range(shot.lines.size)]
+        k, phases = (
+            np.concatenate([values - values.mean(axis=0) for values in each])
+            for each in zip(*((lines.k(n)[:, :2], self._phases(lines, n)) for lines, n in arms), strict=True)
+        )
+        slopes = np.linalg.lstsq(k, phases, rcond=1e-3)[0]
+        return np.asarray(slopes / (2 * np.pi) * (np.abs(k @ slopes - phases).max() < _LINEAR))
+
+    def _along_y(self, shots: Sequence[AcquiredShot], grid: Grid) -> float:
         """The slope over ky of the ADC's phase less the echo's own, if it is a straight line.
 
         A file that sets frequencies and no phases has two such lines, one for each direction of reading.
@@ -144,8 +176,7 @@ class Demodulation:
         for shot in shots:
             kx, phases = self._middles(shot.lines)
             net = phases - 2 * np.pi * kx * self.shift[0] - _pathway_phase(self._timeline, shot.echo.main)
-            rising = np.array([k[-1] > k[0] for k in shot.lines.trajectories])[shot.lines.trajectory]
-            columns.append((shot.lines.ky, net, rising))
+            columns.append((shot.lines.ky, net, shot.lines.polarity))
         ky, net, rising = map(np.concatenate, zip(*columns, strict=True))
         for chosen in (np.ones(len(ky), bool), rising == rising[0]):
             if (found := _ramp(ky[chosen], net[chosen], grid)) is not None:
@@ -158,7 +189,7 @@ def _middle(values: Floats) -> float:
     return float(values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
 
 
-def _ramp(ky: Floats, phases: Floats, grid: "Grid") -> float | None:
+def _ramp(ky: Floats, phases: Floats, grid: Grid) -> float | None:
     """Find the y in m for which `phases` are 2π ky y plus a constant, or None if there is none."""
     inside = np.abs(ky) * grid.fov[1] <= grid.matrix[1]
     ky, phases = ky[inside], phases[inside]

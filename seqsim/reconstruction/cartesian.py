@@ -1,0 +1,185 @@
+"""The images of a phase-encoded scan: EPI, gradient echo, spin echo and their like."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from seqsim.core.arrays import Bools, Complexes, Floats, Ints
+from seqsim.core.units import MM
+from seqsim.reconstruction import fourier
+from seqsim.reconstruction.coils import CoilMaps
+from seqsim.reconstruction.corrections import CorrectingSolver
+from seqsim.reconstruction.sense import Encoding, Sampling, times
+from seqsim.reconstruction.shot_phase import ShotPhases
+from seqsim.reconstruction.solver import by_excitation, moves_with_motion, sum_of_squares
+from seqsim.reconstruction.sorting.volumes import Image
+
+_MOST_SHOTS = 32
+"""Of an image whose phases are sought in two dimensions."""
+
+
+class _Lines(NamedTuple):
+    """Lines of one image: `profiles` is (coils, lines, x), and the others are as in `Sampling`."""
+
+    profiles: Complexes
+    rows: Ints
+    kz: Floats
+    times: Floats
+
+
+class CartesianSolver(CorrectingSolver):
+    """Fully sampled lines take a direct transform. All others go through the `Encoding` operator."""
+
+    def image(self, image: Image) -> Complexes:
+        grid, bands, count = self.grid, self.maps_for(image), self.grid.matrix[1]
+        profiles = self.corrected(image)
+        whole = self._joined(image, profiles, range(len(image)))
+        step = max(int(np.gcd.reduce(np.diff(np.unique(whole.rows)))), 1)
+        numbers = np.arange(count) - count // 2
+        covered = (numbers > whole.rows.min() - step) & (numbers < whole.rows.max() + step)
+        if bands is None:
+            coils = [self._finished(self._k_space(whole, z), None) for z in grid.slices[list(self.group)]]
+            result = np.array([sum_of_squares(each, self.scan.whitening) for each in coils])
+        else:
+            combined = self._combined(image, profiles, whole, bands)
+            gains = np.array([grid.along_lines(band.gain) for band in bands])
+            if grid.interpolation > 1:
+                sizes = np.array([grid.along_lines(np.abs(band.gain)) for band in bands])
+                gains = sizes * np.exp(1j * np.angle(gains))
+            result = self._finished(fourier.to_lines(combined), covered) * gains
+        # The FFT puts each line on a whole step of ky. Lines that lie between steps leave a phase ramp.
+        rest = np.mean(image[0].lines.ky - (image[0].rows - count // 2) / grid.fov[1])
+        return np.asarray(result * np.exp(2j * np.pi * rest * (grid.positions(1) - grid.centre[1]))[:, None])
+
+    def coil_images(self, image: Image) -> Complexes:
+        return self._low_resolution(image, self.corrected(image))
+
+    def plain_images(self, image: Image, profiles: list[Complexes]) -> Complexes:
+        whole, cover = self._joined(image, profiles, range(len(image))), self.layout.cover(image)
+        if (cover.full and len(self.group) == 1) or self.unfolds_itself or not (bands := self.maps_for(image)):
+            return fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]]))
+        encoding = self._encoding(bands, [whole], whole.rows, None)
+        unfolded = encoding.images(times(encoding.unfolding, encoding.adjoint(0, whole.profiles)))
+        return unfolded.reshape(1, -1, unfolded.shape[-1])
+
+    def _low_resolution(self, image: Image, profiles: list[Complexes]) -> Complexes:
+        whole, cover = self._joined(image, profiles, range(len(image))), self.layout.cover(image)
+        small = cover.filled < self.grid.matrix[1] // 2 - 1
+        weights = fourier.window(whole.rows / (cover.filled + 1), 1.0 if small else 0.5).astype(np.float32)
+        whole = whole._replace(profiles=whole.profiles * weights[:, None])
+        if self.field is None or image[0].lines.size == 1:
+            return fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]]))
+        whole = _Lines(whole.profiles[:, weights > 0], *(values[weights > 0] for values in whole[1:]))
+        ones = np.ones((1, self.grid.matrix[1], self.grid.shape[0]), np.complex64)
+        encoding = self._encoding([CoilMaps(ones, ones[0], ones[0].real)], [whole], whole.rows, self.field)
+        adjoints = (encoding.adjoint(0, coil[None]) for coil in whole.profiles)
+        return np.concatenate([encoding.images(times(encoding.unfolding, each)) for each in adjoints])
+
+    def _combined(self, image: Image, profiles: list[Complexes], whole: _Lines, bands: list[CoilMaps]) -> Complexes:
+        """(bands, acquired rows, x) from all coils and shots."""
+        folded = len(bands) > 1 or not self.layout.cover(image).full
+        if moves_with_motion(image) and (found := self._with_shot_phases(image, profiles, whole, bands)) is not None:
+            return found
+        if not folded and (self.field is None or image[0].lines.size == 1):
+            return bands[0].combine(fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]])))[None]
+        encoding = self._encoding(bands, [whole], whole.rows, self.field)
+        if folded and self.g_factor is None:
+            self.g_factor = encoding.g_factor()
+        return encoding.images(times(encoding.unfolding, encoding.adjoint(0, whole.profiles)))
+
+    def _with_shot_phases(
+        self, image: Image, profiles: list[Complexes], whole: _Lines, bands: list[CoilMaps]
+    ) -> Complexes | None:
+        """None if neither the coils nor navigators can give each shot's phase in two dimensions."""
+        excitations = by_excitation(image)
+        folding = len(bands) * round(self.layout.cover(image).acceleration)
+        redundant = self.coils >= 2 * folding and len(excitations) <= min(_MOST_SHOTS, len(whole.rows) // 2)
+        navigated = self.navigator_images(image) if len(excitations) <= _MOST_SHOTS else None
+        if not redundant and navigated is None:
+            self.judge_navigators(image)
+            return None
+        shots = [self._joined(image, profiles, numbers) for numbers in excitations]
+        encoding = self._encoding(bands, shots, whole.rows, self.field)
+        if folding > 1 and self.g_factor is None:
+            self.g_factor = encoding.g_factor()
+        adjoints = [encoding.adjoint(number, shot.profiles) for number, shot in enumerate(shots)]
+        energy = float(np.sum(np.abs(whole.profiles) ** 2, dtype=float)) * self.grid.matrix[1]
+        phases = ShotPhases(encoding, adjoints, energy, round(whole.profiles.size * (1 - folding / self.coils)))
+        source = "the coils' data" if redundant else "its navigator"
+        self.log.note(f"The phase of each diffusion-weighted shot is corrected in two dimensions, from {source}.")
+        if self.coils < len(shots) * folding and redundant and navigated is None:
+            self.log.warn(
+                f"{self.coils} coils cannot unfold one of {len(shots)} shots alone, so the search for the shots' "
+                "phases may fail under strong motion. Look for ghosts."
+            )
+        return phases.solve(navigated) if redundant or navigated is None else phases.given(navigated)
+
+    def _joined(self, image: Image, profiles: list[Complexes], chosen: range | list[int]) -> _Lines:
+        """The lines of some shots that lie within the matrix."""
+        count, (central, line) = self.grid.matrix[1], self.layout.central(image)
+
+        def since_echo(number: int) -> Floats:
+            shot = image[number]
+            return shot.lines.times - self.echo_delay(shot) - central.lines.times[line] + self.echo_delay(central)
+
+        rows = np.concatenate([image[n].rows for n in chosen]) - count // 2
+        inside = np.abs(rows) <= count // 2
+        return _Lines(
+            np.concatenate([profiles[n] for n in chosen], axis=1)[:, inside],
+            rows[inside],
+            np.concatenate([image[n].lines.kz for n in chosen])[inside] - central.lines.kz[line],
+            np.concatenate([since_echo(n) for n in chosen])[inside],
+        )
+
+    def _k_space(self, lines: _Lines, z: float) -> Complexes:
+        """(coils, rows, x) of the slice at z. A row that was read twice gets the mean."""
+        count = self.grid.matrix[1]
+        rows = (lines.rows + count // 2) % count  # the row at +N/2 is the one at −N/2
+        factors = np.exp(2j * np.pi * lines.kz * z) / np.bincount(rows)[rows]
+        placing = np.zeros((count, len(rows)), np.complex64)
+        if len(set(rows.tolist())) < len(rows):
+            placing[rows, np.arange(len(rows))] = factors
+            return np.asarray(placing @ lines.profiles)
+        k_space = np.zeros((len(lines.profiles), count, lines.profiles.shape[-1]), np.complex64)
+        k_space[:, rows] = lines.profiles * factors.astype(np.complex64)[:, None]
+        return k_space
+
+    def _finished(self, k_space: Complexes, covered: Bools | None) -> Complexes:
+        """Fill what partial Fourier has not `covered`, taper, and transform to the image's rows."""
+        count = self.grid.matrix[1]
+        k_space = k_space if covered is None else fourier.pocs(k_space, covered)
+        weights = fourier.window((np.arange(count) - count // 2) / (count / 2), self.scan.taper)
+        return fourier.to_image(k_space * (weights * MM / self.grid.fov[1])[:, None], self.grid.shape[1])
+
+    @cached_property
+    def _encodings(self) -> dict[object, tuple[list[CoilMaps], Encoding]]:
+        return {}
+
+    def _encoding(self, bands: list[CoilMaps], shots: list[_Lines], rows: Ints, field: Floats | None) -> Encoding:
+        """The operator for some shots of an image with these `rows`. The last few are kept."""
+        samplings = [_continued(shot, rows, self.grid.matrix[1]) for shot in shots]
+        key = id(bands[0]), field is None, *(sampling.key() for sampling in samplings)
+        if key not in self._encodings:
+            if len(self._encodings) > 2:
+                del self._encodings[next(iter(self._encodings))]
+            z = self.grid.slices[list(self.group)][: len(bands)]
+            self._encodings[key] = bands, Encoding(bands, z, samplings, field)  # the maps keep their id
+        return self._encodings[key][1]
+
+
+def _continued(shot: _Lines, rows: Ints, count: int) -> Sampling:
+    """Continue a shot's pattern of lines beyond the image's `rows`, to both edges of the matrix."""
+    order = np.argsort(shot.rows)
+    own, kz, when = shot.rows[order], shot.kz[order], shot.times[order]
+    period = next((n for n in range(1, min(9, len(own))) if np.allclose(kz[n:], kz[:-n], atol=0.2)), 1)
+    added, taken = [], set((rows % count).tolist())
+    for end, sign in ((0, -1), (len(own) - 1, 1)) if len(own) > 1 else ():
+        step = max(abs(own[end] - own[end - sign]), 1)
+        pace = (when[-1] - when[0]) / max(np.ptp(own), 1)
+        for n, row in enumerate(range(own[end] + sign * step, sign * (count // 2 + 1), sign * step)):
+            if not rows.min() <= row <= rows.max() and row % count not in taken:
+                taken.add(row % count)
+                added.append((row, kz[end + sign * (n % period + 1 - period)], when[end] + pace * (row - own[end])))
+    more = np.array(added).reshape(-1, 3).T
+    return Sampling(np.r_[shot.rows, more[0].astype(int)], np.r_[shot.kz, more[1]], np.r_[shot.times, more[2]])

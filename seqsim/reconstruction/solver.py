@@ -1,0 +1,165 @@
+"""What the solvers for Cartesian lines, arms and line scans share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from seqsim.core.arrays import Complexes, Floats
+from seqsim.core.tensors import trace
+from seqsim.core.units import S_MM2
+from seqsim.reconstruction.coils import CoilMaps, coil_maps
+from seqsim.reconstruction.log import Log
+from seqsim.reconstruction.receiver import Reader, Receiver
+from seqsim.reconstruction.sorting import ImageLayout
+from seqsim.reconstruction.sorting.coverage import CALIBRATING
+from seqsim.reconstruction.sorting.layout import Group
+from seqsim.reconstruction.sorting.volumes import Image
+
+TAPER = 0.5
+"""The outer share of k-space that is tapered by default. It keeps an edge's ringing within two pixels."""
+UNWEIGHTED = 50 * S_MM2
+"""Below this true b, a volume has no direction and no motion phase. FSL and DIPY treat it as b = 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class RawScan:
+    """A scan's sorted layout with its samples, and how to reconstruct them.
+
+    Attributes
+    ----------
+    layout, read
+        The scan, and the source of its raw signal.
+    taper
+        The outer share of k-space that is tapered, from 0 to 1.
+    whitening
+        (coils, coils), or None if the noise is not known.
+    field
+        (slices, acquired rows, x) off-resonance in Hz, or None.
+    calibration
+        Another scan on the same grid, which measures the Nyquist ghost or the coil sensitivities.
+    ghost_correction
+        Whether to correct the Nyquist ghost.
+    """
+
+    layout: ImageLayout
+    read: Reader
+    taper: float = TAPER
+    whitening: Complexes | None = None
+    field: Floats | None = None
+    calibration: "RawScan | None" = None
+    ghost_correction: bool = True
+
+
+class Solver(ABC):
+    """Reconstructs the images of the slices that are read at once, and keeps what they share.
+
+    Attributes
+    ----------
+    log
+        What it has corrected, and what it could not.
+    g_factor
+        (bands, acquired rows, x) of the first image that it unfolded, or None.
+    """
+
+    def __init__(self, scan: RawScan, group: Group, log: Log | None = None) -> None:
+        self.scan, self.group, self.log = scan, group, log or Log()
+        self.layout, self.grid = scan.layout, scan.layout.grid
+        self.receiver = Receiver(scan.layout, scan.read, scan.taper, scan.whitening)
+        self.coils, self.g_factor = len(scan.read(0, 1)), None
+        self._own: dict[object, CoilMaps] = {}
+
+    g_factor: Floats | None
+
+    @abstractmethod
+    def image(self, image: Image) -> Complexes:
+        """Return (bands, y, x), as the integral of the magnetisation across the slice in mm."""
+
+    @abstractmethod
+    def coil_images(self, image: Image) -> Complexes:
+        """Return (coils, acquired rows, x) of one slice, from the part of k-space that has no gaps."""
+
+    @property
+    def field(self) -> Floats | None:
+        """The field map of these slices, (bands, acquired rows, x) in Hz."""
+        return None if self.scan.field is None else self.scan.field[list(self.group)]
+
+    def maps_for(self, image: Image) -> list[CoilMaps] | None:
+        """Return each band's coil maps, or None with a warning if the image is folded and must stay so."""
+        cover, bands = self.layout.cover(image), len(self.group)
+        if self.layout.kind == "line scan" or (cover.full and bands == 1):
+            return [self._own_maps(image)]
+        if self.coils >= round(cover.acceleration) * bands and self.coils > 1 and self._references:
+            return self._references
+        cause = (
+            f"{self.coils} coil{'s' * (self.coils > 1)} cannot"
+            if self._references or self.coils == 1
+            else "there is no reference scan (label REF) or fully sampled centre of k-space to"
+        )
+        if bands > 1:
+            self.log.warn(f"{bands} slices are read at once, and {cause} part them. Each shows all {bands}.")
+        if not cover.full:
+            read = f"one line in {cover.acceleration:.3g}" if self.layout.kind == "cartesian" else "part of k-space"
+            self.log.warn(f"Only {read} is read, and {cause} fill the gaps. The images are folded.")
+        return None
+
+    def _own_maps(self, image: Image) -> CoilMaps:
+        """From the least weighted image with the same distortion."""
+        if (key := _travel(image)) not in self._own:
+            full = [one for one in self._images if self.layout.kind == "line scan" or self.layout.cover(one).full]
+            best = next(one for one in [*full, image] if _travel(one) == key)
+            self._own[key] = coil_maps(self.coil_images(best), self.scan.whitening)
+            if self.coils > 1:
+                self.log.note(f"{self.coils} coils are combined by their sensitivities.")
+        return self._own[key]
+
+    @cached_property
+    def _images(self) -> list[Image]:
+        """The least weighted first. Among the unweighted, the earliest."""
+        images = [image for averages in self.layout.images.get(self.group, []) for image in averages]
+        return sorted(images, key=lambda image: max(float(trace(image[0].echo.b)), UNWEIGHTED))
+
+    @cached_property
+    def _references(self) -> list[CoilMaps]:
+        """For each band, or empty if one has none."""
+        found = [self._reference(slice_) for slice_ in self.group]
+        return [] if None in found else [maps for maps in found if maps]
+
+    def _reference(self, slice_: int) -> CoilMaps | None:
+        scans = [("the calibration scan", self.scan.calibration), ("the reference scan", self.scan)]
+        for name, scan in scans:
+            if scan and (image := scan.layout.references.get(slice_)):
+                break
+        else:
+            own = [image for image in self._images if self.layout.cover(image).filled >= CALIBRATING]
+            if len(self.group) > 1 or not own:
+                return None
+            name, scan, image = "the fully sampled centre of k-space", self.scan, own[0]
+        self.log.note(f"The images are unfolded by SENSE, with coil sensitivities from {name}.")
+        solver = self if scan is self.scan and len(self.group) == 1 else type(self)(scan, (slice_,), self.log)
+        return coil_maps(solver.coil_images(image), self.scan.whitening)
+
+
+def _travel(image: Image) -> int:
+    """The direction of the blips, which sets that of the distortion. It is 0 without them."""
+    return int(np.sign(image[0].rows[-1] - image[0].rows[0])) * (image[0].lines.k(0).ndim == 1)
+
+
+def by_excitation(image: Image) -> list[list[int]]:
+    """Return the indices of an image's shots, in one list for each excitation."""
+    found: dict[float, list[int]] = {}
+    for number, shot in enumerate(image):
+        found.setdefault(shot.echo.main.excitation, []).append(number)
+    return list(found.values())
+
+
+def moves_with_motion(image: Image) -> bool:
+    """Whether motion gives the image's excitations different phases."""
+    return bool(trace(image[0].echo.b) > UNWEIGHTED) and len(by_excitation(image)) > 1
+
+
+def sum_of_squares(images: Complexes, whitening: Complexes | None) -> Complexes:
+    """Combine (coils, y, x) without maps: the real coils' root sum of squares, in the phase of the first."""
+    real = images if whitening is None else np.tensordot(np.linalg.inv(whitening), images, 1)
+    return np.asarray(np.linalg.norm(real, axis=0) * np.exp(1j * np.angle(real[0])))
