@@ -23,7 +23,7 @@ from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.planning import WHITE_MATTER_MD, predicted_precision
-from seqsim.reconstruction.images import middle_slice
+from seqsim.reconstruction.grid import middle_slice
 from seqsim.reconstruction.shift import image_shift
 from seqsim.report import framed, render
 

@@ -7,23 +7,30 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from nibabel.spatialimages import SpatialImage
 
 from seqsim.api.arguments import checked
 from seqsim.api.sequences import SequenceSource, load_seq_file
 from seqsim.api.simulate import Simulation
 from seqsim.core.arrays import Array, Floats
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, warn
 from seqsim.core.units import S_MM2
 from seqsim.figures.images import images_figure
 from seqsim.figures.style import png_bytes
 from seqsim.formats.bids import sidecar, write_images
+from seqsim.formats.field_map import read_field_map
 from seqsim.formats.folder import output_folder
 from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
-from seqsim.formats.raw import read_raw, stored_seq
+from seqsim.formats.raw import Raw, read_raw, stored_seq
 from seqsim.pathways import find_echoes
-from seqsim.reconstruction.layout import ImageLayout, NotAnImageError, lay_out
-from seqsim.reconstruction.series import TAPER, Series, reconstruct
+from seqsim.reconstruction.calibration import as_calibration, whitening_for
+from seqsim.reconstruction.log import Log, NotAnImageError
+from seqsim.reconstruction.series import Series, reconstruct
+from seqsim.reconstruction.solver import TAPER, RawScan
+from seqsim.reconstruction.sorting import ImageLayout, lay_out
 from seqsim.timeline import Timeline
+
+RawSource = str | PathLike[str] | Simulation
 
 FILES = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "dwi.bmatrix", "dwi.json")
 
@@ -46,8 +53,8 @@ class Images:
         Returns
         -------
         ndarray
-            (x, y, z, volumes) in units of proton density: float32 magnitudes, or complex64 if `recon` was
-            given `complex=True`.
+            (read, phase, slice, volumes) in units of proton density: float32 magnitudes, or complex64 if
+            `recon` was given `complex=True`. For plain axial slices the axes are x, y and z.
         """
         series = self._series
         return series.data[..., ~series.reversed] if series.reversed.any() else series.data
@@ -59,9 +66,10 @@ class Images:
         Returns
         -------
         ndarray
-            (4, 4) in mm.
+            (4, 4) in mm. The world is the patient's RAS if the raw data give an orientation, and else the
+            gradient axes.
         """
-        return self._series.layout.grid.affine
+        return self._series.affine
 
     @property
     def b_matrices_s_mm2(self) -> Floats:
@@ -71,9 +79,31 @@ class Images:
         -------
         ndarray
             (volumes, 6) in s/mm² and world axes, as xx, yy, zz, xy, xz, yz. In a line scan each line has its
-            own, and the shape is (1, y, 1, volumes, 6).
+            own, and the shape is (1, y, 1, volumes, 6). If slices differ, the third axis counts them.
         """
-        return self._series.b[..., ~self._series.reversed, :] / S_MM2
+        return self._series.weighting.b[..., ~self._series.reversed, :] / S_MM2
+
+    @property
+    def g_factor(self) -> Floats | None:
+        """By how much unfolding has raised the noise, beyond the square root of the acceleration.
+
+        Returns
+        -------
+        ndarray or None
+            (read, phase, slice). None unless Cartesian images were unfolded.
+        """
+        return self._series.g_factor
+
+    @property
+    def notes(self) -> list[str]:
+        """What was inferred, corrected and skipped, as sentences. The sidecar has them too.
+
+        Returns
+        -------
+        list of str
+            Without the warnings, which were issued.
+        """
+        return [sentence for sentence, warned in self._series.log.entries.items() if not warned]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the BIDS sidecar, as `dwi.json` holds it.
@@ -101,7 +131,8 @@ class Images:
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the magnitude as `dwi.nii.gz`, with its b-values, b-vectors, b-matrices and sidecar.
 
-        Complex images add `dwi_phase.nii.gz`, in radians.
+        Complex images add `dwi_phase.nii.gz`, in radians, and unfolded ones `g_factor.nii.gz`. The files have a
+        negative determinant, so their first axis may run against that of `data`.
 
         Parameters
         ----------
@@ -121,18 +152,23 @@ class Images:
 
 @checked
 def recon(
-    raw: str | PathLike[str] | Simulation,
+    raw: RawSource,
     *,
     seq: SequenceSource | None = None,
     taper: float = TAPER,
     complex: bool = False,
+    calibration: RawSource | None = None,
+    fieldmap: str | PathLike[str] | SpatialImage | Array | None = None,
+    ghost_correction: bool = True,
+    conjugate: bool | None = None,
+    measurement: int | None = None,
 ) -> Images:
-    """Reconstruct 2D EPI, other Cartesian scans, or a line scan. Nothing is written.
+    """Reconstruct a 2D scan: EPI, other Cartesian lines, spirals, spokes, or a line scan. Nothing is written.
 
     Parameters
     ----------
     raw
-        An ISMRMRD file with any number of coils, or a `Simulation`.
+        An ISMRMRD file, a Siemens `.dat` file, or a `Simulation`.
     seq
         What was played, in any form that `inspect` takes. By default the file in `raw`, or the one beside it.
     taper
@@ -141,50 +177,128 @@ def recon(
         Make `Images.data` complex. The magnitude is the same as without. The phase is the signal's at the
         centre of k-space: 0 right after a pulse of phase 0, and −2π f t after a time t at an offset of f.
         With several coils it includes the first coil's own phase, which is the same in every volume.
-        Shots with navigators take the phase of the image's first shot. Averages give the phase of their
-        complex sum, but still the mean of their magnitudes. Partial Fourier blurs the phase along y.
+        All shots take the phase of the image's first. Averages give the phase of their complex sum, but still
+        the mean of their magnitudes. Partial Fourier blurs the phase along y.
+    calibration
+        A second scan. Without phase encoding it measures the Nyquist ghost, and fully sampled it gives the
+        coil sensitivities. Its sequence is the one in it, the `.seq` of its name, or else that of `raw`.
+    fieldmap
+        Off-resonance in Hz, against distortion and blurring: a NIfTI file or image in the images' world
+        coordinates, or an array (read, phase, slice). A file's sidecar may give other `Units`.
+    ghost_correction
+        False leaves the Nyquist ghost in the images.
+    conjugate
+        Whether the file's samples are the conjugate of seqsim's. By default its vendor decides.
+    measurement
+        Which one of a file with several, counted from 1. By default the last that fits the sequence.
 
     Returns
     -------
     Images
-        Its `data` is (x, y, z, volumes).
+        Its `data` is (read, phase, slice, volumes), and its `notes` say what was inferred and corrected.
     """
     if not 0 <= taper <= 1:
         raise InputError(f"--taper must lie from 0 to 1, not {taper:g}.")
     file = raw._file if isinstance(raw, Simulation) else _sequence_of(Path(raw), seq)
+    layout = _layout_of(raw, file)
+    samples = _samples_of(raw, file, conjugate, measurement)
+    log, read = Log(dict.fromkeys(samples.notes, False)), samples.signal.read
+    whitening = whitening_for(file.timeline, layout, read, samples.noise, log)
+    scan = RawScan(layout, read, taper, whitening, ghost_correction=ghost_correction)
+    orientation = np.eye(4) if samples.orientation is None else samples.orientation
+    if calibration is not None:
+        scan = replace(scan, calibration=_calibration(calibration, file, scan, samples, conjugate))
+    if fieldmap is not None:
+        source = Path(fieldmap) if isinstance(fieldmap, str | PathLike) else fieldmap
+        field = read_field_map(source, layout.grid, orientation @ layout.grid.affine, log)
+        scan = replace(scan, field=field)
+    series = reconstruct(file.timeline, scan, log, complex)
+    for sentence, warned in log.entries.items():
+        if warned:
+            warn(sentence)
+    inputs = {"raw": _name(raw), "seq": file.name, "taper": taper}
+    given = {
+        "calibration": calibration,
+        "fieldmap": fieldmap,
+        "conjugate": conjugate,
+        "measurement": measurement,
+    }
+    inputs |= {
+        key: value if isinstance(value, int) else _name(value)
+        for key, value in given.items()
+        if value is not None
+    }
+    inputs |= {"complex": True} if complex else {}
+    inputs |= {} if ghost_correction else {"ghost_correction": False}
+    return Images(
+        series if samples.orientation is None else series.oriented(orientation), file.timeline, inputs
+    )
+
+
+def _name(source: object) -> str:
+    return str(source) if isinstance(source, str | PathLike) else type(source).__name__.lower()
+
+
+def _layout_of(raw: RawSource, file: SeqFile) -> ImageLayout:
     try:
-        layout = (
+        found = (
             raw._layout if isinstance(raw, Simulation) else lay_out(file.timeline, find_echoes(file.timeline))
         )
-        if not isinstance(layout, ImageLayout):
-            raise layout
+        if not isinstance(found, ImageLayout):
+            raise found
     except NotAnImageError as error:
         raise InputError(f"{file.name} cannot be reconstructed. {error}") from None
-    signal = (
-        raw._signal
-        if isinstance(raw, Simulation)
-        else read_raw(Path(raw), file.timeline, seq=file.data).signal
-    )
-    inputs = {
-        "raw": "simulation" if isinstance(raw, Simulation) else str(raw),
-        "seq": file.name,
-        "taper": taper,
-    }
-    if complex:
-        inputs["complex"] = True
-    return Images(reconstruct(file.timeline, layout, signal.read, taper, complex), file.timeline, inputs)
+    return found
+
+
+def _samples_of(raw: RawSource, file: SeqFile, conjugate: bool | None, measurement: int | None) -> Raw:
+    if not isinstance(raw, Simulation):
+        return read_raw(Path(raw), file.timeline, conjugate=conjugate, measurement=measurement, seq=file.data)
+    if conjugate or measurement not in (None, 1):
+        raise InputError(
+            "conjugate and measurement are for files. A Simulation is one scan in seqsim's sign."
+        )
+    return Raw(raw._signal, None, None, "seqsim", ())
+
+
+def _calibration(
+    source: RawSource, main: SeqFile, scan: RawScan, samples: Raw, conjugate: bool | None
+) -> RawScan:
+    """A second scan, sorted onto the grid of the first."""
+    file = source._file if isinstance(source, Simulation) else _own_sequence(Path(source)) or main
+    own = _samples_of(source, file, None if isinstance(source, Simulation) else conjugate, None)
+    place = f"The calibration scan {_name(source)}"
+    if own.signal.coils != samples.signal.coils:
+        raise InputError(f"{place} has {own.signal.coils} coils, and the scan has {samples.signal.coils}.")
+    turns = [raw.orientation for raw in (own, samples) if raw.orientation is not None]
+    if len(turns) == 2 and not np.allclose(*turns, atol=0.01):
+        raise InputError(f"{place} has another position or orientation than the scan.")
+    try:
+        same = file.data == main.data
+        layout = scan.layout if same else lay_out(file.timeline, find_echoes(file.timeline), scan.layout.grid)
+        if layout.images and layout.kind != scan.layout.kind:
+            raise NotAnImageError(f"It is {layout.kind}, and the scan is {scan.layout.kind}.")
+        return as_calibration(replace(scan, layout=layout, read=own.signal.read))
+    except NotAnImageError as error:
+        raise InputError(f"{place} cannot be used. {error}") from None
+
+
+def _own_sequence(raw: Path) -> SeqFile | None:
+    """The sequence that is stored in the raw data, else the one of the same name."""
+    if (stored := stored_seq(raw)) is not None:
+        return parse_seq(stored, f"the sequence in {raw}")
+    return read_seq(raw.with_suffix(".seq")) if raw.with_suffix(".seq").is_file() else None
 
 
 def _sequence_of(raw: Path, given: SequenceSource | None) -> SeqFile:
-    """The sequence that was given, else the one stored in the raw data, else the one beside it."""
-    stored = stored_seq(raw)
+    """The sequence that was given, else the raw data's own, else `sequence.seq` beside it."""
     if given is not None:
+        stored_seq(raw)  # a missing or foreign file is named before the sequence is read
         return load_seq_file(given)
-    if stored is not None:
-        return parse_seq(stored, f"the sequence in {raw}")
-    for beside in (raw.with_suffix(".seq"), raw.with_name("sequence.seq")):
-        if beside.is_file():
-            return read_seq(beside)
+    if own := _own_sequence(raw):
+        return own
+    if raw.with_name("sequence.seq").is_file():
+        return read_seq(raw.with_name("sequence.seq"))
     raise InputError(
         f"{raw} does not hold its sequence, and none lies beside it. Name the .seq file with --seq."
     )

@@ -27,16 +27,18 @@ from seqsim.figures.b_values import b_value_figure
 from seqsim.figures.images import bias_figure, maps_beside_truth
 from seqsim.formats.bids import write_bids, write_images
 from seqsim.formats.folder import output_folder, write_json
-from seqsim.formats.nifti import write_image
+from seqsim.formats.nifti import left_handed, write_image
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
-from seqsim.pathways import find_echoes
+from seqsim.formats.pulseq.read import SeqFile
+from seqsim.pathways import Echo, find_echoes
 from seqsim.phantom.phantom import Phantom
 from seqsim.phantom.truth import Truth, truth_on_grid
-from seqsim.reconstruction.images import middle_slice
-from seqsim.reconstruction.layout import NotAnImageError, lay_out
+from seqsim.reconstruction.grid import middle_slice
+from seqsim.reconstruction.log import NotAnImageError
 from seqsim.reconstruction.series import require_room
+from seqsim.reconstruction.sorting import ImageLayout, lay_out
 from seqsim.report import framed, render
 from seqsim.schemes import require_tensor
 
@@ -152,7 +154,7 @@ class Run:
                 (stage / name).mkdir()
             self.fit.write(stage / "maps")
             for name, image in self.truth.items():
-                write_image(stage / "truth" / f"{name}.nii.gz", image, images.affine)
+                write_image(stage / "truth" / f"{name}.nii.gz", *left_handed(image, images.affine))
             if bids:
                 write_bids(stage / "bids", images._series, images._timeline)
             write_json(stage / "run.json", facts)
@@ -167,6 +169,7 @@ class Run:
             centres,
             np.array([*(grid.fov / grid.matrix), grid.thickness]),
             grid.interpolation,
+            grid.axes,
         )
 
     @cached_property
@@ -254,21 +257,21 @@ def carried_out(
         raise InputError(f"{source.name}: one b-value cannot tell S0 from MD. Set b0_volumes to 1 or more.")
     require_room(math.prod(geometry.matrix) * protocol.interpolation**2 * geometry.slices, len(b))
     sequence = ready or designed(source)
-    if source.parts:
-        _require_fittable(sequence)
-    simulation = simulated(*load_sequence(sequence, None), phantom, options)
+    file, scanner = load_sequence(sequence, None)
+    simulation = simulated(file, scanner, phantom, options, _sorted(sequence, file))
     images = recon.recon(simulation)
     return Run(sequence, simulation, images, fit(images, method=method))
 
 
-def _require_fittable(sequence: Design) -> None:
-    """Parts from outside may play what cannot be reconstructed or fitted. Say so before simulating."""
+def _sorted(sequence: Design, file: SeqFile) -> tuple[list[Echo], ImageLayout]:
+    """Sort the echoes into images. What cannot be reconstructed or fitted is refused before it is simulated."""
     name, b = sequence._source.name, sequence._solution.nominal_b
     if np.linalg.matrix_rank(b, 1e-3 * b.max()) < 6:
         raise InputError(
             f"{name}: the b-tensors of this encoding cannot give a diffusion tensor. Use `simulate`."
         )
     try:
-        lay_out(sequence.timeline, find_echoes(sequence.timeline))
+        echoes = find_echoes(file.timeline)
+        return echoes, lay_out(file.timeline, echoes)
     except NotAnImageError as error:
         raise InputError(f"{name} can be simulated, but not reconstructed. {error}") from None

@@ -33,8 +33,9 @@ from seqsim.pathways import Echo, find_echoes
 from seqsim.pathways.views import View, find_views
 from seqsim.phantom.phantom import Phantom
 from seqsim.phantom.voxels import Voxels
-from seqsim.reconstruction.layout import ImageLayout, NotAnImageError, lay_out
+from seqsim.reconstruction.log import NotAnImageError
 from seqsim.reconstruction.snr import snr_at_unit_noise
+from seqsim.reconstruction.sorting import ImageLayout, lay_out
 
 FILES = ("raw.h5", "signal.npy", "simulation.json")
 Engine = Literal["analytic", "bloch"]
@@ -129,8 +130,8 @@ class Simulation:
 
     def _write(self, folder: Path) -> None:
         raw, array, facts = (folder / name for name in FILES)
-        grid = self._layout.grid if isinstance(self._layout, ImageLayout) else None
-        write_raw(raw, self._signal, self._file.timeline, self._file.data, self._echoes, grid)
+        layout = self._layout if isinstance(self._layout, ImageLayout) else None
+        write_raw(raw, self._signal, self._file.timeline, self._file.data, self._echoes, layout)
         _write_npy(array, self._signal)
         write_json(facts, self._facts)
 
@@ -231,8 +232,17 @@ def simulate(
     return simulated(*load_sequence(sequence, scanner), load_phantom(phantom), options)
 
 
-def simulated(file: SeqFile, scanner: Scanner | None, phantom: Phantom, options: Options) -> Simulation:
-    """Do the work of `simulate` on inputs that are already loaded. No scanner means one ideal coil."""
+def simulated(
+    file: SeqFile,
+    scanner: Scanner | None,
+    phantom: Phantom,
+    options: Options,
+    sorted_: tuple[list[Echo], ImageLayout] | None = None,
+) -> Simulation:
+    """Do the work of `simulate` on inputs that are already loaded. No scanner means one ideal coil.
+
+    `sorted_` holds the file's echoes and their layout, if they are known already.
+    """
     timeline = file.timeline
     signal = Signal(scanner.coils if scanner else 1, int(timeline.adcs.offsets[-1]))
     if not (views := find_views(timeline)):
@@ -253,6 +263,8 @@ def simulated(file: SeqFile, scanner: Scanner | None, phantom: Phantom, options:
     job = Job(timeline, voxels, flaws, signal.coils, options.seed, options.executor, phantom.filled_bounds)
     facts |= _run_engine(job, signal, views, options)
     result = Simulation(file, signal, voxels, facts)
+    if sorted_:
+        vars(result).update(_echoes=sorted_[0], _layout=sorted_[1])
     result._add_noise(options)
     return result
 

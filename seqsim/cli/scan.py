@@ -36,7 +36,7 @@ def run(
     protocol
         A built-in's name or a TOML file.
     phantom
-        A built-in's name or a TOML file. By default the one that the protocol names.
+        A built-in's name, a TOML file, or a folder of fitted maps. By default the protocol's.
     snr
         The SNR of the unweighted image; inf for no noise. By default the scanner and the protocol set it.
     method
@@ -63,6 +63,8 @@ def run(
     result.save(output, bids=bids)
     facts = result.to_dict()
     say("\n".join(summary.design_lines(result.design.to_dict())))
+    for note in result.images.notes:
+        say(note)
     say(f"SNR {facts['snr']:.3g} in the unweighted image" if facts["snr"] else "No noise")
     say(summary.error_line("Fit against truth in uniform regions", facts["error_in_uniform_regions"]))
     say(f"Wrote {output / 'report.html'}")
@@ -88,7 +90,7 @@ def simulate(
     file
         A .seq file.
     phantom
-        A built-in's name or a TOML file.
+        A built-in's name, a TOML file, or a folder of fitted maps.
     snr
         The SNR of the unweighted image. Without it there is no noise.
     scanner
@@ -114,24 +116,53 @@ def simulate(
 
 
 def recon(
-    raw: Path, /, *, seq: Path | None = None, taper: float = 0.5, output: OutputOption = Path("seqsim-recon")
+    raw: Path,
+    /,
+    *,
+    seq: Path | None = None,
+    calibration: Path | None = None,
+    fieldmap: Path | None = None,
+    taper: float = 0.5,
+    ghost_correction: bool = True,
+    conjugate: bool | None = None,
+    measurement: int | None = None,
+    output: OutputOption = Path("seqsim-recon"),
 ) -> None:
-    """Reconstruct diffusion images from ISMRMRD raw data.
+    """Reconstruct images from raw data.
 
     Parameters
     ----------
     raw
-        An ISMRMRD file with any number of coils.
+        An ISMRMRD file or a Siemens .dat file.
     seq
         The .seq file that was played. By default the one stored in the raw data, or the one beside it.
+    calibration
+        Raw data of a second scan: without phase encoding for the Nyquist ghost, or fully sampled for the coils.
+    fieldmap
+        A NIfTI map of off-resonance in Hz, against distortion and blurring.
     taper
         The outer share of k-space that is tapered against ringing; 0 for none.
+    ghost_correction
+        Correct the Nyquist ghost.
+    conjugate
+        Whether the samples are the conjugate of seqsim's. By default the vendor decides.
+    measurement
+        Which one of a file with several, counted from 1. By default the last that fits the sequence.
     """
     from seqsim.api.recon import FILES
     from seqsim.api.recon import recon as reconstruct
     from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
-    result = reconstruct(raw, seq=seq, taper=taper)
+    result = reconstruct(
+        raw,
+        seq=seq,
+        taper=taper,
+        calibration=calibration,
+        fieldmap=fieldmap,
+        ghost_correction=ghost_correction,
+        conjugate=conjugate,
+        measurement=measurement,
+    )
     result.save(output)
-    say(f"Wrote {' × '.join(map(str, result.data.shape))} images to {output}")
+    say("\n".join([*result.notes, f"Wrote {' × '.join(map(str, result.data.shape))} images to {output}"]))

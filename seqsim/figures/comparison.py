@@ -11,7 +11,7 @@ from seqsim.core.units import MM
 from seqsim.estimator import TensorMaps
 from seqsim.figures.images import panel_grid, show
 from seqsim.figures.style import ORANGE, SERIES, new_figure
-from seqsim.reconstruction.layout import Grid
+from seqsim.reconstruction.grid import Grid
 
 _BARS = {
     "te_ms": "TE, ms",

@@ -9,12 +9,11 @@ from matplotlib.figure import Figure
 
 from seqsim.core.arrays import Array, Bools, Floats
 from seqsim.core.tensors import trace
-from seqsim.core.units import MM, MM2_S, S_MM2
+from seqsim.core.units import MM, MM2_S, MS, S_MM2
 from seqsim.estimator import TensorMaps
 from seqsim.estimator.agreement import differences
 from seqsim.figures.style import new_figure
-from seqsim.reconstruction.images import middle_slice
-from seqsim.reconstruction.layout import Grid
+from seqsim.reconstruction.grid import Grid, middle_slice
 from seqsim.reconstruction.series import Series
 
 _VOLUMES_SHOWN = 4
@@ -27,7 +26,7 @@ def show(axes: Axes, image: Array, grid: Grid, title: str, **style: Any) -> Any:
         grid.positions(axis)[[0, -1]] + np.array([-0.5, 0.5]) * grid.fov[axis] / grid.shape[axis]
         for axis in (0, 1)
     )
-    axes.set(xlabel="x, mm", ylabel="y, mm")
+    axes.set(xlabel=f"{grid.names[0]}, mm", ylabel=f"{grid.names[1]}, mm")
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.tick_params(labelsize=8)
     return axes.imshow(
@@ -51,17 +50,17 @@ def colour_bar(axes: Axes, shown: Any, label: str) -> None:
 
 def images_figure(series: Series) -> Figure:
     """Show one slice of the least weighted volume, and of up to three of the most weighted on one scale."""
-    b = trace(series.b).reshape(-1, series.data.shape[3]).mean(axis=0) / S_MM2
-    volumes = list(dict.fromkeys([int(b.argmin()), *np.flatnonzero(b > 0.9 * b.max()).tolist()]))[
+    directions, times = series.weighting.directions, series.weighting.echo_time
+    b = trace(series.weighting.b).reshape(-1, series.data.shape[3]).mean(axis=0) / S_MM2
+    volumes = list(dict.fromkeys([int(b.argmin()), *np.flatnonzero(b > 0.9 * b.max() - 10).tolist()]))[
         :_VOLUMES_SHOWN
     ]
     images = series.data[:, :, middle_slice(series.data[..., volumes[0]]), volumes]
     figure, axes = panel_grid(series.layout.grid, 1, len(volumes))
     for n, (panel, volume) in enumerate(zip(axes[0], volumes, strict=True)):
-        direction = ", ".join(f"{value:.2f}" for value in series.directions[volume])
-        title = f"true b {b[volume]:.0f} s/mm²" + (
-            f"\n({direction})" if series.directions[volume].any() else ""
-        )
+        direction = ", ".join(f"{value:.2f}" for value in directions[volume])
+        title = f"true b {b[volume]:.0f} s/mm²" + (f"\n({direction})" if directions[volume].any() else "")
+        title += f", TE {times[volume] / MS:.3g} ms" * bool(np.ptp(times) > 0.1 * MS)
         top = np.percentile(images[..., 1:] if n else images[..., 0], 99.8)
         shown = show(panel, images[..., n], series.layout.grid, title, cmap="gray", vmin=0, vmax=top)
         panel.label_outer()

@@ -5,20 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from seqsim.core.arrays import Bools
+from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import warn
 from seqsim.core.tensors import to_matrix, trace
-from seqsim.core.units import S_MM2, TICK
+from seqsim.core.units import S_MM2
 from seqsim.core.version import __version__
 from seqsim.formats.folder import write_json
-from seqsim.formats.nifti import write_image
+from seqsim.formats.nifti import left_handed, write_image
 from seqsim.formats.tables import write_b_matrices, write_fsl
-from seqsim.reconstruction.series import Series, central_shot
+from seqsim.reconstruction.series import Series
+from seqsim.reconstruction.weighting import repetition_time
 from seqsim.schemes import Table
 from seqsim.timeline import Timeline
 
 _LINEAR = 0.05
 """An encoding is linear while its second eigenvalue is below this share of b."""
+_SAME_TIME = 2e-4
+"""Seconds. Echo times within this are given as one."""
 _SHORTEST_SHOT = 1e-3
 """Seconds. No shot is shorter, and the gap that a GE interpreter adds to the file's TR is."""
 _README = """Simulated diffusion MRI of a numerical phantom, made with seqsim. No person was scanned.
@@ -28,54 +31,58 @@ trace and the principal axis of its b-matrix.
 """
 
 
-def sidecar(series: Series, timeline: Timeline, volume: int = 0) -> dict[str, Any]:
-    """Return the keys of the JSON sidecar for one volume, in BIDS's units, measured from the waveforms."""
-    layout, grid = series.layout, series.layout.grid
-    shots = [central_shot(layout, volumes[volume][0]).echo.main for volumes in layout.images]
-    starts = np.array([shot.excitation for shot in shots])
+def sidecar(series: Series, timeline: Timeline, reversed_: bool = False) -> dict[str, Any]:
+    """Return the keys of the JSON sidecar in BIDS's units, measured from the waveforms.
+
+    They are for the main volumes, or for those with `reversed_` blips.
+    """
+    layout, grid, volumes = series.layout, series.layout.grid, np.flatnonzero(series.reversed == reversed_)
+    images = (layout.volumes(slice_)[volumes[0]][0] for slice_ in range(len(grid.slices)))
+    starts = np.array([layout.central(image)[0].echo.main.excitation for image in images])
+    echo_times = series.weighting.echo_time[volumes].round(9)
     keys: dict[str, Any] = {
         "Modality": "MR",
         "MRAcquisitionType": "2D",
         "MagneticFieldStrength": timeline.field_strength,
         "SoftwareVersions": f"seqsim {__version__}",
-        "EchoTime": round(shots[0].echo - shots[0].excitation - shots[0].stored, 9),
+        "EchoTime": echo_times if np.ptp(echo_times) > _SAME_TIME else float(echo_times[0]),
         "SliceThickness": grid.thickness * 1e3,
         "SliceEncodingDirection": "k",
         "SliceTiming": (starts - starts.min()).round(9),
         "DiffusionTable": "true b: the trace and principal axis of each b-matrix, with all gradients",
     }
-    played = np.sort(
-        [shot.echo.main.excitation for averages in layout.images[0] for image in averages for shot in image]
-    )
-    if (stated := timeline.numbers("RepetitionTime")) is not None:
-        keys["RepetitionTime"] = stated[0]
-    elif len(gaps := np.diff(played)[np.diff(played) > TICK]):
-        keys["RepetitionTime"] = np.median(gaps)
-    if starts.max() - starts.min() > keys.get("RepetitionTime", np.inf) - _SHORTEST_SHOT:
+    if tr := repetition_time(timeline, layout):
+        keys["RepetitionTime"] = tr
+    if starts.max() - starts.min() > (tr or np.inf) - _SHORTEST_SHOT:
         # The slices are scanned in turn. BIDS counts SliceTiming within a TR, and each slice starts its own.
         keys["SliceStartTimes"], keys["SliceTiming"] = keys["SliceTiming"], np.zeros(len(starts))
-    if line_time := series.line_time[volume]:
+    if line_time := series.weighting.line_time[volumes[0]]:
         keys["PhaseEncodingDirection"] = "j" if line_time > 0 else "j-"
         # Interpolation leaves it unchanged: the shift in pixels is offset × spacing × the image's rows.
         keys["EffectiveEchoSpacing"] = abs(line_time)
         keys["TotalReadoutTime"] = keys["EffectiveEchoSpacing"] * (grid.shape[1] - 1)
-    return keys
+    if layout.kind == "cartesian" and not (cover := layout.cover(layout.volumes(0)[volumes[0]][0])).full:
+        keys["ParallelReductionFactorInPlane"] = cover.acceleration
+    if (bands := max(map(len, layout.images))) > 1:
+        keys["MultibandAccelerationFactor"] = bands
+    entries = series.log.entries
+    keys["ReconstructionNotes"] = [sentence for sentence in entries if not entries[sentence]]
+    return keys | {"ReconstructionWarnings": [sentence for sentence in entries if entries[sentence]]}
 
 
 def write_images(folder: Path, series: Series, timeline: Timeline) -> None:
-    """Write `dwi.*` into a folder, and `reversed.*` for volumes with the opposite blips.
+    """Write `dwi.*` into a folder, `reversed.*` for volumes with the opposite blips, and any `g_factor.nii.gz`.
 
     Of complex images these hold the magnitude, and `dwi_phase.nii.gz` and `reversed_phase.nii.gz` the phase.
+    Every image is written with a negative determinant.
     """
     _write_dwi(folder / "dwi", series, sidecar(series, timeline))
-    write_b_matrices(folder / "dwi", series.b[..., ~series.reversed, :], series.layout.grid.affine)
+    write_b_matrices(folder / "dwi", series.weighting.b[..., ~series.reversed, :], _file_affine(series))
     if series.reversed.any():
-        _write(
-            folder / "reversed",
-            series,
-            series.reversed,
-            sidecar(series, timeline, int(series.reversed.argmax())),
-        )
+        _write(folder / "reversed", series, series.reversed, sidecar(series, timeline, True))
+        _write_tables(folder / "reversed", series, series.reversed)
+    if series.g_factor is not None:
+        write_image(folder / "g_factor.nii.gz", *left_handed(series.g_factor, series.affine))
 
 
 def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
@@ -93,7 +100,7 @@ def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
     keys, stem = sidecar(series, timeline), "sub-phantom/dwi/sub-phantom_dwi"
     if series.reversed.any():
         keys |= {"B0FieldIdentifier": "pepolar", "B0FieldSource": "pepolar"}
-        opposite = sidecar(series, timeline, int(series.reversed.argmax()))
+        opposite = sidecar(series, timeline, True)
         opposite |= {"B0FieldIdentifier": "pepolar", "IntendedFor": f"bids::{stem}.nii.gz"}
         (folder / "sub-phantom" / "fmap").mkdir()
         label = "PA" if opposite["PhaseEncodingDirection"] == "j" else "AP"
@@ -101,21 +108,28 @@ def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
     _write_dwi(folder / stem, series, keys)
 
 
+def _file_affine(series: Series) -> Floats:
+    return left_handed(series.data, series.affine)[1]
+
+
 def _write_dwi(stem: Path, series: Series, keys: dict[str, Any]) -> None:
-    kept = ~series.reversed
-    _write(stem, series, kept, keys)
-    matrices = series.b.reshape(-1, len(kept), 6).mean(axis=0)
+    _write(stem, series, ~series.reversed, keys)
+    _write_tables(stem, series, ~series.reversed)
+
+
+def _write_tables(stem: Path, series: Series, volumes: Bools) -> None:
+    matrices = series.weighting.b.reshape(-1, len(volumes), 6).mean(axis=0)[volumes]
     b, second = trace(matrices), np.linalg.eigvalsh(to_matrix(matrices))[:, 1]
     if count := np.count_nonzero((second > _LINEAR * b) & (second > 50 * S_MM2)):
         warn(
             f"{count} volumes are weighted along several axes, which .bval and .bvec cannot hold. "
             "A tool that reads only those will fit wrongly. dwi.bmatrix holds the whole tensors."
         )
-    write_fsl(stem, Table(series.directions[kept], b[kept]), series.layout.grid.affine)
+    write_fsl(stem, Table(series.weighting.directions[volumes], b), _file_affine(series))
 
 
 def _write(stem: Path, series: Series, volumes: Bools, keys: dict[str, Any]) -> None:
-    data, affine = series.data if volumes.all() else series.data[..., volumes], series.layout.grid.affine
+    data, affine = left_handed(series.data if volumes.all() else series.data[..., volumes], series.affine)
     if np.iscomplexobj(data):
         write_image(Path(f"{stem}_phase.nii.gz"), np.angle(data), affine)
         data = np.abs(data)

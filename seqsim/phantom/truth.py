@@ -1,6 +1,8 @@
 """The ground truth for an image: the phantom's tensors averaged over each image voxel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -38,7 +40,11 @@ class Truth:
 
 
 def truth_on_grid(
-    voxels: Voxels, centres: tuple[Floats, Floats, Floats], extent: Floats, interpolation: int = 1
+    voxels: Voxels,
+    centres: tuple[Floats, Floats, Floats],
+    extent: Floats,
+    interpolation: int = 1,
+    axes: Floats | None = None,
 ) -> Truth:
     """Average a phantom over the voxels of an image.
 
@@ -52,6 +58,8 @@ def truth_on_grid(
         (3,) the edges of an image voxel as acquired, m.
     interpolation
         Image pixels for each acquired pixel, along x and y.
+    axes
+        (3, 3): its columns are the image's x, y and z in the phantom, if they are turned.
 
     Returns
     -------
@@ -60,18 +68,18 @@ def truth_on_grid(
     """
     water = voxels.take(np.abs(voxels.shift) < _WATER_SHIFT)
     counts = voxels.index.max(axis=0) + 1
-    overlaps = []
-    for axis, middle in enumerate(centres):
-        gap = np.abs(middle[:, None] - voxels.origin[axis] - np.arange(counts[axis]) * voxels.size[axis])
-        shared = ((extent[axis] + voxels.size[axis]) / 2 - gap).clip(0, min(extent[axis], voxels.size[axis]))
-        overlaps.append(sparse.csr_array(shared / extent[axis]))
-    box = np.ravel_multi_index(tuple(water.index.T), counts)
+    box, turned = (
+        np.ravel_multi_index(tuple(water.index.T), counts),
+        axes is not None and (axes != np.eye(3)).any(),
+    )
+    average = (
+        _sampled(voxels, centres, extent, axes)
+        if axes is not None and turned
+        else _overlapping(voxels, centres, extent)
+    )
 
     def total(values: Floats | float) -> Floats:
-        grid = np.bincount(box, water.pd * values, minlength=counts.prod()).reshape(counts)
-        for overlap in overlaps:
-            grid = (overlap @ grid.reshape(len(grid), -1)).T.reshape(*grid.shape[1:], -1)
-        return np.asarray(grid, dtype=float)
+        return average(np.bincount(box, water.pd * values, minlength=counts.prod()).reshape(counts))
 
     pd = total(1.0)
     weight = np.divide(1, pd, out=np.zeros_like(pd), where=pd > 1e-6)
@@ -89,3 +97,37 @@ def truth_on_grid(
     one_tensor = around(square) <= slack * (around(tensor) ** 2 @ MULTIPLICITY)
     one_density = around(pd**2) <= slack * around(pd) ** 2
     return Truth(pd, tensor, total(water.b0) * weight, one_tensor & one_density & (pd > 0.05 * pd.max()))
+
+
+def _overlapping(voxels: Voxels, centres: tuple[Floats, ...], extent: Floats) -> Callable[[Floats], Floats]:
+    """The exact mean of a map on the phantom's lattice over each voxel of an image along the same axes."""
+    counts, overlaps = voxels.index.max(axis=0) + 1, []
+    for axis, middle in enumerate(centres):
+        gap = np.abs(middle[:, None] - voxels.origin[axis] - np.arange(counts[axis]) * voxels.size[axis])
+        shared = ((extent[axis] + voxels.size[axis]) / 2 - gap).clip(0, min(extent[axis], voxels.size[axis]))
+        overlaps.append(sparse.csr_array(shared / extent[axis]))
+
+    def average(grid: Floats) -> Floats:
+        for overlap in overlaps:
+            grid = (overlap @ grid.reshape(len(grid), -1)).T.reshape(*grid.shape[1:], -1)
+        return np.asarray(grid, dtype=float)
+
+    return average
+
+
+def _sampled(
+    voxels: Voxels, centres: tuple[Floats, ...], extent: Floats, axes: Floats
+) -> Callable[[Floats], Floats]:
+    """The same for a turned image, from 27 points in each voxel."""
+    counts, middles = voxels.index.max(axis=0) + 1, np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1)
+    boxes = []
+    for offset in product((-1 / 3, 0, 1 / 3), repeat=3):
+        index = np.rint(((middles + extent * offset) @ axes.T - voxels.origin) / voxels.size).astype(np.int32)
+        flat = np.ravel_multi_index(tuple(np.moveaxis(index, -1, 0)), counts, mode="clip")
+        boxes.append(np.where(((index >= 0) & (index < counts)).all(axis=-1), flat, -1))
+
+    def average(grid: Floats) -> Floats:
+        padded = np.append(grid, 0.0)
+        return np.asarray(sum(padded[box] for box in boxes) / len(boxes))
+
+    return average

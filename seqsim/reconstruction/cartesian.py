@@ -57,7 +57,11 @@ class CartesianSolver(CorrectingSolver):
 
     def plain_images(self, image: Image, profiles: list[Complexes]) -> Complexes:
         whole, cover = self._joined(image, profiles, range(len(image))), self.layout.cover(image)
-        if (cover.full and len(self.group) == 1) or self.unfolds_itself or not (bands := self.maps_for(image)):
+        if (
+            (cover.full and len(self.group) == 1)
+            or self.unfolds_itself
+            or not (bands := self.maps_for(image))
+        ):
             return fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]]))
         encoding = self._encoding(bands, [whole], whole.rows, None)
         unfolded = encoding.images(times(encoding.unfolding, encoding.adjoint(0, whole.profiles)))
@@ -76,13 +80,20 @@ class CartesianSolver(CorrectingSolver):
         adjoints = (encoding.adjoint(0, coil[None]) for coil in whole.profiles)
         return np.concatenate([encoding.images(times(encoding.unfolding, each)) for each in adjoints])
 
-    def _combined(self, image: Image, profiles: list[Complexes], whole: _Lines, bands: list[CoilMaps]) -> Complexes:
+    def _combined(
+        self, image: Image, profiles: list[Complexes], whole: _Lines, bands: list[CoilMaps]
+    ) -> Complexes:
         """(bands, acquired rows, x) from all coils and shots."""
         folded = len(bands) > 1 or not self.layout.cover(image).full
-        if moves_with_motion(image) and (found := self._with_shot_phases(image, profiles, whole, bands)) is not None:
+        if (
+            moves_with_motion(image)
+            and (found := self._with_shot_phases(image, profiles, whole, bands)) is not None
+        ):
             return found
         if not folded and (self.field is None or image[0].lines.size == 1):
-            return bands[0].combine(fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]])))[None]
+            return bands[0].combine(fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]])))[
+                None
+            ]
         encoding = self._encoding(bands, [whole], whole.rows, self.field)
         if folded and self.g_factor is None:
             self.g_factor = encoding.g_factor()
@@ -105,9 +116,13 @@ class CartesianSolver(CorrectingSolver):
             self.g_factor = encoding.g_factor()
         adjoints = [encoding.adjoint(number, shot.profiles) for number, shot in enumerate(shots)]
         energy = float(np.sum(np.abs(whole.profiles) ** 2, dtype=float)) * self.grid.matrix[1]
-        phases = ShotPhases(encoding, adjoints, energy, round(whole.profiles.size * (1 - folding / self.coils)))
+        phases = ShotPhases(
+            encoding, adjoints, energy, round(whole.profiles.size * (1 - folding / self.coils))
+        )
         source = "the coils' data" if redundant else "its navigator"
-        self.log.note(f"The phase of each diffusion-weighted shot is corrected in two dimensions, from {source}.")
+        self.log.note(
+            f"The phase of each diffusion-weighted shot is corrected in two dimensions, from {source}."
+        )
         if self.coils < len(shots) * folding and redundant and navigated is None:
             self.log.warn(
                 f"{self.coils} coils cannot unfold one of {len(shots)} shots alone, so the search for the shots' "
@@ -121,7 +136,12 @@ class CartesianSolver(CorrectingSolver):
 
         def since_echo(number: int) -> Floats:
             shot = image[number]
-            return shot.lines.times - self.echo_delay(shot) - central.lines.times[line] + self.echo_delay(central)
+            return (
+                shot.lines.times
+                - self.echo_delay(shot)
+                - central.lines.times[line]
+                + self.echo_delay(central)
+            )
 
         rows = np.concatenate([image[n].rows for n in chosen]) - count // 2
         inside = np.abs(rows) <= count // 2
@@ -156,7 +176,9 @@ class CartesianSolver(CorrectingSolver):
     def _encodings(self) -> dict[object, tuple[list[CoilMaps], Encoding]]:
         return {}
 
-    def _encoding(self, bands: list[CoilMaps], shots: list[_Lines], rows: Ints, field: Floats | None) -> Encoding:
+    def _encoding(
+        self, bands: list[CoilMaps], shots: list[_Lines], rows: Ints, field: Floats | None
+    ) -> Encoding:
         """The operator for some shots of an image with these `rows`. The last few are kept."""
         samplings = [_continued(shot, rows, self.grid.matrix[1]) for shot in shots]
         key = id(bands[0]), field is None, *(sampling.key() for sampling in samplings)
@@ -180,6 +202,10 @@ def _continued(shot: _Lines, rows: Ints, count: int) -> Sampling:
         for n, row in enumerate(range(own[end] + sign * step, sign * (count // 2 + 1), sign * step)):
             if not rows.min() <= row <= rows.max() and row % count not in taken:
                 taken.add(row % count)
-                added.append((row, kz[end + sign * (n % period + 1 - period)], when[end] + pace * (row - own[end])))
+                added.append(
+                    (row, kz[end + sign * (n % period + 1 - period)], when[end] + pace * (row - own[end]))
+                )
     more = np.array(added).reshape(-1, 3).T
-    return Sampling(np.r_[shot.rows, more[0].astype(int)], np.r_[shot.kz, more[1]], np.r_[shot.times, more[2]])
+    return Sampling(
+        np.r_[shot.rows, more[0].astype(int)], np.r_[shot.kz, more[1]], np.r_[shot.times, more[2]]
+    )

@@ -55,7 +55,9 @@ class CoilMaps(NamedTuple):
     @property
     def damping(self) -> Floats:
         """(y, x): the weight of the Tikhonov regularisation."""
-        return np.asarray(_DAMPING * (_BRIGHT / ndimage.maximum_filter(self.level, 3).clip(_DARK, _BRIGHT)) ** 2)
+        return np.asarray(
+            _DAMPING * (_BRIGHT / ndimage.maximum_filter(self.level, 3).clip(_DARK, _BRIGHT)) ** 2
+        )
 
     def combine(self, images: Complexes) -> Complexes:
         """Add (coils, y, x) up by sensitivity (Roemer et al. 1990). Unlike squares, this adds no noise floor."""
@@ -76,7 +78,9 @@ def coil_maps(images: Complexes, whitening: Complexes | None) -> CoilMaps:
     aligned = images * np.exp(-1j * np.angle(np.tensordot(_central_mode(images, size).conj(), images, 1)))
     maps = _fitted(aligned, size, _FINEST)
     bright = size >= np.percentile(size[size >= size.mean()], 50) / 2
-    misfit = np.linalg.norm(aligned - _fitted(aligned, size, 1) * size, axis=0)[bright] / size[bright].clip(1e-9)
+    misfit = np.linalg.norm(aligned - _fitted(aligned, size, 1) * size, axis=0)[bright] / size[bright].clip(
+        1e-9
+    )
     if (width := min(np.median(misfit) / _MISFIT_PER_PIXEL, min(size.shape) / _WIDEST)) > _FINEST:
         maps = _fitted(aligned, size, width)
     real = maps if whitening is None else np.tensordot(np.linalg.inv(whitening), maps, 1)
@@ -106,9 +110,13 @@ def _fitted(aligned: Complexes, size: Floats, width: float) -> Complexes:
 
     along_y, along_x = ([smoother(count, power) for power in range(3)] for count in size.shape)
     powers = (0, 0), (1, 0), (0, 1)
-    normal = np.array([[along_y[a + c] @ size**2 @ along_x[b + d].T for a, b in powers] for c, d in powers], float)
+    normal = np.array(
+        [[along_y[a + c] @ size**2 @ along_x[b + d].T for a, b in powers] for c, d in powers], float
+    )
     normal = np.moveaxis(normal, (0, 1), (2, 3))
     normal += np.diag([0, 0.01, 0.01]) * normal[..., :1, :1] + 1e-20 * np.eye(3)
     weights = np.linalg.inv(normal)[..., 0, :].astype(np.float32)
-    maps = sum(weights[..., n] * (along_y[a] @ (aligned * size) @ along_x[b].T) for n, (a, b) in enumerate(powers))
+    maps = sum(
+        weights[..., n] * (along_y[a] @ (aligned * size) @ along_x[b].T) for n, (a, b) in enumerate(powers)
+    )
     return np.asarray(maps / np.maximum(np.linalg.norm(maps, axis=0), 1e-30), dtype=np.complex64)

@@ -40,7 +40,10 @@ class CorrectingSolver(Solver):
     def echo_delay(self, shot: AcquiredShot) -> float:
         """Return the seconds from a shot's last pulse to the instant at which off-resonance has no phase."""
         main = shot.echo.main
-        return float((main.echo if main.refocused else main.excitation) - self.layout.span_starts[shot.echo.span] * TICK)
+        return float(
+            (main.echo if main.refocused else main.excitation)
+            - self.layout.span_starts[shot.echo.span] * TICK
+        )
 
     def corrected(self, image: Image) -> list[Complexes]:
         """Return each shot's (coils, lines, x), without the ghost and the phase that a navigator line shows."""
@@ -70,7 +73,10 @@ class CorrectingSolver(Solver):
             if reach < CALIBRATING - 1 or not np.isin(np.arange(-reach, reach + 1), rows).all():
                 return None
             small = shot._replace(lines=shot.navigator, rows=rows + count // 2, navigator=None)
-            k_space, near = np.zeros((self.coils, count, self.grid.shape[0]), np.complex64), abs(rows) <= reach
+            k_space, near = (
+                np.zeros((self.coils, count, self.grid.shape[0]), np.complex64),
+                abs(rows) <= reach,
+            )
             weights = fourier.window(rows[near] / (reach + 1), 1.0)[:, None]
             k_space[:, small.rows[near]] = self.corrected([small])[0][:, near] * weights
             found.append(fourier.to_image(k_space))
@@ -99,8 +105,13 @@ class CorrectingSolver(Solver):
         """Each shot's profiles, moved to the centre of the field of view and to the first shot's RF phase."""
         extra = self.layout.demodulation.unfollowed(image)
         if np.abs(extra).max() > 0.1:
-            self.log.note("The ADC's phase does not follow that of the RF pulses. The difference is taken out.")
-        phases = (2 * np.pi * shot.lines.ky * self.grid.centre[1] - own for shot, own in zip(image, extra, strict=True))
+            self.log.note(
+                "The ADC's phase does not follow that of the RF pulses. The difference is taken out."
+            )
+        phases = (
+            2 * np.pi * shot.lines.ky * self.grid.centre[1] - own
+            for shot, own in zip(image, extra, strict=True)
+        )
         return [
             self.receiver.profiles(shot.lines) * np.exp(1j * phase).astype(np.complex64)[:, None]
             for shot, phase in zip(image, phases, strict=True)
@@ -118,15 +129,24 @@ class CorrectingSolver(Solver):
         """From the best source that there is."""
         if shot.ghost_reference and not (self.scan.calibration and self.scan.calibration.layout.calibrations):
             self.log.note("The Nyquist ghost is corrected from each shot's reference lines.")
-            return ghost.phase_from_lines(self.receiver.profiles(shot.ghost_reference), shot.ghost_reference.polarity)
-        for name, scan in (("the calibration scan", self.scan.calibration), ("a calibration shot", self.scan)):
+            return ghost.phase_from_lines(
+                self.receiver.profiles(shot.ghost_reference), shot.ghost_reference.polarity
+            )
+        for name, scan in (
+            ("the calibration scan", self.scan.calibration),
+            ("a calibration shot", self.scan),
+        ):
             if scan and scan.layout.calibrations:
                 self.log.note(f"The Nyquist ghost is corrected from {name} without phase encoding.")
                 return self._calibrated_ghost(scan, shot)
-        self.log.note("No lines without phase encoding measure the Nyquist ghost, so it is found from the images.")
+        self.log.note(
+            "No lines without phase encoding measure the Nyquist ghost, so it is found from the images."
+        )
         key = round(float(np.ptp(shot.lines.k(0)))), len(shot.lines.k(0))
         if key not in self._ghosts:
-            alike = (one for one in self._images if len(one[0].lines.k(0)) == key[1] and not moves_with_motion(one))
+            alike = (
+                one for one in self._images if len(one[0].lines.k(0)) == key[1] and not moves_with_motion(one)
+            )
             own = any(image is one for one in self.layout.references.values())
             self._ghosts[key] = self._estimated_ghost(image if own else next(alike, image), own)
         return self._ghosts[key]
@@ -139,7 +159,12 @@ class CorrectingSolver(Solver):
             echo, lines, slices = scan.layout.calibrations[number]
             apart = abs(z[list(slices)].mean() - z[list(self.group)].mean())
             late = abs(echo.main.excitation - shot.echo.main.excitation)
-            return len(lines.k(0)) != len(shot.lines.k(0)), round(apart, 4), int(echo.b[:3].sum() // 1e8), late
+            return (
+                len(lines.k(0)) != len(shot.lines.k(0)),
+                round(apart, 4),
+                int(echo.b[:3].sum() // 1e8),
+                late,
+            )
 
         number = min(range(len(scan.layout.calibrations)), key=distance)
         if (key := (id(scan), number)) not in self._ghosts:
@@ -149,11 +174,14 @@ class CorrectingSolver(Solver):
         return self._ghosts[key]
 
     def _estimated_ghost(self, image: Image, is_reference: bool) -> Floats:
-        separate = self.layout.references or (self.scan.calibration and self.scan.calibration.layout.references)
+        separate = self.layout.references or (
+            self.scan.calibration and self.scan.calibration.layout.references
+        )
         self.unfolds_itself, profiles = is_reference or not separate, self._centred(image)
         halves = [
             self.plain_images(
-                image, [each * (s.lines.polarity == sign)[:, None] for s, each in zip(image, profiles, strict=True)]
+                image,
+                [each * (s.lines.polarity == sign)[:, None] for s, each in zip(image, profiles, strict=True)],
             )
             for sign in (1, -1)
         ]

@@ -37,7 +37,9 @@ def phase_from_image(rising: Complexes, falling: Complexes, x: Floats) -> Floats
     mixed = 2 * (rising * falling.conj()).sum(axis=0)
 
     def costs(phase: Floats | float) -> Floats:
-        return np.asarray(np.sqrt((steady + (mixed * np.exp(-1j * phase)).real).clip(0)).sum(axis=0, dtype=float))
+        return np.asarray(
+            np.sqrt((steady + (mixed * np.exp(-1j * phase)).real).clip(0)).sum(axis=0, dtype=float)
+        )
 
     def line(terms: Floats) -> Floats:
         return np.asarray(terms[..., :1] + 2 * np.pi * terms[..., 1:] * x)
@@ -49,6 +51,12 @@ def phase_from_image(rising: Complexes, falling: Complexes, x: Floats) -> Floats
     tries = np.stack(np.meshgrid(offsets, slopes), axis=-1).reshape(-1, 2)
     angles = np.rint(line(tries) * _ANGLES / (2 * np.pi)).astype(int) % _ANGLES
     start = tries[table[angles, np.arange(len(x))].sum(axis=1).argmin()]
-    options = {"initial_simplex": start + np.array([[0, 0], [0.1, 0], [0, 0.05]]), "xatol": 1e-3, "fatol": 1e-6}
-    best = optimize.minimize(lambda terms: costs(line(terms)).sum() / plain, start, method="Nelder-Mead", options=options)
+    options = {
+        "initial_simplex": start + np.array([[0, 0], [0.1, 0], [0, 0.05]]),
+        "xatol": 1e-3,
+        "fatol": 1e-6,
+    }
+    best = optimize.minimize(
+        lambda terms: costs(line(terms)).sum() / plain, start, method="Nelder-Mead", options=options
+    )
     return line(best.x) * (best.fun < 1 - _WORTHWHILE)

@@ -26,5 +26,7 @@ class LineScanSolver(Solver):
             if 0 <= shot.rows[0] < rows.shape[1]:
                 rows[:, shot.rows[0]] = self.receiver.profiles(shot.lines)[:, 0]
             else:
-                self.log.warn("Some lines lie outside the field of view that the file defines, and are left out.")
+                self.log.warn(
+                    "Some lines lie outside the field of view that the file defines, and are left out."
+                )
         return rows

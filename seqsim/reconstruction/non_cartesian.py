@@ -55,14 +55,17 @@ class _Operator:
 
     def __init__(self, samples: _Samples, maps: Complexes, z: Floats, field: Floats | None) -> None:
         self._samples, shape = samples, maps.shape[2:]
-        in_time, in_space = (np.ones((1, 1)), np.ones((1, 1, 1, 1))) if field is None else _terms(field, samples.times)
+        in_time, in_space = (
+            (np.ones((1, 1)), np.ones((1, 1, 1, 1))) if field is None else _terms(field, samples.times)
+        )
         bands = np.exp(-2j * np.pi * np.outer(z, samples.k[:, 2]))
         self._in_time = (in_time[:, None] * bands)[:, :, None].astype(np.complex64)
         self._in_space = (in_space[:, :, None] * maps).astype(np.complex64)
         count = int(np.prod(self._in_space.shape[:3]))
         points = [(2 * np.pi * samples.k[:, 1 - n] / shape[n]).astype(np.float32) for n in range(2)]
         self._plans = [
-            finufft.Plan(kind, shape, count, 1e-4, sign, "complex64", nthreads=1) for kind, sign in ((2, -1), (1, 1))
+            finufft.Plan(kind, shape, count, 1e-4, sign, "complex64", nthreads=1)
+            for kind, sign in ((2, -1), (1, 1))
         ]
         for plan in self._plans:
             plan.setpts(*points)
@@ -100,7 +103,9 @@ class NonCartesianSolver(Solver):
 
     def coil_images(self, image: Image) -> Complexes:
         samples, cover = self._samples(image), self.layout.cover(image)
-        weights = fourier.window(np.linalg.norm(samples.k[:, :2], axis=1) / cover.filled, 0.5 if cover.full else 1)
+        weights = fourier.window(
+            np.linalg.norm(samples.k[:, :2], axis=1) / cover.filled, 0.5 if cover.full else 1
+        )
         samples = samples._replace(values=samples.values * weights)
         return self._each_coil(samples.take(np.flatnonzero(weights)), 0)
 
@@ -126,22 +131,29 @@ class NonCartesianSolver(Solver):
                 "one. Any motion gives each shot its own phase, which is not corrected."
             )
             return plain
-        self.log.note("The phase of each diffusion-weighted shot is corrected by a plane, from the coils' data.")
+        self.log.note(
+            "The phase of each diffusion-weighted shot is corrected by a plane, from the coils' data."
+        )
         maps, z = np.array([band.maps for band in bands]), self.grid.slices[list(self.group)]
         shots = [samples.take(np.flatnonzero(samples.excitation == n)) for n in range(count)]
 
         def parts(phases: Complexes) -> list[tuple[_Operator, Complexes]]:
             pairs = zip(shots, phases, strict=True)
-            return [(_Operator(shot, maps * phase[:, None], z, self.field), shot.values) for shot, phase in pairs]
+            return [
+                (_Operator(shot, maps * phase[:, None], z, self.field), shot.values) for shot, phase in pairs
+            ]
 
         phases = np.ones((count, *plain.shape), complex)
         results, image_so_far = [_solved(parts(phases), damping)], np.zeros_like(plain)
         for _ in range(_PHASE_ROUNDS):
             alone = [
-                image_so_far + _solved([(operator, values - operator.forward(image_so_far))], damping / count)[0]
+                image_so_far
+                + _solved([(operator, values - operator.forward(image_so_far))], damping / count)[0]
                 for operator, values in parts(phases)
             ]
-            phases = phases * np.exp(1j * np.array([[_plane(p) for p in each * alone[0].conj()] for each in alone]))
+            phases = phases * np.exp(
+                1j * np.array([[_plane(p) for p in each * alone[0].conj()] for each in alone])
+            )
             results.append(_solved(parts(phases), damping))
             image_so_far = results[-1][0]
         return max(results, key=lambda result: result[1])[0]
@@ -150,9 +162,13 @@ class NonCartesianSolver(Solver):
         grid, (central, line) = self.grid, self.layout.central(image)
         arms = [(shot, n) for shot in image for n in range(shot.lines.size)]
         k = np.concatenate([shot.lines.k(n) for shot, n in arms])
-        times = np.concatenate([shot.lines.sample_times(n) for shot, n in arms]) - central.lines.centre_time(line)
+        times = np.concatenate([shot.lines.sample_times(n) for shot, n in arms]) - central.lines.centre_time(
+            line
+        )
         extra = self.layout.demodulation.unfollowed(image)
-        each = [self.receiver.samples(s.lines) * np.exp(-1j * own) for s, own in zip(image, extra, strict=True)]
+        each = [
+            self.receiver.samples(s.lines) * np.exp(-1j * own) for s, own in zip(image, extra, strict=True)
+        ]
         numbers = {shot: n for n, shots in enumerate(by_excitation(image)) for shot in shots}
         excitation = np.repeat([numbers[n] for n in range(len(image))], [part.shape[1] for part in each])
         values = np.concatenate(each, axis=1) * np.exp(2j * np.pi * k[:, :2] @ grid.centre)
@@ -166,7 +182,9 @@ class NonCartesianSolver(Solver):
         grid = self.grid
         y, x = (2 * fft.fftfreq(count) for count in images.shape[1:])
         radius = np.hypot(y[:, None], x) if self.scan.taper else np.zeros(images.shape[1:])
-        k_space = fft.fft2(fft.ifftshift(images, axes=(1, 2)), norm="forward") * fourier.window(radius, self.scan.taper)
+        k_space = fft.fft2(fft.ifftshift(images, axes=(1, 2)), norm="forward") * fourier.window(
+            radius, self.scan.taper
+        )
         rows = fourier.to_image(fft.fftshift(k_space, axes=(1, 2)), grid.shape[1])
         return np.asarray(fourier.to_image(rows.mT, grid.shape[0]).mT * MM**2 / grid.fov.prod())
 
@@ -203,7 +221,9 @@ def _terms(field: Floats, times: Floats) -> tuple[Complexes, Complexes]:
     left, sizes, right = np.linalg.svd(np.exp(-2j * np.pi * np.outer(instants, offsets)))
     kept = sizes > _FIELD_ERROR * sizes[0]
     in_time = (np.exp(-2j * np.pi * np.outer(times, offsets)) @ right[kept].conj().T / sizes[kept]).T
-    return in_time, np.tensordot(left[:, kept].conj().T, np.exp(-2j * np.pi * np.multiply.outer(instants, field)), 1)
+    return in_time, np.tensordot(
+        left[:, kept].conj().T, np.exp(-2j * np.pi * np.multiply.outer(instants, field)), 1
+    )
 
 
 def _plane(product: Complexes) -> Floats:
@@ -211,4 +231,6 @@ def _plane(product: Complexes) -> Floats:
     plane, size = plane_phase(product), np.sqrt(np.abs(product)).ravel()
     design = np.c_[np.ones(product.size), np.indices(product.shape).reshape(2, -1).T]
     rest = np.angle(product * np.exp(-1j * plane)).ravel()
-    return np.asarray(plane + (design @ np.linalg.lstsq(design * size[:, None], rest * size)[0]).reshape(plane.shape))
+    return np.asarray(
+        plane + (design @ np.linalg.lstsq(design * size[:, None], rest * size)[0]).reshape(plane.shape)
+    )

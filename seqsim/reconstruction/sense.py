@@ -41,7 +41,9 @@ class Sampling(NamedTuple):
 
     def key(self) -> bytes:
         """Return bytes that are equal for equal samplings."""
-        return np.rint(np.r_[self.rows, self.kz * 50 + 0.0123, self.times * 1e6 + 0.0123]).astype(int).tobytes()
+        return (
+            np.rint(np.r_[self.rows, self.kz * 50 + 0.0123, self.times * 1e6 + 0.0123]).astype(int).tobytes()
+        )
 
 
 class Encoding:
@@ -75,7 +77,9 @@ class Encoding:
         y, self._field = (np.arange(rows) - rows // 2) / rows, field is not None
         self._fouriers = []
         for shot in shots:
-            cycles = (shot.rows[:, None, None] * y + shot.kz[:, None, None] * z[:, None]).reshape(1, -1, count * rows)
+            cycles = (shot.rows[:, None, None] * y + shot.kz[:, None, None] * z[:, None]).reshape(
+                1, -1, count * rows
+            )
             if field is not None:
                 cycles = cycles + shot.times[:, None] * field.reshape(-1, columns).T[:, None]
             self._fouriers.append(np.exp(-2j * np.pi * cycles).astype(np.complex64))
@@ -96,7 +100,9 @@ class Encoding:
 
     def images(self, vector: Array) -> Array:
         """Undo `vector` for one vector."""
-        return np.asarray(vector.reshape(len(vector), -1).T[self._sets.argsort(axis=None)].reshape(self._shape))
+        return np.asarray(
+            vector.reshape(len(vector), -1).T[self._sets.argsort(axis=None)].reshape(self._shape)
+        )
 
     def adjoint(self, shot: int, profiles: Complexes) -> Complexes:
         """Take one shot's measured (coils, lines, x) back to the pixels, as a vector."""

@@ -90,10 +90,14 @@ def volume_of(solver: Solver, averages: list[Image], complex_: bool = False) -> 
     return np.asarray(size * np.exp(1j * np.angle(images.sum(axis=-1))) if complex_ else size)
 
 
-def reconstruct(timeline: Timeline, scan: RawScan, complex_: bool = False) -> Series:
-    """Reconstruct every slice and volume of a sequence, on its gradient axes. `complex_` keeps the phase."""
+def reconstruct(timeline: Timeline, scan: RawScan, log: Log, complex_: bool = False) -> Series:
+    """Reconstruct every slice and volume of a sequence, on its gradient axes.
+
+    `log` is told what was done. `complex_` keeps the phase.
+    """
     layout, grid = scan.layout, scan.layout.grid
-    count, log = len(layout.volumes(0)), Log(dict(layout.log.entries))
+    count = len(layout.volumes(0))
+    log.entries |= layout.log.entries
     require_room(math.prod(grid.shape), count, complex_)
     data = np.zeros((*grid.shape, count), np.complex64 if complex_ else np.float32, order="F")
 
@@ -109,14 +113,29 @@ def reconstruct(timeline: Timeline, scan: RawScan, complex_: bool = False) -> Se
         log.entries |= found.entries
         if g is not None:
             g_factor[..., list(group)], unfolded = grid.along_lines(g.swapaxes(0, 1)).transpose(2, 0, 1), True
+    _warn_of_unused(scan, log)
     if unfolded:
         _judge_g_factor(g_factor, np.abs(data[..., 0]), log)
-    return Series(layout, data, grid.affine, weighting(timeline, layout, log), g_factor if unfolded else None, log)
+    return Series(
+        layout, data, grid.affine, weighting(timeline, layout, log), g_factor if unfolded else None, log
+    )
+
+
+def _warn_of_unused(scan: RawScan, log: Log) -> None:
+    trains = scan.layout.kind == "non-cartesian" or scan.layout.volumes(0)[0][0][0].lines.size > 1
+    if scan.field is not None and not trains:
+        log.warn(
+            "The field map is not used after all: it corrects echo trains and arms, and this scan has neither."
+        )
+    if scan.calibration and not any("the calibration scan" in sentence for sentence in log.entries):
+        log.warn("The calibration scan is not used: this scan needs nothing that it holds.")
 
 
 def _judge_g_factor(g_factor: Floats, image: Floats, log: Log) -> None:
     inside = g_factor[image >= np.percentile(image[image >= image.mean()], 90) / 4]
-    sentence = f"The g-factor in the object is {inside.mean():.3g} on average, and at most {inside.max():.3g}."
+    sentence = (
+        f"The g-factor in the object is {inside.mean():.3g} on average, and at most {inside.max():.3g}."
+    )
     if inside.mean() > _HIGH_G:
         log.warn(f"{sentence} These coils can hardly unfold the images.")
     else:

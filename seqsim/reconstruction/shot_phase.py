@@ -80,7 +80,9 @@ class ShotPhases:
 
     def _fit(self, phases: Complexes) -> _Fit:
         pairs = zip(phases, self._encoding.normals, strict=True)
-        inverse = self._encoding.inverse(sum(p.conj()[..., None] * normal * p[..., None, :] for p, normal in pairs))
+        inverse = self._encoding.inverse(
+            sum(p.conj()[..., None] * normal * p[..., None, :] for p, normal in pairs)
+        )
         adjoint = (phases.conj() * self._adjoints).sum(axis=0)
         image = times(inverse, adjoint)
         return _Fit(phases, image, inverse, abs(self._energy - float(np.vdot(adjoint, image).real)))
@@ -116,7 +118,9 @@ class ShotPhases:
         terms, blocks, slopes, couplings = len(basis), [], [], []
         changes = 1j * np.moveaxis(basis * fit.image, 0, -1)
         flat = changes.reshape(-1, terms).conj().T
-        for phase, normal, adjoint in zip(fit.phases[1:], self._encoding.normals[1:], self._adjoints[1:], strict=True):
+        for phase, normal, adjoint in zip(
+            fit.phases[1:], self._encoding.normals[1:], self._adjoints[1:], strict=True
+        ):
             coupling = phase.conj()[..., None] * (normal @ (phase[..., None] * changes))
             couplings.append(coupling.astype(np.complex64))
             blocks.append((flat @ coupling.reshape(-1, terms)).real)

@@ -7,9 +7,11 @@ import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.tensors import trace
-from seqsim.reconstruction.images import Reader, SliceReconstructor, middle_slice
-from seqsim.reconstruction.layout import ImageLayout
-from seqsim.reconstruction.series import TAPER, central_shot
+from seqsim.reconstruction.grid import middle_slice
+from seqsim.reconstruction.receiver import Reader
+from seqsim.reconstruction.series import solver_for, volume_of
+from seqsim.reconstruction.solver import RawScan
+from seqsim.reconstruction.sorting import ImageLayout
 
 NoiseSource = Callable[[int, int, int], Complexes]
 """Takes a draw's number and the sample numbers start and stop, and returns noise of density 1 mm³·√s."""
@@ -28,13 +30,14 @@ def snr_at_unit_noise(layout: ImageLayout, read: Reader, noise: NoiseSource) -> 
     It is the median signal in the object over the standard deviation of the noise, in the least weighted
     volume of the middle slice with signal. The deviation comes from differences of pairs of noisy images.
     """
-    volumes = layout.images[0]
-    volume = int(np.argmin([trace(central_shot(layout, averages[0]).echo.b) for averages in volumes]))
+    volume = int(np.argmin([trace(layout.central(averages[0])[0].echo.b) for averages in layout.volumes(0)]))
 
     def image(slice_: int, source: Reader) -> Floats:
-        return SliceReconstructor(layout, slice_, source, TAPER).image(volume)
+        group = next(group for group in layout.images if slice_ in group)
+        bands = volume_of(solver_for(RawScan(layout, source), group), layout.images[group][volume])
+        return np.asarray(bands[..., group.index(slice_)], dtype=float)
 
-    images = [image(slice_, read) for slice_ in range(len(layout.images))]
+    images = [image(slice_, read) for slice_ in range(len(layout.grid.slices))]
     slice_ = middle_slice(np.stack(images, axis=-1))
     clean = images[slice_]
     if not clean.any():
@@ -47,7 +50,7 @@ def snr_at_unit_noise(layout: ImageLayout, read: Reader, noise: NoiseSource) -> 
         return float(np.std(np.subtract(draws[::2], draws[1::2])) / np.sqrt(2))
 
     # Sensitivities and phases are estimated from the noisy data, so the noise must be of a usual size.
-    level = 1e-5 * signal * float(np.prod(np.diag(layout.grid.affine)))
+    level = 1e-5 * signal * abs(float(np.linalg.det(layout.grid.affine)))
     for _ in range(3):
         level *= signal / _USUAL_SNR / deviation(level, 1)
     return signal * level / deviation(level, min(-(-_PIXELS // int(inside.sum())), _MOST_PAIRS))

@@ -100,14 +100,20 @@ class Solver(ABC):
         if bands > 1:
             self.log.warn(f"{bands} slices are read at once, and {cause} part them. Each shows all {bands}.")
         if not cover.full:
-            read = f"one line in {cover.acceleration:.3g}" if self.layout.kind == "cartesian" else "part of k-space"
+            read = (
+                f"one line in {cover.acceleration:.3g}"
+                if self.layout.kind == "cartesian"
+                else "part of k-space"
+            )
             self.log.warn(f"Only {read} is read, and {cause} fill the gaps. The images are folded.")
         return None
 
     def _own_maps(self, image: Image) -> CoilMaps:
         """From the least weighted image with the same distortion."""
         if (key := _travel(image)) not in self._own:
-            full = [one for one in self._images if self.layout.kind == "line scan" or self.layout.cover(one).full]
+            full = [
+                one for one in self._images if self.layout.kind == "line scan" or self.layout.cover(one).full
+            ]
             best = next(one for one in [*full, image] if _travel(one) == key)
             self._own[key] = coil_maps(self.coil_images(best), self.scan.whitening)
             if self.coils > 1:

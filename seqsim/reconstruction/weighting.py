@@ -74,15 +74,29 @@ def weighting(timeline: Timeline, layout: ImageLayout, log: Log) -> Weighting:
     return Weighting(b, directions, times, np.array([_line_time(layout, shot) for shot, _ in central]))
 
 
+def repetition_time(timeline: Timeline, layout: ImageLayout) -> float | None:
+    """Return the definition RepetitionTime, or the usual time between two excitations of a slice, in s."""
+    if (stated := timeline.numbers("RepetitionTime")) is not None:
+        return float(stated[0])
+    images = (image for averages in layout.volumes(0) for image in averages)
+    gaps = np.diff(np.unique([shot.echo.main.excitation for image in images for shot in image]))
+    return round(float(np.median(gaps)), 9) if len(gaps) else None
+
+
 def _between_slices(layout: ImageLayout, log: Log) -> Floats | float:
     """(1, 1, z, volumes, 6): each slice's b less the middle one's. It is 0 if they are all alike."""
     own = {
         group: np.array([layout.central(averages[0])[0].echo.b for averages in volumes])
         for group, volumes in layout.images.items()
     }
-    each = np.array([next(b for group, b in own.items() if z in group) for z in range(len(layout.grid.slices))])
+    each = np.array(
+        [next(b for group, b in own.items() if z in group) for z in range(len(layout.grid.slices))]
+    )
     middle = each[len(each) // 2]
-    if (np.abs(each - middle).max(axis=(0, 2)) <= np.maximum(_SLICES_ALIKE[0], _SLICES_ALIKE[1] * trace(middle))).all():
+    if (
+        np.abs(each - middle).max(axis=(0, 2))
+        <= np.maximum(_SLICES_ALIKE[0], _SLICES_ALIKE[1] * trace(middle))
+    ).all():
         return 0.0
     log.warn(
         f"The slices of one volume differ in b by up to {np.abs(each - middle).max() / S_MM2:.3g} s/mm², which "

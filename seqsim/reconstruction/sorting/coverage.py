@@ -86,4 +86,6 @@ def _of_samples(k: Floats) -> Coverage:
         return Coverage(reach, reach, 1, bool(distance[radius.argmin()] > 1))
     # Between parallel arms the mean distance to the nearest is a quarter of their spacing.
     spacing = max(4 * float(distance.mean()), 1.1)
-    return Coverage(reach, float(radius[gaps].min()) - 1, spacing, bool(distance[radius.argmin()] > spacing / 2))
+    return Coverage(
+        reach, float(radius[gaps].min()) - 1, spacing, bool(distance[radius.argmin()] > spacing / 2)
+    )

@@ -92,7 +92,9 @@ class Demodulation:
             mine = lines.take(lines.trajectory == trajectory)
             kinds, kind = self._kinds(mine)
             within = np.exp(-1j * np.array([self._phases(mine, n) for n in kinds]))[kind]
-            found.append((within * np.exp(1j * (kept - self._phase[mine.event]))[:, None]).astype(np.complex64))
+            found.append(
+                (within * np.exp(1j * (kept - self._phase[mine.event]))[:, None]).astype(np.complex64)
+            )
         return found
 
     def unfollowed(self, shots: Sequence[AcquiredShot]) -> Floats:
@@ -116,7 +118,9 @@ class Demodulation:
     def _kinds(self, lines: Lines) -> tuple[Ints, Ints]:
         """One line for each distinct course of the phase, and which of those each line has."""
         starts = lines.first_sample - self._timeline.adcs.offsets[lines.event]
-        keys = (starts * len(self._adcs) + self._kind[lines.event]) * len(lines.trajectories) + lines.trajectory
+        keys = (starts * len(self._adcs) + self._kind[lines.event]) * len(
+            lines.trajectories
+        ) + lines.trajectory
         _, firsts, kind = np.unique(keys, return_index=True, return_inverse=True)
         return firsts, kind
 

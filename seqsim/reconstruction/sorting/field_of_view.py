@@ -52,13 +52,17 @@ def of_lines(timeline: Timeline, axes: Floats, trains: list[Lines], log: Log) ->
     columns, skip = _columns(trains, size[0]), max(round(step * size[1]), 1)
     rows = _rows(-ky[0] * size[1], ky[-1] * size[1], skip, columns * size[1] / size[0], _falling(trains))
     square = rows * size[0] / size[1]
-    return FieldOfView(size, np.array([round(square) if abs(columns / square - 1) < _SQUARE else columns, rows]))
+    return FieldOfView(
+        size, np.array([round(square) if abs(columns / square - 1) < _SQUARE else columns, rows])
+    )
 
 
 def of_arms(timeline: Timeline, axes: Floats, trains: list[Lines]) -> FieldOfView:
     """For spirals, spokes and other trajectories off a regular grid."""
     if not (stated := _stated_sizes(timeline, axes)):
-        raise NotAnImageError("Its readouts lie on no regular grid, and it has no definition FOV to give one.")
+        raise NotAnImageError(
+            "Its readouts lie on no regular grid, and it has no definition FOV to give one."
+        )
     if (matrix := _stated_matrix(timeline)) is None:
         arms = {id(k): k for lines in trains for k in map(lines.k, range(lines.size))}.values()
         reach = np.max([np.abs(k[:, :2]).max(axis=0) for k in arms], axis=0)
@@ -139,4 +143,8 @@ def _rows(below: float, above: float, skip: int, square: float, falling: bool) -
         start, end = (above, below) if falling else (below, above)
         least = round(2 * max(below, above))
         usual = least + (1 if least % 2 else 2 * (end > start))
-    return round(square) if least <= round(square) <= least + 2 * skip and skip + abs(below - above) > 2.1 else usual
+    return (
+        round(square)
+        if least <= round(square) <= least + 2 * skip and skip + abs(below - above) > 2.1
+        else usual
+    )

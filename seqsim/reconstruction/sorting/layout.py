@@ -18,7 +18,14 @@ from seqsim.reconstruction.sorting.coverage import CALIBRATING, Surveyor
 from seqsim.reconstruction.sorting.demodulation import Demodulation
 from seqsim.reconstruction.sorting.lines import SAME_K, Lines, Tracer
 from seqsim.reconstruction.sorting.planes import Selection, find_plane
-from seqsim.reconstruction.sorting.shots import AcquiredShot, Roles, ShotMaker, Train, assign_roles, measures_ghost
+from seqsim.reconstruction.sorting.shots import (
+    AcquiredShot,
+    Roles,
+    ShotMaker,
+    Train,
+    assign_roles,
+    measures_ghost,
+)
 from seqsim.reconstruction.sorting.slices import find_slices
 from seqsim.reconstruction.sorting.volumes import Image, as_volumes, gather, sound_images
 from seqsim.timeline import Timeline
@@ -51,6 +58,8 @@ class ImageLayout:
         Trains without phase encoding, which measure the Nyquist ghost.
     noise
         The indices of the ADC events that hold noise alone.
+    span_starts
+        The tick at which each span of the sequence starts.
     cover
         Gives the `Coverage` of an image.
     demodulation
@@ -65,6 +74,7 @@ class ImageLayout:
     references: dict[int, Image] = field(repr=False)
     calibrations: list[Train] = field(repr=False)
     noise: Ints
+    span_starts: Ints = field(repr=False)
     cover: Surveyor
     demodulation: Demodulation
     log: Log
@@ -109,7 +119,9 @@ def lay_out(timeline: Timeline, echoes: list[Echo], like: Grid | None = None) ->
             return Roles(helpers=trains)
         roles = assign_roles(timeline, trains, kind == "cartesian", log)
         if not roles.images and not like:
-            raise NotAnImageError("All of its lines have the label REF without IMA, or NAV: none is an image's.")
+            raise NotAnImageError(
+                "All of its lines have the label REF without IMA, or NAV: none is an image's."
+            )
         _require_two_dimensions(roles.images, slices.thickness)
         return roles
 
@@ -122,7 +134,9 @@ def lay_out(timeline: Timeline, echoes: list[Echo], like: Grid | None = None) ->
     lines = [train.lines for train in roles.images]
     along = np.unique([bands[0].centre for bands in places if bands])
     if kind == "cartesian" and lines:
-        view = (like.fov, like.matrix) if like else field_of_view.of_lines(timeline, axes, lines, found := Log())
+        view = (
+            (like.fov, like.matrix) if like else field_of_view.of_lines(timeline, axes, lines, found := Log())
+        )
         if _on_rows(lines, view[0][1]):
             log.entries |= {} if like else found.entries
         else:
@@ -165,7 +179,9 @@ def _require_two_dimensions(trains: list[Train], thickness: float | None) -> Non
         )
 
 
-def _require_lines(timeline: Timeline, echoes: list[Echo], places: list[tuple[object, ...]], straight: bool) -> None:
+def _require_lines(
+    timeline: Timeline, echoes: list[Echo], places: list[tuple[object, ...]], straight: bool
+) -> None:
     """Without phase encoding, pulses must step a line through the plane."""
     stepping = len(set(places)) > 1 and min(len(echo.adcs) for echo in echoes) < 8
     if not all(places) or not (stepping or timeline.definitions.get("Name") == "line-scan"):
@@ -204,7 +220,9 @@ def _grid(
     return Grid(*view, interpolation, centre, slices, thickness or MM, axes)
 
 
-def _account_for_the_rest(timeline: Timeline, echoes: list[Echo], roles: Roles, noise: Ints, log: Log) -> None:
+def _account_for_the_rest(
+    timeline: Timeline, echoes: list[Echo], roles: Roles, noise: Ints, log: Log
+) -> None:
     """Say which ADC events have no role, and which labels the scanner would act on."""
     events = len(timeline.adcs.span)
     heard, used = np.zeros(events, bool), timeline.label("OFF") != 0
@@ -270,7 +288,9 @@ class _Sorter:
             spare[group] = gather(shots, by_labels=False, by_b=False)[:2] + spare[group]
         volumes = {group: as_volumes(images[group]) for group in sorted(images)}
         self._require_whole(volumes)
-        found = {g[0]: self._reference(spare[g], images.get(g, [])) for g in spare if len(g) == 1 and spare[g]}
+        found = {
+            g[0]: self._reference(spare[g], images.get(g, [])) for g in spare if len(g) == 1 and spare[g]
+        }
         calibrations = [train for train in self._roles.helpers if measures_ghost(train.lines)]
         lasts = [each[-1][0] for each in volumes.values()]
         return ImageLayout(
@@ -280,6 +300,7 @@ class _Sorter:
             {slice_: image for slice_, image in found.items() if image},
             calibrations,
             noise,
+            self._timeline.span_edges,
             self._cover,
             Demodulation(self._timeline, lasts, self._grid),
             self._log,
@@ -297,10 +318,14 @@ class _Sorter:
         if self._kind == "non-cartesian":
             arms = [lines.k(n)[:, :2] * grid.fov for n in range(lines.size)]
             ends = [(k[[0, len(k) // 3, -1]] * 4 + 0.123).round().astype(int).tobytes() for k in arms]
-            spans = [(np.r_[k.min(axis=0), k.max(axis=0), np.sign(k[:, 0] @ k[:, 1])] / 2).round() for k in arms]
+            spans = [
+                (np.r_[k.min(axis=0), k.max(axis=0), np.sign(k[:, 0] @ k[:, 1])] / 2).round() for k in arms
+            ]
             names = [self._numbers.setdefault(name, len(self._numbers)) for name in ends]
             straight = [np.linalg.norm(k[-1] - k[0]) > 0.99 * np.linalg.norm(np.ptp(k, axis=0)) for k in arms]
-            crossing = [ok and np.linalg.norm(k, axis=1).min() < 1 for k, ok in zip(arms, straight, strict=True)]
+            crossing = [
+                ok and np.linalg.norm(k, axis=1).min() < 1 for k, ok in zip(arms, straight, strict=True)
+            ]
             places = [
                 self._numbers.setdefault(tuple(span), len(self._numbers)) if spoke else name
                 for name, span, spoke in zip(names, spans, crossing, strict=True)
@@ -319,8 +344,12 @@ class _Sorter:
             return sound_images(shots, self._cover, self._log)
         except NotAnImageError as error:
             hint = " Lines with the label REF need the label IMA to count for an image too."
-            causes = [sentence for sentence in self._log.entries if "no echo" in sentence or "OFF" in sentence]
-            raise NotAnImageError(" ".join([str(error) + hint * bool(self._roles.references), *causes])) from None
+            causes = [
+                sentence for sentence in self._log.entries if "no echo" in sentence or "OFF" in sentence
+            ]
+            raise NotAnImageError(
+                " ".join([str(error) + hint * bool(self._roles.references), *causes])
+            ) from None
 
     def _line_images(self, shots: list[AcquiredShot]) -> list[Image]:
         for by_b in (True, False):

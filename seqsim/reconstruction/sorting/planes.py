@@ -133,7 +133,9 @@ def find_plane(
         if turned and abs(axes[:, 2] @ normal) > _PARALLEL and _reads_along(events, axes[:, 0], read):
             return Plane(axes, bool(encoded))
     if not _all_along(events, read):  # a spiral or spokes have no read axis
-        read = np.eye(3)[np.flatnonzero(np.abs(normal) < np.abs(normal).max())[0] if np.ptp(abs(normal)) else 0]
+        read = np.eye(3)[
+            np.flatnonzero(np.abs(normal) < np.abs(normal).max())[0] if np.ptp(abs(normal)) else 0
+        ]
     read = _unit(read - (read @ normal) * normal)
     return Plane(np.stack([read, _unit(np.cross(normal, read)), normal], axis=1), bool(encoded))
 
@@ -162,11 +164,15 @@ def _slice_normal(of_k_space: Floats, selected: list[Floats], thick: bool) -> Fl
         return _unit(of_k_space)
     if max(cosines) < _PARALLEL and not thick:
         angle = np.degrees(np.arccos(max(cosines)))
-        raise NotAnImageError(f"Its slice is tilted by {angle:.0f}° against the plane that its readouts encode.")
+        raise NotAnImageError(
+            f"Its slice is tilted by {angle:.0f}° against the plane that its readouts encode."
+        )
     return _unit(selected[int(np.argmax(cosines))])
 
 
-def _normal_of_lines(read: Floats, selected: list[Floats], echoes: list[Echo], selection: Selection) -> Floats:
+def _normal_of_lines(
+    read: Floats, selected: list[Floats], echoes: list[Echo], selection: Selection
+) -> Floats:
     """Without phase encoding: lines step along the last pulse's direction, unless only another one steps."""
     across = [direction for direction in selected if abs(direction @ read) < 0.05]
     if len(across) > 2 or (len(across) == 2 and abs(across[0] @ across[1]) > 0.05):

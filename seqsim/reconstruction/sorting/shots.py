@@ -91,7 +91,9 @@ def assign_roles(timeline: Timeline, trains: list[Train], phase_encoded: bool, l
         trains, helpers = _without_helpers(trains)
         roles.helpers += helpers
         if count := sum(train.lines.size for train in helpers):
-            log.note(f"{count} unlabelled lines without phase encoding are taken as calibration, not as image.")
+            log.note(
+                f"{count} unlabelled lines without phase encoding are taken as calibration, not as image."
+            )
     for train in trains:
         for found, wanted in ((roles.images, imaging), (roles.references, reference)):
             if (mine := wanted[train.lines.event]).any():
@@ -156,7 +158,7 @@ def _surplus_centres(trains: list[Train]) -> set[int]:
         beside = numbers[np.abs(ky - others[np.abs(others).argmin()]) <= SAME_K]
         if len(spare := numbers[central].tolist()) > max(Counter(others.round().tolist()).values()):
             for number in beside:
-                spare.remove(min(spare, key=lambda n: abs(n - number)))  # noqa: B023
+                spare.remove(min(spare, key=lambda n: abs(n - number)))
             surplus.update(spare)
     return surplus
 

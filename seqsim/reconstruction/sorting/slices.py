@@ -33,7 +33,9 @@ class Slices(NamedTuple):
     of_echo: list[tuple[int, ...]]
 
 
-def find_slices(timeline: Timeline, echoes: list[Echo], normal: Floats, selection: Selection, log: Log) -> Slices:
+def find_slices(
+    timeline: Timeline, echoes: list[Echo], normal: Floats, selection: Selection, log: Log
+) -> Slices:
     """Place the slices by the pulses. The definitions SlicePositions and SliceThickness refine that."""
     bands = [selection.bands(echo, normal) for echo in echoes]
     stated, given = timeline.numbers("SlicePositions"), timeline.numbers("SliceThickness")
@@ -46,7 +48,9 @@ def find_slices(timeline: Timeline, echoes: list[Echo], normal: Floats, selectio
         raise NotAnImageError("Some of its echoes come from a slice, and others from the whole object.")
     centres = np.unique([band.centre for each in bands for band in each] or [0.0])
     near = _SAME_PLACE * (thickness or MM)
-    positions = np.array([part.mean() for part in np.split(centres, np.flatnonzero(np.diff(centres) > near) + 1)])
+    positions = np.array(
+        [part.mean() for part in np.split(centres, np.flatnonzero(np.diff(centres) > near) + 1)]
+    )
     index = {centre: int(np.abs(positions - centre).argmin()) for centre in centres.tolist()}
     if stated is not None and len(stated) == len(positions):
         if (apart := np.abs(np.sort(stated) - positions).max()) <= near or not widths:
@@ -66,7 +70,10 @@ def find_slices(timeline: Timeline, echoes: list[Echo], normal: Floats, selectio
 
 def _by_label(timeline: Timeline, echoes: list[Echo], log: Log) -> list[tuple[Band, ...]]:
     """For pulses whose gradient turns or reverses, such as spectral-spatial ones."""
-    numbers, stated = timeline.label("SLC")[[echo.adcs[0] for echo in echoes]], timeline.numbers("SlicePositions")
+    numbers, stated = (
+        timeline.label("SLC")[[echo.adcs[0] for echo in echoes]],
+        timeline.numbers("SlicePositions"),
+    )
     if stated is not None and 0 <= numbers.min() <= numbers.max() < len(stated):
         log.note("The slices are placed by the label SLC and the definition SlicePositions.")
         return [(Band(float(stated[number]), MM),) for number in numbers]
