@@ -4,25 +4,23 @@ from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from seqsim.api.arguments import checked
 from seqsim.api.findings import cautions, check_dicts
 from seqsim.api.sequences import SequenceSource, load_sequence
+from seqsim.api.tissue import stated_tissue
 from seqsim.api.waveforms import Waveforms, echo_waveforms
 from seqsim.checks import Check, check_sequence
 from seqsim.core.errors import InputError, suggest, warn
-from seqsim.core.keys import KeyTable, Number, plausible
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import MM, MM2_S, MS, S_MM2, TICK
 from seqsim.formats.folder import output_files
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.formats.pulseq.read import SeqFile
 from seqsim.formats.pulseq.uses import with_rf_uses
-from seqsim.formats.tissue_keys import RANGES
-from seqsim.formats.toml import validated
 from seqsim.hardware.scanner import Scanner
 from seqsim.pathways import Echo, Pathway, StatedTissue, find_echoes, no_single_b
 from seqsim.pathways.echoes import UNWANTED
@@ -35,15 +33,6 @@ if TYPE_CHECKING:
 
 _FIGURES = ("diagram", "pathways", "animation")
 _MOST_DRAWN = 50_000  # blocks
-_DEFAULT = StatedTissue()
-
-
-class _StatedTissueKeys(KeyTable):
-    md_mm2_s: Annotated[Number, plausible(1e-6, 5e-3, "mm²/s", {1e-3: "µm²/ms", 1e6: "m²/s"})] = (
-        _DEFAULT.diffusivity / MM2_S
-    )
-    t1_ms: Annotated[Number, RANGES["t1_ms"]] = _DEFAULT.t1 / MS
-    t2_ms: Annotated[Number, RANGES["t2_ms"]] = _DEFAULT.t2 / MS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -405,9 +394,7 @@ def inspect(
     Inspection
         The echoes and checks, with figures, waveforms and export.
     """
-    given = {"md_mm2_s": md_mm2_s, "t1_ms": t1_ms, "t2_ms": t2_ms}
-    keys = validated(_StatedTissueKeys, {key: v for key, v in given.items() if v is not None}, "inspect")
-    tissue = StatedTissue(keys.md_mm2_s * MM2_S, keys.t1_ms * MS, keys.t2_ms * MS)
+    tissue = stated_tissue(md_mm2_s, t1_ms, t2_ms, "inspect")
     file, machine = load_sequence(sequence, scanner)
     checks = check_sequence(file.timeline, machine)
     result = Inspection(checks, file, find_echoes(file.timeline, True, tissue), machine, tissue)

@@ -12,6 +12,7 @@ from nibabel.spatialimages import SpatialImage
 from seqsim.api.arguments import checked
 from seqsim.api.sequences import SequenceSource, load_seq_file
 from seqsim.api.simulate import Simulation
+from seqsim.api.tissue import stated_tissue
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.units import S_MM2
@@ -22,7 +23,7 @@ from seqsim.formats.field_map import read_field_map
 from seqsim.formats.folder import output_folder
 from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
 from seqsim.formats.raw import Raw, read_raw, stored_seq
-from seqsim.pathways import find_echoes
+from seqsim.pathways import StatedTissue, find_echoes
 from seqsim.reconstruction.calibration import as_calibration, whitening_for
 from seqsim.reconstruction.log import Log, NotAnImageError
 from seqsim.reconstruction.series import Series, reconstruct
@@ -162,6 +163,9 @@ def recon(
     ghost_correction: bool = True,
     conjugate: bool | None = None,
     measurement: int | None = None,
+    md_mm2_s: float | None = None,
+    t1_ms: float | None = None,
+    t2_ms: float | None = None,
 ) -> Images:
     """Reconstruct a 2D scan: EPI, other Cartesian lines, spirals, spokes, or a line scan. Nothing is written.
 
@@ -191,6 +195,8 @@ def recon(
         Whether the file's samples are the conjugate of seqsim's. By default its vendor decides.
     measurement
         Which one of a file with several, counted from 1. By default the last that fits the sequence.
+    md_mm2_s, t1_ms, t2_ms
+        The tissue for which the effective b of a sum of pathways holds, as for `inspect`.
 
     Returns
     -------
@@ -200,7 +206,7 @@ def recon(
     if not 0 <= taper <= 1:
         raise InputError(f"--taper must lie from 0 to 1, not {taper:g}.")
     file = raw._file if isinstance(raw, Simulation) else _sequence_of(Path(raw), seq)
-    layout = _layout_of(raw, file)
+    layout = _layout_of(raw, file, stated_tissue(md_mm2_s, t1_ms, t2_ms, "recon"))
     samples = _samples_of(raw, file, conjugate, measurement)
     log, read = Log(dict.fromkeys(samples.notes, False)), samples.signal.read
     whitening = whitening_for(file.timeline, layout, read, samples.noise, log)
@@ -239,11 +245,12 @@ def _name(source: object) -> str:
     return str(source) if isinstance(source, str | PathLike) else type(source).__name__.lower()
 
 
-def _layout_of(raw: RawSource, file: SeqFile) -> ImageLayout:
+def _layout_of(raw: RawSource, file: SeqFile, tissue: StatedTissue) -> ImageLayout:
     try:
-        found = (
-            raw._layout if isinstance(raw, Simulation) else lay_out(file.timeline, find_echoes(file.timeline))
-        )
+        if isinstance(raw, Simulation) and tissue == StatedTissue():
+            found = raw._layout
+        else:
+            found = lay_out(file.timeline, find_echoes(file.timeline, tissue=tissue))
         if not isinstance(found, ImageLayout):
             raise found
     except NotAnImageError as error:
@@ -271,7 +278,7 @@ def _calibration(
     if own.signal.coils != samples.signal.coils:
         raise InputError(f"{place} has {own.signal.coils} coils, and the scan has {samples.signal.coils}.")
     turns = [raw.orientation for raw in (own, samples) if raw.orientation is not None]
-    if len(turns) == 2 and not np.allclose(*turns, atol=0.01):
+    if len(turns) == 2 and not np.allclose(turns[0], turns[1], atol=0.01):
         raise InputError(f"{place} has another position or orientation than the scan.")
     try:
         same = file.data == main.data

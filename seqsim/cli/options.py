@@ -20,6 +20,20 @@ SpinsOption = Annotated[
     int | None, Parameter(help="The number of isochromats for the Bloch engine. By default it chooses.")
 ]
 SchedulerOption = Annotated[str | None, Parameter(help="The address of a Dask scheduler that does the work.")]
+DiffusivityOption = Annotated[
+    float | None,
+    Parameter(
+        name="--md-mm2-s",
+        alias="--md",
+        help="The diffusivity of the tissue for which an effective b holds. By default 1e-3.",
+    ),
+]
+T1Option = Annotated[
+    float | None, Parameter(name="--t1-ms", alias="--t1", help="That tissue's T1. By default 1000.")
+]
+T2Option = Annotated[
+    float | None, Parameter(name="--t2-ms", alias="--t2", help="That tissue's T2. By default 100.")
+]
 
 _CONNECT_SECONDS = 10
 

@@ -6,11 +6,14 @@ from typing import Literal
 from seqsim.cli import summary
 from seqsim.cli.console import say
 from seqsim.cli.options import (
+    DiffusivityOption,
     EngineOption,
     OutputOption,
     SchedulerOption,
     SeedOption,
     SpinsOption,
+    T1Option,
+    T2Option,
     executor_at,
 )
 
@@ -126,6 +129,9 @@ def recon(
     ghost_correction: bool = True,
     conjugate: bool | None = None,
     measurement: int | None = None,
+    md_mm2_s: DiffusivityOption = None,
+    t1_ms: T1Option = None,
+    t2_ms: T2Option = None,
     output: OutputOption = Path("seqsim-recon"),
 ) -> None:
     """Reconstruct images from raw data.
@@ -163,6 +169,9 @@ def recon(
         ghost_correction=ghost_correction,
         conjugate=conjugate,
         measurement=measurement,
+        md_mm2_s=md_mm2_s,
+        t1_ms=t1_ms,
+        t2_ms=t2_ms,
     )
     result.save(output)
     say("\n".join([*result.notes, f"Wrote {' × '.join(map(str, result.data.shape))} images to {output}"]))

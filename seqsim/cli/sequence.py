@@ -1,13 +1,10 @@
 """`seqsim design` and `seqsim inspect`."""
 
 from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from seqsim.cli import summary
 from seqsim.cli.console import say
-from seqsim.cli.options import OutputOption
+from seqsim.cli.options import DiffusivityOption, OutputOption, T1Option, T2Option
 from seqsim.core.errors import InputError
 
 
@@ -39,9 +36,9 @@ def inspect(
     *,
     json: bool = False,
     scanner: str | None = None,
-    md_mm2_s: Annotated[float | None, Parameter(name="--md-mm2-s", alias="--md")] = None,
-    t1_ms: Annotated[float | None, Parameter(name="--t1-ms", alias="--t1")] = None,
-    t2_ms: Annotated[float | None, Parameter(name="--t2-ms", alias="--t2")] = None,
+    md_mm2_s: DiffusivityOption = None,
+    t1_ms: T1Option = None,
+    t2_ms: T2Option = None,
     diagram: Path | None = None,
     pathways: Path | None = None,
     animation: Path | None = None,
@@ -58,12 +55,6 @@ def inspect(
         Print everything as JSON.
     scanner
         The limits to check against: a preset, a protocol, or a file with a [scanner] table.
-    md_mm2_s
-        The diffusivity of the tissue for which an effective b holds. By default 1e-3.
-    t1_ms
-        That tissue's T1. By default 1000.
-    t2_ms
-        That tissue's T2. By default 100.
     diagram
         Write the timing diagram to this .png, .svg or .pdf file.
     pathways

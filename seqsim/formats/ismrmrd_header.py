@@ -59,7 +59,9 @@ class Heads:
         self.starts = np.unique(np.concatenate([offsets, *extra]))
         labels = {name: timeline.label(name) for name in (*_COUNTERS, "REV", "NAV", "REF", "IMA", "NOISE")}
         self._centres, self._z = np.diff(offsets) // 2, np.zeros(len(offsets) - 1)
-        self._axes, self._in_plane = np.eye(3), np.zeros(2)
+        self._axes, self._in_plane = (
+            (layout.grid.axes, layout.grid.centre) if layout else (np.eye(3), np.zeros(2))
+        )
         bounds = {} if layout is None else self._from_layout(layout, labels)
         self.counters = {
             name: labels[label].clip(0, _LONGEST).astype(np.uint16) for label, name in _COUNTERS.items()
@@ -80,9 +82,8 @@ class Heads:
         return len(self.starts) - 1
 
     def _from_layout(self, layout: ImageLayout, labels: dict[str, Ints]) -> dict[int, Ints]:
-        """Fill the geometry and the missing `labels`, and return the flags of each image's ends."""
+        """Fill the slices' places and the missing `labels`, and return the flags of each image's ends."""
         grid, timeline = layout.grid, self._timeline
-        self._axes, self._in_plane = grid.axes, grid.centre
         found = {
             name: np.zeros(len(self._z), int) for name in ("SLC", "REP", "AVG", "SEG", "LIN", "REV", "NAV")
         }

@@ -79,7 +79,9 @@ def truth_on_grid(
     )
 
     def total(values: Floats | float) -> Floats:
-        return average(np.bincount(box, water.pd * values, minlength=counts.prod()).reshape(counts))
+        return average(
+            np.bincount(box, water.pd * values, minlength=counts.prod()).reshape(counts).astype(float)
+        )
 
     pd = total(1.0)
     weight = np.divide(1, pd, out=np.zeros_like(pd), where=pd > 1e-6)

@@ -46,7 +46,7 @@ def as_calibration(scan: RawScan) -> RawScan:
     """
     layout, references, trains = scan.layout, dict(scan.layout.references), list(scan.layout.calibrations)
     least = {
-        group: min((averages[0] for averages in volumes), key=lambda image: trace(image[0].echo.b))
+        group: min((averages[0] for averages in volumes), key=lambda image: trace(image[0].direct_b))
         for group, volumes in layout.images.items()
     }
     if layout.kind == "cartesian" and least and not _phase_encoded(scan, list(least.values())):

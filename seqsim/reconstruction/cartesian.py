@@ -7,12 +7,13 @@ import numpy as np
 
 from seqsim.core.arrays import Bools, Complexes, Floats, Ints
 from seqsim.core.units import MM
-from seqsim.reconstruction import fourier
+from seqsim.reconstruction import fourier, ghost
 from seqsim.reconstruction.coils import CoilMaps
 from seqsim.reconstruction.corrections import CorrectingSolver
 from seqsim.reconstruction.sense import Encoding, Sampling, times
 from seqsim.reconstruction.shot_phase import ShotPhases
-from seqsim.reconstruction.solver import by_excitation, moves_with_motion, sum_of_squares
+from seqsim.reconstruction.solver import TAPER, by_excitation, moves_with_motion, sum_of_squares
+from seqsim.reconstruction.sorting.coverage import CALIBRATING
 from seqsim.reconstruction.sorting.volumes import Image
 
 _MOST_SHOTS = 32
@@ -55,26 +56,36 @@ class CartesianSolver(CorrectingSolver):
     def coil_images(self, image: Image) -> Complexes:
         return self._low_resolution(image, self.corrected(image))
 
-    def plain_images(self, image: Image, profiles: list[Complexes]) -> Complexes:
-        whole, cover = self._joined(image, profiles, range(len(image))), self.layout.cover(image)
-        if (
-            (cover.full and len(self.group) == 1)
-            or self.unfolds_itself
-            or not (bands := self.maps_for(image))
-        ):
-            return fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]]))
-        encoding = self._encoding(bands, [whole], whole.rows, None)
-        unfolded = encoding.images(times(encoding.unfolding, encoding.adjoint(0, whole.profiles)))
-        return unfolded.reshape(1, -1, unfolded.shape[-1])
+    def ghost_in(
+        self, image: Image, rising: list[Complexes], falling: list[Complexes], alone: bool
+    ) -> Floats:
+        cover, x = self.layout.cover(image), self.grid.positions(0) / self.grid.fov[0]
+        up, down = (self._joined(image, half, range(len(image))) for half in (rising, falling))
+        folded = not cover.full or len(self.group) > 1
+        if folded and not alone and (bands := self.maps_for(image)):
+            # The phase with which both halves together fit the coils best.
+            encoding = self._encoding(bands, [up], up.rows, None)
+            unfolded = times(encoding.unfolding, encoding.adjoint(0, up.profiles))
+            return fourier.linear_phase(
+                (encoding.adjoint(0, down.profiles).conj() * unfolded).sum(axis=(1, 2))
+            )
+        if not cover.full and cover.filled >= CALIBRATING:
+            return ghost.phase_from_image(
+                self._low_resolution(image, rising), self._low_resolution(image, falling), x
+            )
+        z = self.grid.slices[self.group[0]]
+        return ghost.phase_from_image(
+            fourier.to_image(self._k_space(up, z)), fourier.to_image(self._k_space(down, z)), x
+        )
 
     def _low_resolution(self, image: Image, profiles: list[Complexes]) -> Complexes:
         whole, cover = self._joined(image, profiles, range(len(image))), self.layout.cover(image)
-        small = cover.filled < self.grid.matrix[1] // 2 - 1
-        weights = fourier.window(whole.rows / (cover.filled + 1), 1.0 if small else 0.5).astype(np.float32)
+        weights = fourier.window(whole.rows / (cover.filled + 1), TAPER).astype(np.float32)
         whole = whole._replace(profiles=whole.profiles * weights[:, None])
         if self.field is None or image[0].lines.size == 1:
             return fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]]))
-        whole = _Lines(whole.profiles[:, weights > 0], *(values[weights > 0] for values in whole[1:]))
+        used = weights > 0
+        whole = _Lines(whole.profiles[:, used], whole.rows[used], whole.kz[used], whole.times[used])
         ones = np.ones((1, self.grid.matrix[1], self.grid.shape[0]), np.complex64)
         encoding = self._encoding([CoilMaps(ones, ones[0], ones[0].real)], [whole], whole.rows, self.field)
         adjoints = (encoding.adjoint(0, coil[None]) for coil in whole.profiles)
@@ -134,22 +145,15 @@ class CartesianSolver(CorrectingSolver):
         """The lines of some shots that lie within the matrix."""
         count, (central, line) = self.grid.matrix[1], self.layout.central(image)
 
-        def since_echo(number: int) -> Floats:
-            shot = image[number]
-            return (
-                shot.lines.times
-                - self.echo_delay(shot)
-                - central.lines.times[line]
-                + self.echo_delay(central)
-            )
-
+        origin = central.lines.times[line] - self.echo_delay(central)
+        since = [image[n].lines.times - self.echo_delay(image[n]) - origin for n in chosen]
         rows = np.concatenate([image[n].rows for n in chosen]) - count // 2
         inside = np.abs(rows) <= count // 2
         return _Lines(
             np.concatenate([profiles[n] for n in chosen], axis=1)[:, inside],
             rows[inside],
             np.concatenate([image[n].lines.kz for n in chosen])[inside] - central.lines.kz[line],
-            np.concatenate([since_echo(n) for n in chosen])[inside],
+            np.concatenate(since)[inside],
         )
 
     def _k_space(self, lines: _Lines, z: float) -> Complexes:

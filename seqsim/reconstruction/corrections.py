@@ -20,22 +20,20 @@ _NAVIGATORS_AGREE = 0.15
 
 
 class CorrectingSolver(Solver):
-    """A solver for phase-encoded lines, as far as their corrections go.
-
-    Attributes
-    ----------
-    unfolds_itself
-        True while the ghost of the image that gives the coil maps is sought, which must then do without them.
-    """
+    """A solver for phase-encoded lines, as far as their corrections go."""
 
     def __init__(self, scan: RawScan, group: Group, log: Log | None = None) -> None:
         super().__init__(scan, group, log)
-        self.unfolds_itself = False
         self._ghosts: dict[object, Floats] = {}
 
     @abstractmethod
-    def plain_images(self, image: Image, profiles: list[Complexes]) -> Complexes:
-        """Return (any number, y, x): images that are linear in each shot's `profiles`."""
+    def ghost_in(
+        self, image: Image, rising: list[Complexes], falling: list[Complexes], alone: bool
+    ) -> Floats:
+        """Find the ghost's phase from each shot's profiles, in which the other direction's lines are 0.
+
+        An image that gives the coil maps is `alone`: it must do without them.
+        """
 
     def echo_delay(self, shot: AcquiredShot) -> float:
         """Return the seconds from a shot's last pulse to the instant at which off-resonance has no phase."""
@@ -93,9 +91,8 @@ class CorrectingSolver(Solver):
                 f"its own phase, which is not corrected, and makes ghosts. {remedy}"
             )
             return
-        sizes = np.abs([np.sum(each * navigators[0].conj()) for each in navigators[1:]])
         own = np.array([np.linalg.norm(each) for each in navigators])
-        if len(sizes) and np.ptp(own) > _NAVIGATORS_AGREE * own.max():
+        if np.ptp(own) > _NAVIGATORS_AGREE * own.max():
             self.log.warn(
                 "The navigators of one image differ in size, so motion has tilted the shots' phase along the "
                 f"phase axis. That is not corrected, and makes ghosts. {remedy}"
@@ -174,15 +171,10 @@ class CorrectingSolver(Solver):
         return self._ghosts[key]
 
     def _estimated_ghost(self, image: Image, is_reference: bool) -> Floats:
-        separate = self.layout.references or (
-            self.scan.calibration and self.scan.calibration.layout.references
+        scans = [scan for scan in (self.scan, self.scan.calibration) if scan]
+        separate = all(any(slice_ in scan.layout.references for scan in scans) for slice_ in self.group)
+        pairs = list(zip(image, self._centred(image), strict=True))
+        rising, falling = (
+            [each * (s.lines.polarity == sign)[:, None] for s, each in pairs] for sign in (1, -1)
         )
-        self.unfolds_itself, profiles = is_reference or not separate, self._centred(image)
-        halves = [
-            self.plain_images(
-                image,
-                [each * (s.lines.polarity == sign)[:, None] for s, each in zip(image, profiles, strict=True)],
-            )
-            for sign in (1, -1)
-        ]
-        return ghost.phase_from_image(*halves, self.grid.positions(0) / self.grid.fov[0])
+        return self.ghost_in(image, rising, falling, is_reference or not separate)

@@ -59,4 +59,4 @@ def phase_from_image(rising: Complexes, falling: Complexes, x: Floats) -> Floats
     best = optimize.minimize(
         lambda terms: costs(line(terms)).sum() / plain, start, method="Nelder-Mead", options=options
     )
-    return line(best.x) * (best.fun < 1 - _WORTHWHILE)
+    return line(best.x) if best.fun < 1 - _WORTHWHILE else np.zeros(len(x))

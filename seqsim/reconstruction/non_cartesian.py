@@ -1,6 +1,6 @@
 """The images of spirals, spokes and other arms, by conjugate gradients over a NUFFT (Pruessmann et al. 2001)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import finufft
@@ -13,7 +13,7 @@ from seqsim.core.units import MM
 from seqsim.reconstruction import fourier
 from seqsim.reconstruction.coils import CoilMaps
 from seqsim.reconstruction.shot_phase import plane_phase
-from seqsim.reconstruction.solver import Solver, by_excitation, moves_with_motion, sum_of_squares
+from seqsim.reconstruction.solver import TAPER, Solver, by_excitation, moves_with_motion, sum_of_squares
 from seqsim.reconstruction.sorting.volumes import Image
 
 _ITERATIONS = 30
@@ -47,7 +47,13 @@ class _Samples(NamedTuple):
     excitation: Ints
 
     def take(self, chosen: Ints) -> "_Samples":
-        return _Samples(self.values[:, chosen], *(values[chosen] for values in self[1:]))
+        return _Samples(
+            self.values[:, chosen],
+            self.k[chosen],
+            self.times[chosen],
+            self.weights[chosen],
+            self.excitation[chosen],
+        )
 
 
 class _Operator:
@@ -71,13 +77,13 @@ class _Operator:
             plan.setpts(*points)
 
     def forward(self, images: Complexes) -> Complexes:
-        each = (self._in_space * images[:, None]).astype(np.complex64)
+        each = np.ascontiguousarray(self._in_space * images[:, None], np.complex64)
         values = self._plans[0].execute(each.reshape(-1, *each.shape[3:])).reshape(*each.shape[:3], -1)
         return np.asarray((values * self._in_time).sum(axis=(0, 1)) / images[0].size)
 
     def adjoint(self, values: Complexes) -> Complexes:
         """With the weights, so that it nearly undoes `forward`."""
-        each = (self._in_time.conj() * (values * self._samples.weights)).astype(np.complex64)
+        each = np.ascontiguousarray(self._in_time.conj() * (values * self._samples.weights), np.complex64)
         images = self._plans[1].execute(each.reshape(-1, each.shape[-1])).reshape(self._in_space.shape)
         return np.asarray((self._in_space.conj() * images).sum(axis=(0, 2)))
 
@@ -103,9 +109,7 @@ class NonCartesianSolver(Solver):
 
     def coil_images(self, image: Image) -> Complexes:
         samples, cover = self._samples(image), self.layout.cover(image)
-        weights = fourier.window(
-            np.linalg.norm(samples.k[:, :2], axis=1) / cover.filled, 0.5 if cover.full else 1
-        )
+        weights = fourier.window(np.linalg.norm(samples.k[:, :2], axis=1) / cover.filled, TAPER)
         samples = samples._replace(values=samples.values * weights)
         return self._each_coil(samples.take(np.flatnonzero(weights)), 0)
 
@@ -197,8 +201,7 @@ def _solved(parts: Sequence[tuple[_Operator, Complexes]], damping: Floats | floa
         images = flat.reshape(adjoint.shape)
         return np.asarray(sum(op.adjoint(op.forward(images)) for op, _ in parts) + damping * images).ravel()
 
-    multiply: Callable[[Complexes], Complexes] = normal
-    system = LinearOperator((adjoint.size,) * 2, multiply, dtype=complex)
+    system = LinearOperator((adjoint.size,) * 2, normal, dtype=complex)
     flat = cg(system, adjoint.ravel().astype(complex), rtol=3e-4, maxiter=_ITERATIONS)[0]
     return flat.reshape(adjoint.shape).astype(np.complex64), float(np.vdot(adjoint, flat).real)
 

@@ -41,9 +41,8 @@ class Sampling(NamedTuple):
 
     def key(self) -> bytes:
         """Return bytes that are equal for equal samplings."""
-        return (
-            np.rint(np.r_[self.rows, self.kz * 50 + 0.0123, self.times * 1e6 + 0.0123]).astype(int).tobytes()
-        )
+        steps = np.r_[self.rows, self.kz * 50, self.times * 1e6] + 0.0123
+        return bytes(np.rint(steps).astype(int))
 
 
 class Encoding:

@@ -81,7 +81,7 @@ class ShotPhases:
     def _fit(self, phases: Complexes) -> _Fit:
         pairs = zip(phases, self._encoding.normals, strict=True)
         inverse = self._encoding.inverse(
-            sum(p.conj()[..., None] * normal * p[..., None, :] for p, normal in pairs)
+            np.asarray(sum(p.conj()[..., None] * normal * p[..., None, :] for p, normal in pairs))
         )
         adjoint = (phases.conj() * self._adjoints).sum(axis=0)
         image = times(inverse, adjoint)
@@ -132,4 +132,4 @@ class ShotPhases:
         for number, block in enumerate(blocks):
             hessian[number * terms : (number + 1) * terms, number * terms : (number + 1) * terms] += block
         step = np.linalg.lstsq(hessian, np.concatenate(slopes), rcond=1e-5)[0]
-        return np.r_[np.zeros(terms), step].reshape(-1, terms)
+        return np.concatenate([np.zeros(terms), step]).reshape(-1, terms)

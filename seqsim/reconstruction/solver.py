@@ -124,7 +124,7 @@ class Solver(ABC):
     def _images(self) -> list[Image]:
         """The least weighted first. Among the unweighted, the earliest."""
         images = [image for averages in self.layout.images.get(self.group, []) for image in averages]
-        return sorted(images, key=lambda image: max(float(trace(image[0].echo.b)), UNWEIGHTED))
+        return sorted(images, key=lambda image: max(float(trace(image[0].direct_b)), UNWEIGHTED))
 
     @cached_property
     def _references(self) -> list[CoilMaps]:
@@ -133,15 +133,15 @@ class Solver(ABC):
         return [] if None in found else [maps for maps in found if maps]
 
     def _reference(self, slice_: int) -> CoilMaps | None:
-        scans = [("the calibration scan", self.scan.calibration), ("the reference scan", self.scan)]
-        for name, scan in scans:
-            if scan and (image := scan.layout.references.get(slice_)):
-                break
-        else:
-            own = [image for image in self._images if self.layout.cover(image).filled >= CALIBRATING]
-            if len(self.group) > 1 or not own:
-                return None
+        own = [image for image in self._images if self.layout.cover(image).filled >= CALIBRATING]
+        if (scan := self.scan.calibration) and slice_ in scan.layout.references:
+            name, image = "the calibration scan", scan.layout.references[slice_]
+        elif slice_ in self.layout.references:
+            name, scan, image = "the reference scan", self.scan, self.layout.references[slice_]
+        elif own and len(self.group) == 1:
             name, scan, image = "the fully sampled centre of k-space", self.scan, own[0]
+        else:
+            return None
         self.log.note(f"The images are unfolded by SENSE, with coil sensitivities from {name}.")
         solver = self if scan is self.scan and len(self.group) == 1 else type(self)(scan, (slice_,), self.log)
         return coil_maps(solver.coil_images(image), self.scan.whitening)
@@ -162,7 +162,7 @@ def by_excitation(image: Image) -> list[list[int]]:
 
 def moves_with_motion(image: Image) -> bool:
     """Whether motion gives the image's excitations different phases."""
-    return bool(trace(image[0].echo.b) > UNWEIGHTED) and len(by_excitation(image)) > 1
+    return bool(trace(image[0].direct_b) > UNWEIGHTED) and len(by_excitation(image)) > 1
 
 
 def sum_of_squares(images: Complexes, whitening: Complexes | None) -> Complexes:

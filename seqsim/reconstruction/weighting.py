@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Floats
-from seqsim.core.tensors import to_matrix, trace
+from seqsim.core.tensors import to_matrix, to_six, trace
 from seqsim.core.units import MS, S_MM2, TICK
-from seqsim.pathways import history
+from seqsim.pathways import history, no_single_b
 from seqsim.reconstruction.log import Log
 from seqsim.reconstruction.solver import UNWEIGHTED
 from seqsim.reconstruction.sorting import AcquiredShot, ImageLayout
@@ -56,22 +56,34 @@ def weighting(timeline: Timeline, layout: ImageLayout, log: Log) -> Weighting:
 
     def b_of(shot: AcquiredShot, line: int) -> Floats:
         if not several:
-            return shot.echo.b
+            return _measured(shot)
         ends = (history(timeline, shot.echo.main, until).b[-1] for until in (instant(shot, line), None))
-        return np.asarray(shot.echo.b + np.subtract(*ends))
+        return np.asarray(_measured(shot) + np.subtract(*ends))
 
     b = np.array([b_of(*each) for each in central])
     if layout.kind == "line scan":
         b = np.stack([_line_matrices(layout, image) for image in images], axis=1)[None, :, None]
     b = b + _between_slices(layout, log)
     times = np.array([instant(s, n) - s.echo.main.excitation - s.echo.main.stored for s, n in central])
-    if np.ptp(times) > _SAME_TE and trace(b).max() > UNWEIGHTED:
+    if np.ptp(times) > _SAME_TE and max(trace(shot.direct_b) for shot, _ in central) > UNWEIGHTED:
         log.warn(
             f"The volumes differ in TE, from {times.min() / MS:.4g} to {times.max() / MS:.4g} ms. A fit of all of "
             "them would take T2 decay for diffusion."
         )
+    if sums := [shot.echo.summed for shot, _ in central if shot.echo.summed]:
+        log.note(f"Several pathways form the echoes, so b is an effective one, for {sums[0].tissue}.")
+    if caution := no_single_b([shot.echo for shot, _ in central]):
+        log.warn(caution)
     directions = np.array([_direction(timeline, shot) for shot, _ in central])
     return Weighting(b, directions, times, np.array([_line_time(layout, shot) for shot, _ in central]))
+
+
+def _measured(shot: AcquiredShot) -> Floats:
+    """Diffusion can raise a spoiled steady state a little. No table takes a negative b, so that counts as 0."""
+    if not shot.echo.effective:
+        return shot.echo.b
+    values, axes = np.linalg.eigh(to_matrix(shot.echo.b))
+    return to_six((axes * values.clip(0)) @ axes.T)
 
 
 def repetition_time(timeline: Timeline, layout: ImageLayout) -> float | None:
@@ -86,7 +98,7 @@ def repetition_time(timeline: Timeline, layout: ImageLayout) -> float | None:
 def _between_slices(layout: ImageLayout, log: Log) -> Floats | float:
     """(1, 1, z, volumes, 6): each slice's b less the middle one's. It is 0 if they are all alike."""
     own = {
-        group: np.array([layout.central(averages[0])[0].echo.b for averages in volumes])
+        group: np.array([_measured(layout.central(averages[0])[0]) for averages in volumes])
         for group, volumes in layout.images.items()
     }
     each = np.array(

@@ -151,7 +151,7 @@ def test_fat_is_shifted_and_is_saturated():
     assert saturated.data.max() < 0.1 * bare.data.max()
 
 
-def test_a_gradient_delay_makes_its_ghost_and_the_reference_lines_remove_it():
+def test_a_gradient_delay_makes_its_ghost_which_reference_lines_or_the_images_remove():
     """At x, odd and even lines differ by 2θ = 4π G x delay, which moves the share tan θ into the ghost."""
 
     def run(reference):
@@ -163,7 +163,9 @@ def test_a_gradient_delay_makes_its_ghost_and_the_reference_lines_remove_it():
     bare = run(False)
     gradient = next(block.gx.amplitude for block in bare.design.timeline.blocks if block.adc)
     theta = 2 * np.pi * abs(gradient) * 32e-3 * 3e-6
-    assert ghost_share(bare.images.data[24:25, :, 0, 0]) == pytest.approx(np.tan(theta), rel=0.03)
+    left = seqsim.recon(bare.simulation, ghost_correction=False)
+    assert ghost_share(left.data[24:25, :, 0, 0]) == pytest.approx(np.tan(theta), rel=0.03)
+    assert ghost_share(bare.images.data[24:25, :, 0, 0]) < 0.05 * np.tan(theta)
     assert ghost_share(run(True).images.data[24:25, :, 0, 0]) < 0.03 * np.tan(theta)
 
 
@@ -249,7 +251,8 @@ def test_the_navigator_removes_the_motion_ghost_of_basser_1998():
         readout = {"averages": 1, "navigator": navigator}
         return clean(load_protocol("basser-1998").changed(changes | {"readout": readout}), scanned)
 
-    assert ghost_share(run(False).images.data[:, :, 0, 1]) > 0.2
+    with pytest.warns(seqsim.SeqsimWarning, match="several shots and no navigator"):
+        assert ghost_share(run(False).images.data[:, :, 0, 1]) > 0.2
     corrected = run(True)
     assert ghost_share(corrected.images.data[:, :, 0, 1]) < 0.01
     assert abs(corrected.to_dict()["error_in_uniform_regions"]["md_percent_median"]) < 1
@@ -272,7 +275,8 @@ def test_the_navigator_removes_the_phase_slope_of_a_turning_object():
             / np.exp(-np.sum(np.diff(design.b_matrices, axis=0) * matrix(OBLIQUE)))
         )
 
-    assert np.abs(attenuation(False) - 1).max() > 0.3
+    with pytest.warns(seqsim.SeqsimWarning, match="several shots and no navigator"):
+        assert np.abs(attenuation(False) - 1).max() > 0.3
     assert np.abs(attenuation(True) - 1).max() < 0.01
 
 

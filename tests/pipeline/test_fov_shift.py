@@ -157,7 +157,7 @@ def test_raw_data_state_the_centre_and_give_the_same_images(tmp_path):
     simulation = seqsim.simulate(designed(keys={"acceleration": 2}, coils=8), two_boxes(CENTRE))
     simulation.save(tmp_path / "out")
     with h5py.File(tmp_path / "out/raw.h5") as file:
-        assert file["dataset/data"][0]["head"]["position"] == pytest.approx(CENTRE)
+        assert file["dataset/data"][0]["head"]["position"] == pytest.approx(CENTRE * [-1, -1, 1])  # LPS
     images = seqsim.recon(tmp_path / "out/raw.h5")
     full = seqsim.recon(seqsim.simulate(designed(coils=8), two_boxes(CENTRE)))
     assert centroid(images.data[..., 0, 0], images.affine) == pytest.approx(

@@ -78,12 +78,11 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(folder):
 def test_dipy_finds_the_oblique_fibre_from_our_nifti_bval_and_bvec(folder):
     image = nibabel.load(folder / "dwi.nii.gz")
     b, vectors = read_bvals_bvecs(str(folder / "dwi.bval"), str(folder / "dwi.bvec"))
-    assert np.linalg.det(image.affine) > 0
-    fit = TensorModel(gradient_table(b, bvecs=vectors * [-1, 1, 1])).fit(
-        image.get_fdata()[20, 15, 1]
-    )  # FSL's rule
+    assert np.linalg.det(image.affine) < 0
+    fit = TensorModel(gradient_table(b, bvecs=vectors)).fit(image.get_fdata()[11, 15, 1])
+    fibre = image.affine[:3, :3] / image.header.get_zooms()[:3] @ fit.evecs[:, 0]  # from the voxel axes
     values, axes = np.linalg.eigh(matrix(OBLIQUE))
-    assert abs(fit.evecs[:, 0] @ axes[:, 2]) > np.cos(np.radians(1))
+    assert abs(fibre @ axes[:, 2]) > np.cos(np.radians(1))
     assert fit.md == pytest.approx(values.mean(), rel=0.01)
 
 

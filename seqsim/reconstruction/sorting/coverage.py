@@ -68,9 +68,9 @@ def _of_rows(rows: Floats) -> Coverage:
     if gaps.max() == 1:
         return Coverage(reach, reach, 1, False)
     missing = np.setdiff1d(np.arange(rows[0], rows[-1]), rows)
-    central = gaps[min(max(np.searchsorted(rows, 0) - 1, 0), len(gaps) - 1)] if 0 not in rows else 1
+    central = gaps[min(max(int(np.searchsorted(rows, 0)) - 1, 0), len(gaps) - 1)] if 0 not in rows else 1
     usual = float(np.median(gaps[gaps > 1]) if (gaps > 1).sum() > 2 else np.median(gaps))
-    acceleration = max(usual, (np.ptp(rows) + 1) / len(rows) if usual == 1 else 1)
+    acceleration = max(usual, float(np.ptp(rows) + 1) / len(rows) if usual == 1 else 1)
     return Coverage(reach, max(float(np.abs(missing).min()) - 1, 0), acceleration, bool(central > usual))
 
 

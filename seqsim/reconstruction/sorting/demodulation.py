@@ -70,7 +70,7 @@ class Demodulation:
             for adc in self._adcs
         ]
         self._idle = not (self._phase.any() or any(phases.any() for phases in self._within))
-        self.shift = np.zeros(2)
+        self.shift: Floats = np.zeros(2)
         if self._idle or not images:
             return
         if images[0][0].lines.k(0).ndim == 2:

@@ -53,7 +53,7 @@ def of_lines(timeline: Timeline, axes: Floats, trains: list[Lines], log: Log) ->
     rows = _rows(-ky[0] * size[1], ky[-1] * size[1], skip, columns * size[1] / size[0], _falling(trains))
     square = rows * size[0] / size[1]
     return FieldOfView(
-        size, np.array([round(square) if abs(columns / square - 1) < _SQUARE else columns, rows])
+        size, np.array([round(square if abs(columns / square - 1) < _SQUARE else columns), rows])
     )
 
 
@@ -81,7 +81,7 @@ def of_line_scan(timeline: Timeline, axes: Floats, trains: list[Lines], places: 
     step = float(np.median(np.diff(places)))
     rows = max(round(np.ptp(places) / step) + 1, round(stated[0][1] / step) if stated else 0)
     size = np.array([stated[0][0] if stated else rows * step, rows * step])
-    return FieldOfView(size, np.array([_columns(trains, size[0]), rows]))
+    return FieldOfView(size, np.array([round(_columns(trains, size[0])), rows]))
 
 
 def _stated_sizes(timeline: Timeline, axes: Floats) -> list[Floats]:
@@ -120,12 +120,12 @@ def _skipped_by_label(timeline: Timeline, trains: list[Lines], step: float) -> i
     return round(skip) if _is_multiple(skip) else 1
 
 
-def _columns(trains: list[Lines], size: float) -> int:
-    """The matrix along the read axis. A partial echo counts by its longer side."""
+def _columns(trains: list[Lines], size: float) -> float:
+    """The matrix along the read axis, not yet rounded. A partial echo counts by its longer side."""
     kx = max((lines.k(0) for lines in trains[:: 1 + len(trains) // 50]), key=np.ptp)
     step = abs(kx[1] - kx[0])
     whole = abs(kx.max() + kx.min()) <= 1.5 * np.abs(np.diff(kx)).max()
-    return max(round((np.ptp(kx) + step if whole else 2 * np.abs(kx).max() + step / 2) * size), 1)
+    return max(float(np.ptp(kx) + step if whole else 2 * np.abs(kx).max() + step / 2) * size, 1)
 
 
 def _falling(trains: list[Lines]) -> bool:
@@ -143,8 +143,8 @@ def _rows(below: float, above: float, skip: int, square: float, falling: bool) -
         start, end = (above, below) if falling else (below, above)
         least = round(2 * max(below, above))
         usual = least + (1 if least % 2 else 2 * (end > start))
-    return (
-        round(square)
-        if least <= round(square) <= least + 2 * skip and skip + abs(below - above) > 2.1
-        else usual
-    )
+    if skip + abs(below - above) < 2.1 or abs(square / usual - 1) > _SQUARE + 2 * skip / usual:
+        return usual
+    exact = abs(square - round(square)) < _WHOLE
+    sizes = [n for n in range(least, least + 2 * skip + 1) if exact or n % 2 == 0]
+    return min(sizes, key=lambda n: abs(n - square - 0.4))

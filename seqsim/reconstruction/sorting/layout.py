@@ -17,7 +17,7 @@ from seqsim.reconstruction.sorting import field_of_view
 from seqsim.reconstruction.sorting.coverage import CALIBRATING, Surveyor
 from seqsim.reconstruction.sorting.demodulation import Demodulation
 from seqsim.reconstruction.sorting.lines import SAME_K, Lines, Tracer
-from seqsim.reconstruction.sorting.planes import Selection, find_plane
+from seqsim.reconstruction.sorting.planes import Band, Selection, find_plane
 from seqsim.reconstruction.sorting.shots import (
     AcquiredShot,
     Roles,
@@ -180,7 +180,7 @@ def _require_two_dimensions(trains: list[Train], thickness: float | None) -> Non
 
 
 def _require_lines(
-    timeline: Timeline, echoes: list[Echo], places: list[tuple[object, ...]], straight: bool
+    timeline: Timeline, echoes: list[Echo], places: list[tuple[Band, ...]], straight: bool
 ) -> None:
     """Without phase encoding, pulses must step a line through the plane."""
     stepping = len(set(places)) > 1 and min(len(echo.adcs) for echo in echoes) < 8
@@ -307,7 +307,7 @@ class _Sorter:
         )
 
     def _shots(self, trains: list[Train]) -> dict[Group, list[AcquiredShot]]:
-        shots = defaultdict(list)
+        shots = defaultdict[Group, list[AcquiredShot]](list)
         for train in trains:
             shots[train.slices] += self._maker.shots(train, *self._rows(train))
         return shots
@@ -367,6 +367,6 @@ class _Sorter:
     def _reference(self, candidates: list[Image], images: list[Image]) -> Image:
         """The one that fills most of k-space. Lines that are labelled between an image's are joined to it."""
         if images and max(self._cover(image).filled for image in candidates) < CALIBRATING:
-            candidates = [candidates[0] + min(images, key=lambda image: trace(image[0].echo.b))]
+            candidates = [candidates[0] + min(images, key=lambda image: trace(image[0].direct_b))]
         best = max(candidates, key=lambda image: self._cover(image).filled)
         return best if self._cover(best).filled >= min(CALIBRATING, self._grid.matrix[1] // 2 - 1) else []

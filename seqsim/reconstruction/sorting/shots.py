@@ -59,6 +59,11 @@ class AcquiredShot(NamedTuple):
     counters: tuple[int, ...] = ()
     average: int = 0
 
+    @property
+    def direct_b(self) -> Floats:
+        """(6,) in s/m², of the echo's main pathway. Unlike an effective b, it is the same in every line."""
+        return self.echo.main.b
+
 
 @dataclass
 class Roles:
@@ -198,12 +203,12 @@ class ShotMaker:
         """Lines before the diffusion lobes know nothing of motion, so a navigator has the train's b."""
         helpers = [one for one in self._helpers[train.echo.main.excitation] if one.slices == train.slices]
         ghost = next((one.lines for one in helpers if measures_ghost(one.lines)), None)
-        b = np.abs(train.echo.b).max()
+        b = np.abs(train.echo.main.b).max()
         alike = [
             one
             for one in helpers
             if one.lines.first_sample[0] > train.lines.first_sample[0]
-            or (one.echo.main.refocused and np.abs(one.echo.b - train.echo.b).max() < 0.2 * b)
+            or (one.echo.main.refocused and np.abs(one.echo.main.b - train.echo.main.b).max() < 0.2 * b)
         ]
         if not alike:
             return ghost, None, False

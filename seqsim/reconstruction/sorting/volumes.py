@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from seqsim.core.arrays import Floats
+from seqsim.core.tensors import trace
 from seqsim.core.units import S_MM2
 from seqsim.reconstruction.log import Log, NotAnImageError
 from seqsim.reconstruction.sorting.coverage import Coverage
@@ -49,7 +50,10 @@ def gather(shots: list[AcquiredShot], by_labels: bool = True, by_b: bool = True)
     lowest = min((int(shot.rows.min()) for shot in shots), default=0)
     for shot in shots:
         main = shot.echo.main
-        b, te = first_b.setdefault(main.excitation, shot.echo.b), round(main.echo - main.excitation, _SAME_TE)
+        b, te = (
+            first_b.setdefault(main.excitation, shot.direct_b),
+            round(main.echo - main.excitation, _SAME_TE),
+        )
         rows = sum(1 << row for row in set((shot.rows - lowest).tolist()))
         alike = kinds[shot.contrast, shot.lines.size > 1, by_labels and (shot.counters, shot.average)]
         free = [
@@ -103,14 +107,18 @@ def sound_images(
 def _without_calibrations(
     images: list[Image], cover: Callable[[Image], Coverage]
 ) -> tuple[list[Image], list[Image]]:
-    def contrast(image: Image) -> tuple[bool, float]:
-        main = image[0].echo.main
-        return image[0].lines.size > 1, round(main.echo - main.excitation, 3) * main.refocused
+    folded = [image for image in images if not cover(image).full]
+    # A fully sampled train is distorted more than the folded ones. It stays only if it alone is unweighted.
+    replaceable = any(trace(image[0].direct_b) < _SAME_B[0] for image in folded)
 
-    reach = max(cover(image).reach for image in images)
-    folded = {contrast(image) for image in images if not cover(image).full}
+    def contrast(image: Image) -> tuple[bool, float, float]:
+        shot, main = image[0], image[0].echo.main
+        blip = np.abs(np.diff(shot.rows)).max(initial=0) * replaceable * (shot.lines.k(0).ndim == 1)
+        return shot.lines.size > 1, round(main.echo - main.excitation, 3) * main.refocused, blip
+
+    reach, usual = max(cover(image).reach for image in images), set(map(contrast, folded))
     spare = [
-        cover(image).reach < _SMALL * reach or (bool(folded) and contrast(image) not in folded)
+        cover(image).reach < _SMALL * reach or (bool(folded) and contrast(image) not in usual)
         for image in images
     ]
     return (
@@ -128,7 +136,7 @@ def as_volumes(images: list[Image]) -> list[list[Image]]:
         alike = kinds[first.contrast, first.counters, np.sign(first.rows[-1] - first.rows[0])]
         for averages in alike:
             if all(first.average != other[0].average for other in averages) and same_b(
-                averages[0][0].echo.b, first.echo.b
+                averages[0][0].direct_b, first.direct_b
             ):
                 averages.append(image)
                 break
