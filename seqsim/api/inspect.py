@@ -1,6 +1,6 @@
 """`seqsim.inspect`: what any Pulseq file really plays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -52,7 +52,7 @@ class Inspection:
     _file: SeqFile
     _found: list[Echo]
     _scanner: Scanner | None = None
-    _tissue: StatedTissue = _DEFAULT
+    _tissue: StatedTissue = field(default_factory=StatedTissue)
 
     @property
     def echoes(self) -> list[dict[str, Any]]:

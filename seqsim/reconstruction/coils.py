@@ -9,13 +9,15 @@ from seqsim.core.arrays import Complexes, Floats
 
 _LEAST_VARIANCE = 1e-4
 """Of the largest. A quieter combination of coils, such as a dead channel, is not amplified further."""
-_FINEST = 0.7
+_FINEST = 0.6
 """Pixels: the standard deviation of the Gaussian window within which maps are fitted, without noise."""
-_MISFIT_PER_PIXEL = 0.08
-"""The window widens by a pixel for each such share of the signal that the maps leave unexplained."""
+_NOISE_PER_PIXEL = 0.06
+"""The window widens by a pixel for each such share of the object's magnitude that the air has."""
+_AIR = 10
+"""The percentile of the magnitudes that stands for air."""
 _WIDEST = 12
 """The window stays narrower than the matrix over this."""
-_BRIGHT, _DARK = 0.5, 0.015
+_BRIGHT, _DARK = 0.5, 0.005
 """Shares of the reference's peak. From the first down to the second, the damping of SENSE grows: where there
 is no object, the maps come from its ghosts, and would draw signal away from it."""
 _DAMPING = 1e-4
@@ -76,13 +78,10 @@ def coil_maps(images: Complexes, whitening: Complexes | None) -> CoilMaps:
         return CoilMaps(np.ones_like(images), np.ones_like(images[0]), size / peak)
     images, size = images / peak, size / peak
     aligned = images * np.exp(-1j * np.angle(np.tensordot(_central_mode(images, size).conj(), images, 1)))
-    maps = _fitted(aligned, size, _FINEST)
-    bright = size >= np.percentile(size[size >= size.mean()], 50) / 2
-    misfit = np.linalg.norm(aligned - _fitted(aligned, size, 1) * size, axis=0)[bright] / size[bright].clip(
-        1e-9
+    noise = np.percentile(size, _AIR) / max(float(np.median(size[size >= size.mean()])), 1e-9)
+    maps = _fitted(
+        aligned, size, max(min(float(noise) / _NOISE_PER_PIXEL, min(size.shape) / _WIDEST), _FINEST)
     )
-    if (width := min(np.median(misfit) / _MISFIT_PER_PIXEL, min(size.shape) / _WIDEST)) > _FINEST:
-        maps = _fitted(aligned, size, width)
     real = maps if whitening is None else np.tensordot(np.linalg.inv(whitening), maps, 1)
     return CoilMaps(maps, np.linalg.norm(real, axis=0) * np.exp(1j * np.angle(real[0])), size)
 

@@ -17,8 +17,8 @@ from seqsim.reconstruction.coils import CoilMaps
 
 _UNCOUPLED = 2e-3
 """Pixels whose overlap in the folded image is below this do not fold onto each other."""
-_FIELD_DAMPING = 0.01
-"""Added to the damping with a field map, which can pile several pixels up in one."""
+_FIELD_DAMPING = 0.07
+"""Added to the damping with a field map, which can pile pixels up. It is for full sampling."""
 
 
 class Sampling(NamedTuple):
@@ -90,7 +90,8 @@ class Encoding:
         overlap = maps[:, self._sets].conj() @ maps[:, self._sets].mT
         in_sets = [fourier[..., self._sets].swapaxes(1, 2) for fourier in self._fouriers]
         self.normals = [fourier.conj().mT @ fourier / rows * overlap for fourier in in_sets]
-        damping = self.vector(np.array([band.damping for band in bands])) + _FIELD_DAMPING * self._field
+        self._extra = _FIELD_DAMPING * self._field * sum(len(shot.rows) for shot in shots) / rows
+        damping = self.vector(np.array([band.damping for band in bands])) + self._extra
         self.damping = damping.astype(np.float32)
 
     def vector(self, images: Array) -> Array:
@@ -113,7 +114,7 @@ class Encoding:
         diagonal = self.damping[..., None] * np.eye(self.damping.shape[-1], dtype=np.float32)
         inverse = np.linalg.inv(normal + diagonal)
         # One step of iterated Tikhonov takes out the bias that the field's stronger damping would leave.
-        return np.asarray(inverse + _FIELD_DAMPING * inverse @ inverse if self._field else inverse)
+        return np.asarray(inverse + self._extra * inverse @ inverse if self._field else inverse)
 
     @cached_property
     def unfolding(self) -> Complexes:

@@ -22,11 +22,12 @@ SCANNERS = [("siemens", "1.5.0"), ("siemens", "1.4.1"), ("ge", "1.5.0"), ("ge", 
 
 
 def designed(kind="se-epi", centre=CENTRE, scanner=SCANNERS[0], keys=None, coils=1, **parts):
+    b = 300 if (keys or {}).get("navigator", True) else 30  # weighted shots without a navigator are warned of
     content = protocol(
         kind,
         scanner={"vendor": scanner[0], "pulseq_version": scanner[1], "coils": coils},
         geometry={"center_mm": centre, "matrix": [24, 12], "fov_mm": [96, 48]},
-        diffusion={"scheme": None, "directions": [[1, 2, -1]], "b0_volumes": 0, "b_s_mm2": [300]},
+        diffusion={"scheme": None, "directions": [[1, 2, -1]], "b0_volumes": 0, "b_s_mm2": [b]},
         readout=keys or {},
         timing={"dummy_scans": 0, "tr_ms": 9000},
     )

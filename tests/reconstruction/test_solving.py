@@ -4,10 +4,11 @@ import nibabel
 import numpy as np
 import pytest
 from foreign import Scan
-from foreign_checks import CENTRE, assert_tensor_in_place, on_scanner, places, simulated
+from foreign_checks import CENTRE, RADIUS, assert_tensor_in_place, on_scanner, places, simulated
 from samples import centroid, phantom, protocol
 
 import seqsim
+from seqsim.hardware.coils import CoilArray
 
 NO_DIRECTIONS = np.zeros((0, 3))
 DELAY = {"gradient_delay_us": [6, 0, 0]}
@@ -27,12 +28,14 @@ def outside(images):
         ({"calibration": 1}, 4, "a calibration shot"),
         ({"acceleration": 2, "reference": "gradient echo"}, 8, "found from the images"),
         ({"acceleration": 2, "reference": "separate"}, 8, "found from the images"),
+        ({"acceleration": 2, "reference": "integrated", "labels": True}, 8, "found from the images"),
     ],
     ids=str,
 )
 def test_the_ghost_of_a_gradient_delay_is_removed(keys, coils, source):
     simulation = simulated(Scan(matrix=28, directions=NO_DIRECTIONS, **keys), coils, DELAY)
-    assert outside(seqsim.recon(simulation, ghost_correction=False)) > 0.2
+    if "reference" not in keys:  # a ghost in the reference would spoil the unfolding too
+        assert outside(seqsim.recon(simulation, ghost_correction=False)) > 0.2
     images = seqsim.recon(simulation)
     assert outside(images) < 0.05
     assert source in " ".join(images.notes)
@@ -55,8 +58,11 @@ def test_a_calibration_file_gives_the_ghost_or_the_coil_maps(tmp_path):
 
 
 def test_whitening_lowers_the_noise_and_keeps_the_signal(tmp_path):
-    """Three of four coils are five times as noisy.."""
-    scan, random = Scan(directions=NO_DIRECTIONS, reference_lines=True, matrix=32), np.random.default_rng(1)
+    """Three of four coils are five times as noisy. The variance falls from sᴴ Σ s to 1 / (sᴴ Σ⁻¹ s)."""
+    scan, random = (
+        Scan(directions=np.zeros((1, 3)), reference_lines=True, matrix=48),
+        np.random.default_rng(1),
+    )
     simulation = simulated(scan, 4)
     mixing = np.diag([1, 5, 5, 5]) @ (np.eye(4) + 0.5j * np.eye(4, k=1))
 
@@ -69,7 +75,14 @@ def test_whitening_lowers_the_noise_and_keeps_the_signal(tmp_path):
         (tmp_path / name).mkdir()
         raw, seq = on_scanner(simulation, scan, tmp_path / name, signal=noisy, noise=scanned)
         errors.append((seqsim.recon(raw, seq=seq).data - clean.data)[inside])
-    assert errors[0].std() < 0.65 * errors[1].std()
+    bounds = (CENTRE + np.outer([-1, 1], [RADIUS] * 3)) * 1e-3
+    s, covariance = CoilArray(4, bounds).sensitivities(places(clean)[inside] * 1e-3), mixing @ mixing.conj().T
+    best, plain = (
+        np.einsum("cn,cd,dn->n", s.conj(), m, s).real for m in (np.linalg.inv(covariance), covariance)
+    )
+    assert np.diff(errors[0]).std() / np.diff(errors[1]).std() == pytest.approx(
+        np.sqrt(np.mean(1 / best) / plain.mean()), rel=0.15
+    )
     assert abs(errors[0].mean()) < 0.01 * clean.data.max()
 
 
@@ -98,13 +111,16 @@ def test_the_g_factor_map_predicts_the_noise_of_each_pixel():
         content = protocol(
             scanner={"coils": 6},
             geometry={"fov_mm": 220, "matrix": 24},
-            readout={"acceleration": acceleration, "echo_spacing_ms": 0.5},
+            readout={"acceleration": acceleration, "ramp_sampling": False},
             diffusion={"b_s_mm2": [0], "b0_volumes": 100, "scheme": None, "directions": [[1, 0, 0]]},
             timing={"te_ms": 60},
         )
-        simulation = seqsim.simulate(seqsim.design(content), head(), snr=300)
+        design = seqsim.design(content)
+        simulation, facts = seqsim.simulate(design, head(), snr=300), design.to_dict()["readout"]
         images = seqsim.recon(simulation, taper=0)
-        return images.data.std(axis=3) / simulation.to_dict()["noise_mm3_sqrt_s"], images
+        return images.data.std(axis=3) / simulation.to_dict()["noise_mm3_sqrt_s"] * np.sqrt(
+            facts["dwell_us"]
+        ), images
 
     (full, images), (folded, unfolded) = noise(1), noise(3)
     inside = images.data[..., 0] > 0.8 * images.data.max()

@@ -4,11 +4,12 @@ import numpy as np
 import pypulseq as pp
 import pytest
 from foreign import Scan
-from foreign_checks import assert_tensor_in_place, on_scanner, simulated
+from foreign_checks import CENTRE, RADIUS, assert_tensor_in_place, on_scanner, places, simulated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import assert_recovers, phantom, protocol
 from scipy.spatial.transform import Rotation
+from scipy.special import j1
 
 import seqsim
 
@@ -109,14 +110,20 @@ def test_folding_is_warned_of_behind_a_calibration_shot():
         seqsim.recon(simulated(Scan(acceleration=2, calibration=0, directions=NO_DIRECTIONS), 4))
 
 
-def test_spokes_give_the_image_of_lines():
-    keys = {"matrix": 16, "directions": NO_DIRECTIONS}
-    spokes, lines = (
-        seqsim.recon(simulated(Scan(**keys, **k), 4)) for k in ({"readout": "radial", "shots": 32}, {})
+@pytest.mark.parametrize(
+    "keys", [{"readout": "radial", "shots": 32}, {"readout": "spiral", "shots": 2}], ids=str
+)
+def test_spokes_and_spirals_give_the_tapered_transform_of_a_disc(keys):
+    images = seqsim.recon(simulated(Scan(matrix=16, directions=NO_DIRECTIONS, **keys), 4))
+    k = np.moveaxis(np.indices((16, 16)) - 8, 0, -1) / 120 + 1e-9
+    size, radius = np.linalg.norm(k, axis=-1), np.sqrt(RADIUS**2 - CENTRE[2] ** 2)
+    spectrum = j1(2 * np.pi * radius * size) / size * np.cos(np.pi / 2 * (30 * size - 1).clip(0, 1)) ** 2
+    waves = np.exp(2j * np.pi * np.einsum("xyi,uvi->xyuv", (places(images) - CENTRE)[:, :, 0, :2], k))
+    expected, image = np.abs(np.tensordot(waves, spectrum, 2)), images.data[:, :, 0, 0]
+    assert image / np.linalg.norm(image) == pytest.approx(expected / np.linalg.norm(expected), abs=0.004)
+    assert image.max() == pytest.approx(
+        seqsim.recon(simulated(Scan(matrix=16, directions=NO_DIRECTIONS))).data.max(), rel=0.05
     )
-    assert spokes.affine == pytest.approx(lines.affine)
-    inside = lines.data > 0.9 * lines.data.max()
-    assert spokes.data[inside] == pytest.approx(lines.data[inside], rel=0.04)
 
 
 def gradient_echo(rows=range(-8, 8), echoes=1, labels=lambda row: {}, partitions=(0,), spoiling=0):
@@ -152,7 +159,6 @@ def image_of(sequence):
     [
         {"labels": lambda row: {"REF": abs(row) < 4, "IMA": abs(row) < 4}},
         {"rows": [0, 0, *range(-8, 8)]},
-        {"rows": [*range(-8, 8), 40], "labels": lambda row: {"OFF": row == 40}},
         {"rows": [0, *(sign * n for n in range(1, 8) for sign in (1, -1)), -8]},
         {"rows": range(8, -8, -1)},
         {"spoiling": 117},
@@ -160,7 +166,6 @@ def image_of(sequence):
     ids=[
         "REF and IMA",
         "unlabelled calibration",
-        "OFF",
         "centric",
         "downwards",
         "ADC without the RF's phase",
@@ -168,7 +173,17 @@ def image_of(sequence):
 )
 def test_the_order_and_labels_of_lines_leave_the_image(keys):
     plain = image_of(gradient_echo()).data
-    assert image_of(gradient_echo(**keys)).data == pytest.approx(plain, abs=2e-3 * plain.max())
+    assert image_of(gradient_echo(**keys)).data == pytest.approx(plain, abs=2e-3 * float(plain.max()))
+
+
+def test_lines_with_the_label_off_are_left_out(tmp_path):
+    """PyPulseq does not know that label yet."""
+    gradient_echo([*range(-8, 8), 3], labels=lambda row: {"PMC": 0}).write(str(tmp_path / "a.seq"))
+    with pytest.raises(seqsim.InputError, match="hole"):
+        image_of(tmp_path / "a.seq")
+    gradient_echo([*range(-8, 8), 12], labels=lambda row: {"PMC": row == 12}).write(str(tmp_path / "a.seq"))
+    text = (tmp_path / "a.seq").read_text().partition("\n[SIGNATURE]")[0]
+    assert image_of(text.replace("PMC", "OFF").encode()).data.shape == (16, 16, 1, 1)
 
 
 def test_each_echo_is_a_volume_with_its_own_te():

@@ -90,7 +90,7 @@ def _stated_sizes(timeline: Timeline, axes: Floats) -> list[Floats]:
     if fov is None or len(fov) < 2:
         return []
     fov = fov * (MM if fov.max() > 2 else 1)  # old files give it in mm
-    orders = [[0, 1], [1, 0]]
+    orders = [[0, 1]]
     nearest = np.abs(axes[:, :2]).argmax(axis=0).tolist()
     if len(fov) == 3 and timeline.numbers("FrameRotation") is None and fov[nearest].min() > fov.max() / 8:
         orders.insert(0, nearest)
