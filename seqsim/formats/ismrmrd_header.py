@@ -59,9 +59,8 @@ class Heads:
         self.starts = np.unique(np.concatenate([offsets, *extra]))
         labels = {name: timeline.label(name) for name in (*_COUNTERS, "REV", "NAV", "REF", "IMA", "NOISE")}
         self._centres, self._z = np.diff(offsets) // 2, np.zeros(len(offsets) - 1)
-        self._axes, self._in_plane = (
-            (layout.grid.axes, layout.grid.centre) if layout else (np.eye(3), np.zeros(2))
-        )
+        self._axes: Floats = layout.grid.axes if layout else np.eye(3)
+        self._in_plane: Floats = layout.grid.centre if layout else np.zeros(2)
         bounds = {} if layout is None else self._from_layout(layout, labels)
         self.counters = {
             name: labels[label].clip(0, _LONGEST).astype(np.uint16) for label, name in _COUNTERS.items()

@@ -60,7 +60,7 @@ def test_a_calibration_file_gives_the_ghost_or_the_coil_maps(tmp_path):
 def test_whitening_lowers_the_noise_and_keeps_the_signal(tmp_path):
     """Three of four coils are five times as noisy. The variance falls from sᴴ Σ s to 1 / (sᴴ Σ⁻¹ s)."""
     scan, random = (
-        Scan(directions=np.zeros((1, 3)), reference_lines=True, matrix=48),
+        Scan(directions=np.zeros((1, 3)), reference_lines=True, matrix=32),
         np.random.default_rng(1),
     )
     simulation = simulated(scan, 4)
