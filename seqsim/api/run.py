@@ -264,7 +264,7 @@ def carried_out(
 
 
 def _sorted(sequence: Design, file: SeqFile) -> tuple[list[Echo], ImageLayout]:
-    """Sort the echoes into images. What cannot be reconstructed or fitted is refused before it is simulated."""
+    """Sort the echoes into images. What cannot be reconstructed or fitted is refused before simulating."""
     name, b = sequence._source.name, sequence._solution.nominal_b
     if np.linalg.matrix_rank(b, 1e-3 * b.max()) < 6:
         raise InputError(

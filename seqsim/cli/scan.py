@@ -143,7 +143,7 @@ def recon(
     seq
         The .seq file that was played. By default the one stored in the raw data, or the one beside it.
     calibration
-        Raw data of a second scan: without phase encoding for the Nyquist ghost, or fully sampled for the coils.
+        A second scan: without phase encoding for the Nyquist ghost, or fully sampled for the coils.
     fieldmap
         A NIfTI map of off-resonance in Hz, against distortion and blurring.
     taper

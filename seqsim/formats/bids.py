@@ -71,7 +71,7 @@ def sidecar(series: Series, timeline: Timeline, reversed_: bool = False) -> dict
 
 
 def write_images(folder: Path, series: Series, timeline: Timeline) -> None:
-    """Write `dwi.*` into a folder, `reversed.*` for volumes with the opposite blips, and any `g_factor.nii.gz`.
+    """Write `dwi.*` into a folder, `reversed.*` for volumes with opposite blips, and any `g_factor.nii.gz`.
 
     Of complex images these hold the magnitude, and `dwi_phase.nii.gz` and `reversed_phase.nii.gz` the phase.
     Every image is written with a negative determinant.

@@ -1,1 +1,1 @@
-"""From raw samples and their Timeline to images: first sorting, then solving. Nothing here sees the phantom."""
+"""From raw samples and their Timeline to images: sorting, then solving. Nothing here sees the phantom."""

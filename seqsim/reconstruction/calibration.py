@@ -7,12 +7,12 @@ import numpy as np
 from seqsim.core.arrays import Complexes
 from seqsim.core.tensors import trace
 from seqsim.reconstruction.coils import whitening_matrix
+from seqsim.reconstruction.line_reader import LineReader, Reader
 from seqsim.reconstruction.log import Log, NotAnImageError
-from seqsim.reconstruction.receiver import Reader, Receiver
 from seqsim.reconstruction.solver import RawScan
 from seqsim.reconstruction.sorting import ImageLayout
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
-from seqsim.reconstruction.sorting.shots import Train
+from seqsim.reconstruction.sorting.shots import EchoLines
 from seqsim.reconstruction.sorting.volumes import Image
 from seqsim.timeline import Timeline
 
@@ -25,7 +25,7 @@ _ENCODED = 10
 def whitening_for(
     timeline: Timeline, layout: ImageLayout, read: Reader, covariance: Complexes | None, log: Log
 ) -> Complexes | None:
-    """Return the whitening matrix, from the scanner's noise `covariance` or else the sequence's noise scan."""
+    """Return the whitening matrix, from the scanner's noise `covariance` or the sequence's noise scan."""
     coils, offsets = len(read(0, 1)), timeline.adcs.offsets
     if covariance is None and len(layout.noise):
         noise = np.hstack([read(offsets[event], offsets[event + 1]) for event in layout.noise])
@@ -53,7 +53,7 @@ def as_calibration(scan: RawScan) -> RawScan:
         shots = [(image[0], group) for group, image in least.items()]
         references = {}
         trains = [
-            Train(s.echo, s.lines, g)
+            EchoLines(s.echo, s.lines, g)
             for s, g in shots
             if s.lines.size > 2 and np.diff(s.lines.polarity).all()
         ]
@@ -65,17 +65,17 @@ def as_calibration(scan: RawScan) -> RawScan:
     references.pop(-1, None)
     if not trains and not references:
         raise NotAnImageError(
-            "It holds neither an echo train without phase encoding, nor a fully sampled image of the scan's slices."
+            "It holds no echo train without phase encoding, and no fully sampled image of these slices."
         )
     return replace(scan, layout=replace(layout, references=references, calibrations=trains))
 
 
 def _phase_encoded(scan: RawScan, images: list[Image]) -> bool:
-    receiver, count = Receiver(scan.layout, scan.read, scan.taper, scan.whitening), scan.layout.grid.matrix[1]
+    reader, count = LineReader(scan.layout, scan.read, scan.taper, scan.whitening), scan.layout.grid.matrix[1]
     central, outer = 0.0, 0.0
     for image in images:
         energy = np.concatenate(
-            [(np.abs(receiver.profiles(shot.lines)) ** 2).sum(axis=(0, 2)) for shot in image]
+            [(np.abs(reader.profiles(shot.lines)) ** 2).sum(axis=(0, 2)) for shot in image]
         )
         distance = np.abs(np.concatenate([shot.rows for shot in image]) - count // 2)
         far = distance >= distance.max() / 2

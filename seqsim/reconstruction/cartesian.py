@@ -10,7 +10,7 @@ from seqsim.core.units import MM
 from seqsim.reconstruction import fourier, ghost
 from seqsim.reconstruction.coils import CoilMaps
 from seqsim.reconstruction.corrections import CorrectingSolver
-from seqsim.reconstruction.sense import Encoding, Sampling, times
+from seqsim.reconstruction.sense import ColumnOperator, Sampling, times
 from seqsim.reconstruction.shot_phase import ShotPhases
 from seqsim.reconstruction.solver import TAPER, by_excitation, moves_with_motion, sum_of_squares
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
@@ -20,7 +20,7 @@ _MOST_SHOTS = 32
 """Of an image whose phases are sought in two dimensions."""
 
 
-class _Lines(NamedTuple):
+class _Profiles(NamedTuple):
     """Lines of one image: `profiles` is (coils, lines, x), and the others are as in `Sampling`."""
 
     profiles: Complexes
@@ -30,7 +30,7 @@ class _Lines(NamedTuple):
 
 
 class CartesianSolver(CorrectingSolver):
-    """Fully sampled lines take a direct transform. All others go through the `Encoding` operator."""
+    """Fully sampled lines take a direct transform. All others go through the `ColumnOperator` operator."""
 
     def image(self, image: Image) -> Complexes:
         grid, bands, count = self.grid, self.maps_for(image), self.grid.matrix[1]
@@ -85,14 +85,14 @@ class CartesianSolver(CorrectingSolver):
         if self.field is None or image[0].lines.size == 1:
             return fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]]))
         used = weights > 0
-        whole = _Lines(whole.profiles[:, used], whole.rows[used], whole.kz[used], whole.times[used])
+        whole = _Profiles(whole.profiles[:, used], whole.rows[used], whole.kz[used], whole.times[used])
         ones = np.ones((1, self.grid.matrix[1], self.grid.shape[0]), np.complex64)
         encoding = self._encoding([CoilMaps(ones, ones[0], ones[0].real)], [whole], whole.rows, self.field)
         adjoints = (encoding.adjoint(0, coil[None]) for coil in whole.profiles)
         return np.concatenate([encoding.images(times(encoding.unfolding, each)) for each in adjoints])
 
     def _combined(
-        self, image: Image, profiles: list[Complexes], whole: _Lines, bands: list[CoilMaps]
+        self, image: Image, profiles: list[Complexes], whole: _Profiles, bands: list[CoilMaps]
     ) -> Complexes:
         """(bands, acquired rows, x) from all coils and shots."""
         folded = len(bands) > 1 or not self.layout.cover(image).full
@@ -111,7 +111,7 @@ class CartesianSolver(CorrectingSolver):
         return encoding.images(times(encoding.unfolding, encoding.adjoint(0, whole.profiles)))
 
     def _with_shot_phases(
-        self, image: Image, profiles: list[Complexes], whole: _Lines, bands: list[CoilMaps]
+        self, image: Image, profiles: list[Complexes], whole: _Profiles, bands: list[CoilMaps]
     ) -> Complexes | None:
         """None if neither the coils nor navigators can give each shot's phase in two dimensions."""
         excitations = by_excitation(image)
@@ -136,12 +136,12 @@ class CartesianSolver(CorrectingSolver):
         )
         if self.coils < len(shots) * folding and redundant and navigated is None:
             self.log.warn(
-                f"{self.coils} coils cannot unfold one of {len(shots)} shots alone, so the search for the shots' "
-                "phases may fail under strong motion. Look for ghosts."
+                f"{self.coils} coils cannot unfold one of {len(shots)} shots alone, so the search for "
+                "their phases may fail under strong motion. Look for ghosts."
             )
         return phases.solve(navigated) if redundant or navigated is None else phases.given(navigated)
 
-    def _joined(self, image: Image, profiles: list[Complexes], chosen: range | list[int]) -> _Lines:
+    def _joined(self, image: Image, profiles: list[Complexes], chosen: range | list[int]) -> _Profiles:
         """The lines of some shots that lie within the matrix."""
         count, (central, line) = self.grid.matrix[1], self.layout.central(image)
 
@@ -149,14 +149,14 @@ class CartesianSolver(CorrectingSolver):
         since = [image[n].lines.times - self.echo_delay(image[n]) - origin for n in chosen]
         rows = np.concatenate([image[n].rows for n in chosen]) - count // 2
         inside = np.abs(rows) <= count // 2
-        return _Lines(
+        return _Profiles(
             np.concatenate([profiles[n] for n in chosen], axis=1)[:, inside],
             rows[inside],
             np.concatenate([image[n].lines.kz for n in chosen])[inside] - central.lines.kz[line],
             np.concatenate(since)[inside],
         )
 
-    def _k_space(self, lines: _Lines, z: float) -> Complexes:
+    def _k_space(self, lines: _Profiles, z: float) -> Complexes:
         """(coils, rows, x) of the slice at z. A row that was read twice gets the mean."""
         count = self.grid.matrix[1]
         rows = (lines.rows + count // 2) % count  # the row at +N/2 is the one at −N/2
@@ -177,12 +177,12 @@ class CartesianSolver(CorrectingSolver):
         return fourier.to_image(k_space * (weights * MM / self.grid.fov[1])[:, None], self.grid.shape[1])
 
     @cached_property
-    def _encodings(self) -> dict[object, tuple[list[CoilMaps], Encoding]]:
+    def _encodings(self) -> dict[object, tuple[list[CoilMaps], ColumnOperator]]:
         return {}
 
     def _encoding(
-        self, bands: list[CoilMaps], shots: list[_Lines], rows: Ints, field: Floats | None
-    ) -> Encoding:
+        self, bands: list[CoilMaps], shots: list[_Profiles], rows: Ints, field: Floats | None
+    ) -> ColumnOperator:
         """The operator for some shots of an image with these `rows`. The last few are kept."""
         samplings = [_continued(shot, rows, self.grid.matrix[1]) for shot in shots]
         key = id(bands[0]), field is None, *(sampling.key() for sampling in samplings)
@@ -190,11 +190,11 @@ class CartesianSolver(CorrectingSolver):
             if len(self._encodings) > 2:
                 del self._encodings[next(iter(self._encodings))]
             z = self.grid.slices[list(self.group)][: len(bands)]
-            self._encodings[key] = bands, Encoding(bands, z, samplings, field)  # the maps keep their id
+            self._encodings[key] = bands, ColumnOperator(bands, z, samplings, field)  # the maps keep their id
         return self._encodings[key][1]
 
 
-def _continued(shot: _Lines, rows: Ints, count: int) -> Sampling:
+def _continued(shot: _Profiles, rows: Ints, count: int) -> Sampling:
     """Continue a shot's pattern of lines beyond the image's `rows`, to both edges of the matrix."""
     order = np.argsort(shot.rows)
     own, kz, when = shot.rows[order], shot.kz[order], shot.times[order]

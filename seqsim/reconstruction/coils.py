@@ -62,7 +62,7 @@ class CoilMaps(NamedTuple):
         )
 
     def combine(self, images: Complexes) -> Complexes:
-        """Add (coils, y, x) up by sensitivity (Roemer et al. 1990). Unlike squares, this adds no noise floor."""
+        """Add (coils, y, x) up by sensitivity (Roemer et al. 1990). That adds no noise floor."""
         return np.asarray((self.maps.conj() * images).sum(axis=0))
 
 

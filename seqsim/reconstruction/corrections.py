@@ -7,8 +7,8 @@ import numpy as np
 from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.units import TICK
 from seqsim.reconstruction import fourier, ghost
+from seqsim.reconstruction.line_reader import LineReader
 from seqsim.reconstruction.log import Log
-from seqsim.reconstruction.receiver import Receiver
 from seqsim.reconstruction.solver import RawScan, Solver, by_excitation, moves_with_motion
 from seqsim.reconstruction.sorting import AcquiredShot
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
@@ -44,7 +44,7 @@ class CorrectingSolver(Solver):
         )
 
     def corrected(self, image: Image) -> list[Complexes]:
-        """Return each shot's (coils, lines, x), without the ghost and the phase that a navigator line shows."""
+        """Return each shot's (coils, lines, x), without the ghost and a navigator line's phase."""
         profiles = self._centred(image)
         polarity = np.concatenate([shot.lines.polarity for shot in image])
         if np.ptp(polarity) and not self.scan.ghost_correction:
@@ -87,8 +87,8 @@ class CorrectingSolver(Solver):
         remedy = "Several coils, or a navigator with phase encoding, would give the phase in two dimensions."
         if (navigators := self._navigator_lines(image)) is None:
             self.log.warn(
-                "The diffusion-weighted images have several shots and no navigator. Any motion gives each shot "
-                f"its own phase, which is not corrected, and makes ghosts. {remedy}"
+                "The diffusion-weighted images have several shots and no navigator. Any motion gives each "
+                f"shot its own phase, which is not corrected, and makes ghosts. {remedy}"
             )
             return
         own = np.array([np.linalg.norm(each) for each in navigators])
@@ -110,7 +110,7 @@ class CorrectingSolver(Solver):
             for shot, own in zip(image, extra, strict=True)
         )
         return [
-            self.receiver.profiles(shot.lines) * np.exp(1j * phase).astype(np.complex64)[:, None]
+            self.reader.profiles(shot.lines) * np.exp(1j * phase).astype(np.complex64)[:, None]
             for shot, phase in zip(image, phases, strict=True)
         ]
 
@@ -119,7 +119,7 @@ class CorrectingSolver(Solver):
         lines = [shot.navigator for shot in image if shot.navigator and np.ptp(shot.navigator.ky) < 1]
         if len(lines) < len(image) or len(by_excitation(image)) == 1:
             return None
-        found = [self.receiver.profiles(each.take(slice(1)))[:, 0] for each in lines]
+        found = [self.reader.profiles(each.take(slice(1)))[:, 0] for each in lines]
         return [each.conj() if shot.mirrored else each for shot, each in zip(image, found, strict=True)]
 
     def _ghost(self, shot: AcquiredShot, image: Image) -> Floats:
@@ -127,7 +127,7 @@ class CorrectingSolver(Solver):
         if shot.ghost_reference and not (self.scan.calibration and self.scan.calibration.layout.calibrations):
             self.log.note("The Nyquist ghost is corrected from each shot's reference lines.")
             return ghost.phase_from_lines(
-                self.receiver.profiles(shot.ghost_reference), shot.ghost_reference.polarity
+                self.reader.profiles(shot.ghost_reference), shot.ghost_reference.polarity
             )
         for name, scan in (
             ("the calibration scan", self.scan.calibration),
@@ -166,7 +166,7 @@ class CorrectingSolver(Solver):
         number = min(range(len(scan.layout.calibrations)), key=distance)
         if (key := (id(scan), number)) not in self._ghosts:
             lines = scan.layout.calibrations[number].lines
-            profiles = Receiver(scan.layout, scan.read, scan.taper, scan.whitening).profiles(lines)
+            profiles = LineReader(scan.layout, scan.read, scan.taper, scan.whitening).profiles(lines)
             self._ghosts[key] = ghost.phase_from_lines(profiles, lines.polarity)
         return self._ghosts[key]
 

@@ -10,7 +10,7 @@ _MOST_DELAY = 4.0
 """Steps of kx by which rising and falling lines may lie apart, in the search without reference lines."""
 _ANGLES = 48
 _WORTHWHILE = 0.003
-"""An estimate from the data must lower the image's sum of magnitudes by this share. Else there is no ghost."""
+"""An estimate from the data must lower the image's sum of magnitudes by this share. Else it is 0."""
 
 
 def phase_from_lines(profiles: Complexes, polarity: Floats) -> Floats:

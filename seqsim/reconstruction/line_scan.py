@@ -9,7 +9,7 @@ from seqsim.reconstruction.sorting.volumes import Image
 
 
 class LineScanSolver(Solver):
-    """Transforms each line along x. Motion gives each its own phase, so rows are interpolated by magnitude."""
+    """Transforms each line along x. Motion gives each its own phase, so magnitudes are interpolated."""
 
     def image(self, image: Image) -> Complexes:
         grid, bands = self.grid, self.maps_for(image)
@@ -24,7 +24,7 @@ class LineScanSolver(Solver):
         rows = np.zeros((self.coils, self.grid.matrix[1], self.grid.shape[0]), np.complex64)
         for shot in image:
             if 0 <= shot.rows[0] < rows.shape[1]:
-                rows[:, shot.rows[0]] = self.receiver.profiles(shot.lines)[:, 0]
+                rows[:, shot.rows[0]] = self.reader.profiles(shot.lines)[:, 0]
             else:
                 self.log.warn(
                     "Some lines lie outside the field of view that the file defines, and are left out."

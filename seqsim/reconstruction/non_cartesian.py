@@ -1,4 +1,4 @@
-"""The images of spirals, spokes and other arms, by conjugate gradients over a NUFFT (Pruessmann et al. 2001)."""
+"""The images of spirals and spokes, by conjugate gradients over a NUFFT (Pruessmann et al. 2001)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -131,8 +131,8 @@ class NonCartesianSolver(Solver):
         count = samples.excitation.max() + 1
         if self.coils < count * len(bands) * round(self.layout.cover(image).acceleration):
             self.log.warn(
-                f"The diffusion-weighted images have {count} shots, which {self.coils} coils cannot solve one by "
-                "one. Any motion gives each shot its own phase, which is not corrected."
+                f"The diffusion-weighted images have {count} shots, which {self.coils} coils cannot "
+                "solve one by one. Any motion gives each shot its own phase, which is not corrected."
             )
             return plain
         self.log.note(
@@ -170,9 +170,7 @@ class NonCartesianSolver(Solver):
             line
         )
         extra = self.layout.demodulation.unfollowed(image)
-        each = [
-            self.receiver.samples(s.lines) * np.exp(-1j * own) for s, own in zip(image, extra, strict=True)
-        ]
+        each = [self.reader.samples(s.lines) * np.exp(-1j * own) for s, own in zip(image, extra, strict=True)]
         numbers = {shot: n for n, shots in enumerate(by_excitation(image)) for shot in shots}
         excitation = np.repeat([numbers[n] for n in range(len(image))], [part.shape[1] for part in each])
         values = np.concatenate(each, axis=1) * np.exp(2j * np.pi * k[:, :2] @ grid.centre)

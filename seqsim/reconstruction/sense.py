@@ -45,7 +45,7 @@ class Sampling(NamedTuple):
         return bytes(np.rint(steps).astype(int))
 
 
-class Encoding:
+class ColumnOperator:
     """The operator from the pixels of all bands to the lines of each shot.
 
     Its vectors are (x, sets, pixels of a set), and its matrices have the last axis twice.
@@ -122,7 +122,7 @@ class Encoding:
         return self.inverse(np.sum(self.normals, axis=0))
 
     def g_factor(self) -> Floats:
-        """Return (bands, y, x): by how much unfolding raises the noise, beyond the root of the acceleration."""
+        """Return (bands, y, x): how unfolding raises the noise, beyond the root of the acceleration."""
         normal = np.sum(self.normals, axis=0)
         response = self.unfolding @ normal
         variance = np.einsum("...ij,...ij->...i", response, self.unfolding.conj()).real
@@ -141,5 +141,5 @@ class Encoding:
 
 
 def times(matrix: Complexes, vector: Complexes) -> Complexes:
-    """Multiply a vector of an `Encoding` by one of its matrices."""
+    """Multiply a vector of an `ColumnOperator` by one of its matrices."""
     return np.asarray((matrix @ vector[..., None])[..., 0])

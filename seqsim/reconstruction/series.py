@@ -18,7 +18,7 @@ from seqsim.reconstruction.solver import RawScan, Solver
 from seqsim.reconstruction.sorting import ImageLayout
 from seqsim.reconstruction.sorting.layout import Group
 from seqsim.reconstruction.sorting.volumes import Image
-from seqsim.reconstruction.weighting import Weighting, weighting
+from seqsim.reconstruction.weighting import VolumeTable, weighting
 from seqsim.timeline import Timeline
 
 _SOLVERS = {"cartesian": CartesianSolver, "non-cartesian": NonCartesianSolver, "line scan": LineScanSolver}
@@ -48,7 +48,7 @@ class Series:
     layout: ImageLayout
     data: Array
     affine: Floats
-    weighting: Weighting
+    weighting: VolumeTable
     g_factor: Floats | None
     log: Log
 
@@ -124,9 +124,7 @@ def reconstruct(timeline: Timeline, scan: RawScan, log: Log, complex_: bool = Fa
 def _warn_of_unused(scan: RawScan, log: Log) -> None:
     trains = scan.layout.kind == "non-cartesian" or scan.layout.volumes(0)[0][0][0].lines.size > 1
     if scan.field is not None and not trains:
-        log.warn(
-            "The field map is not used after all: it corrects echo trains and arms, and this scan has neither."
-        )
+        log.warn("The field map is not used: it corrects echo trains and arms, and this scan has neither.")
     if scan.calibration and not any("the calibration scan" in sentence for sentence in log.entries):
         log.warn("The calibration scan is not used: this scan needs nothing that it holds.")
 

@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 from scipy import fft
 
 from seqsim.core.arrays import Complexes, Floats
-from seqsim.reconstruction.sense import Encoding, times
+from seqsim.reconstruction.sense import ColumnOperator, times
 
 _DEGREES = 1, 4
 _STEPS = 6
@@ -32,7 +32,7 @@ def plane_phase(product: Complexes) -> Floats:
     return np.asarray(np.angle(spectrum[peak]) + y[:, None] + x)
 
 
-class _Fit(NamedTuple):
+class _PhasedImage(NamedTuple):
     """The best image for some phases, (shots, *vector), with the inverse that gave it and the residual."""
 
     phases: Complexes
@@ -56,7 +56,9 @@ class ShotPhases:
         The number of measured values beyond the number of pixels.
     """
 
-    def __init__(self, encoding: Encoding, adjoints: Sequence[Complexes], energy: float, spare: int) -> None:
+    def __init__(
+        self, encoding: ColumnOperator, adjoints: Sequence[Complexes], energy: float, spare: int
+    ) -> None:
         self._encoding, self._adjoints = encoding, np.array(adjoints, complex)
         self._energy, self._spare = energy, spare
 
@@ -78,14 +80,14 @@ class ShotPhases:
                 best = trial
         return self._encoding.images(best.image)
 
-    def _fit(self, phases: Complexes) -> _Fit:
+    def _fit(self, phases: Complexes) -> _PhasedImage:
         pairs = zip(phases, self._encoding.normals, strict=True)
         inverse = self._encoding.inverse(
             np.asarray(sum(p.conj()[..., None] * normal * p[..., None, :] for p, normal in pairs))
         )
         adjoint = (phases.conj() * self._adjoints).sum(axis=0)
         image = times(inverse, adjoint)
-        return _Fit(phases, image, inverse, abs(self._energy - float(np.vdot(adjoint, image).real)))
+        return _PhasedImage(phases, image, inverse, abs(self._energy - float(np.vdot(adjoint, image).real)))
 
     def _from_shots_alone(self) -> Complexes:
         encoding, alone = self._encoding, []
@@ -103,7 +105,7 @@ class ShotPhases:
         each = np.eye(bands)[:, None, :, None, None] * terms[:, None]
         return self._encoding.vector(each.reshape(-1, bands, *shape))
 
-    def _refined(self, fit: _Fit, basis: Floats, tolerance: float) -> _Fit:
+    def _refined(self, fit: _PhasedImage, basis: Floats, tolerance: float) -> _PhasedImage:
         """Step until the residual falls by less than the share `tolerance`."""
         for _ in range(_STEPS):
             step = np.tensordot(self._step(fit, basis), basis, 1)
@@ -113,7 +115,7 @@ class ShotPhases:
                 break
         return fit
 
-    def _step(self, fit: _Fit, basis: Floats) -> Floats:
+    def _step(self, fit: _PhasedImage, basis: Floats) -> Floats:
         """(shots, terms), with 0 for the first shot. The image is eliminated, as in variable projection."""
         terms, blocks, slopes, couplings = len(basis), [], [], []
         changes = 1j * np.moveaxis(basis * fit.image, 0, -1)

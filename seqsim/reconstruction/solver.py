@@ -10,8 +10,8 @@ from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.tensors import trace
 from seqsim.core.units import S_MM2
 from seqsim.reconstruction.coils import CoilMaps, coil_maps
+from seqsim.reconstruction.line_reader import LineReader, Reader
 from seqsim.reconstruction.log import Log
-from seqsim.reconstruction.receiver import Reader, Receiver
 from seqsim.reconstruction.sorting import ImageLayout
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
 from seqsim.reconstruction.sorting.layout import Group
@@ -66,7 +66,7 @@ class Solver(ABC):
     def __init__(self, scan: RawScan, group: Group, log: Log | None = None) -> None:
         self.scan, self.group, self.log = scan, group, log or Log()
         self.layout, self.grid = scan.layout, scan.layout.grid
-        self.receiver = Receiver(scan.layout, scan.read, scan.taper, scan.whitening)
+        self.reader = LineReader(scan.layout, scan.read, scan.taper, scan.whitening)
         self.coils, self.g_factor = len(scan.read(0, 1)), None
         self._own: dict[object, CoilMaps] = {}
 

@@ -19,7 +19,7 @@ _SLICES_ALIKE = 5 * S_MM2, 0.02
 _SAME_TE = 0.2 * MS
 
 
-class Weighting(NamedTuple):
+class VolumeTable(NamedTuple):
     """Of each volume, at the centre of its k-space.
 
     Attributes
@@ -42,7 +42,7 @@ class Weighting(NamedTuple):
     line_time: Floats
 
 
-def weighting(timeline: Timeline, layout: ImageLayout, log: Log) -> Weighting:
+def weighting(timeline: Timeline, layout: ImageLayout, log: Log) -> VolumeTable:
     """Measure it on the gradient axes, in the middle slice and the first average."""
     count = len(layout.grid.slices)
     images = [averages[0] for averages in layout.volumes(count // 2)]
@@ -67,19 +67,19 @@ def weighting(timeline: Timeline, layout: ImageLayout, log: Log) -> Weighting:
     times = np.array([instant(s, n) - s.echo.main.excitation - s.echo.main.stored for s, n in central])
     if np.ptp(times) > _SAME_TE and max(trace(shot.direct_b) for shot, _ in central) > UNWEIGHTED:
         log.warn(
-            f"The volumes differ in TE, from {times.min() / MS:.4g} to {times.max() / MS:.4g} ms. A fit of all of "
-            "them would take T2 decay for diffusion."
+            f"The volumes differ in TE, from {times.min() / MS:.4g} to {times.max() / MS:.4g} ms. A fit "
+            "of all of them would take T2 decay for diffusion."
         )
     if sums := [shot.echo.summed for shot, _ in central if shot.echo.summed]:
         log.note(f"Several pathways form the echoes, so b is an effective one, for {sums[0].tissue}.")
     if caution := no_single_b([shot.echo for shot, _ in central]):
         log.warn(caution)
     directions = np.array([_direction(timeline, shot) for shot, _ in central])
-    return Weighting(b, directions, times, np.array([_line_time(layout, shot) for shot, _ in central]))
+    return VolumeTable(b, directions, times, np.array([_line_time(layout, shot) for shot, _ in central]))
 
 
 def _measured(shot: AcquiredShot) -> Floats:
-    """Diffusion can raise a spoiled steady state a little. No table takes a negative b, so that counts as 0."""
+    """Diffusion can raise a spoiled steady state a little. No table takes a negative b, so it counts as 0."""
     if not shot.echo.effective:
         return shot.echo.b
     values, axes = np.linalg.eigh(to_matrix(shot.echo.b))
@@ -111,8 +111,8 @@ def _between_slices(layout: ImageLayout, log: Log) -> Floats | float:
     ).all():
         return 0.0
     log.warn(
-        f"The slices of one volume differ in b by up to {np.abs(each - middle).max() / S_MM2:.3g} s/mm², which "
-        ".bval and .bvec cannot hold. dwi_bmatrix.nii.gz has each slice's b-matrix, and `fit` uses it."
+        f"The slices of one volume differ in b by up to {np.abs(each - middle).max() / S_MM2:.3g} s/mm², "
+        "which .bval and .bvec cannot hold. dwi_bmatrix.nii.gz has each slice's b-matrix, and `fit` uses it."
     )
     return np.asarray((each - middle)[None, None])
 

@@ -33,11 +33,12 @@ def outside(images):
     ids=str,
 )
 def test_the_ghost_of_a_gradient_delay_is_removed(keys, coils, source):
-    simulation = simulated(Scan(matrix=28, directions=NO_DIRECTIONS, **keys), coils, DELAY)
+    scan = Scan(matrix=28, directions=NO_DIRECTIONS, **keys)
+    simulation = simulated(scan, coils, DELAY)
     if "reference" not in keys:  # a ghost in the reference would spoil the unfolding too
         assert outside(seqsim.recon(simulation, ghost_correction=False)) > 0.2
     images = seqsim.recon(simulation)
-    assert outside(images) < 0.05
+    assert outside(images) < outside(seqsim.recon(simulated(scan, coils))) + 0.01
     assert source in " ".join(images.notes)
 
 

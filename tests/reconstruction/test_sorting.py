@@ -1,4 +1,4 @@
-"""Other people's sequences: each gives the phantom's tensor in its true place, or is refused with its cause."""
+"""Other people's sequences: each gives the phantom's tensor in its place, or is refused with its cause."""
 
 import numpy as np
 import pypulseq as pp

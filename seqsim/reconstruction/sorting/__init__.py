@@ -3,8 +3,9 @@
 The waveforms decide. Labels add what waveforms cannot tell, and definitions are checked against them.
 """
 
-from seqsim.reconstruction.sorting.layout import ImageLayout, lay_out
+from seqsim.reconstruction.sorting.layout import ImageLayout
 from seqsim.reconstruction.sorting.lines import Lines
 from seqsim.reconstruction.sorting.shots import AcquiredShot
+from seqsim.reconstruction.sorting.sort import lay_out
 
 __all__ = ["AcquiredShot", "ImageLayout", "Lines", "lay_out"]

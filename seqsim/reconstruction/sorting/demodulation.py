@@ -83,7 +83,7 @@ class Demodulation:
     def factors(self, lines: Lines) -> list[Complexes] | None:
         """Return what removes the ADC's offsets from the lines of one echo, or None if there are none.
 
-        There is one (its lines, samples) array for each trajectory that they use, in the order of their indices.
+        There is one (its lines, samples) array for each trajectory that they use, by rising index.
         """
         if self._idle:
             return None

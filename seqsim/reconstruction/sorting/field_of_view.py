@@ -37,15 +37,15 @@ def of_lines(timeline: Timeline, axes: Floats, trains: list[Lines], log: Log) ->
         if stated:
             size[0] = stated[0][0]
             log.warn(
-                f"The definition FOV gives {stated[0][1] / MM:.4g} mm along the phase axis, but the lines are "
-                f"spaced for {size[1] / MM:.4g} mm. The lines are believed."
+                f"The definition FOV gives {stated[0][1] / MM:.4g} mm along the phase axis, but the lines "
+                f"are spaced for {size[1] / MM:.4g} mm. The lines are believed."
             )
         else:
             size[0] = min(size[0], 1.02 / np.abs(np.diff(trains[0].k(0))).max())
             size[0] = size[1] if size[0] > 0.98 * size[1] else size[0] / 1.02
             log.note(
-                f"No FOV is defined. It is taken as {size[0] / MM:.4g} × {size[1] / MM:.4g} mm from the spacing "
-                "of the lines, so any acceleration shows as folding."
+                f"No FOV is defined. It is taken as {size[0] / MM:.4g} × {size[1] / MM:.4g} mm from the "
+                "spacing of the lines, so any acceleration shows as folding."
             )
     elif (matrix := _stated_matrix(timeline)) is not None:
         return FieldOfView(size, matrix)
@@ -85,7 +85,7 @@ def of_line_scan(timeline: Timeline, axes: Floats, trains: list[Lines], places: 
 
 
 def _stated_sizes(timeline: Timeline, axes: Floats) -> list[Floats]:
-    """The ways to read the definition FOV, the likeliest first. Files count it in x, y, z or in their plane."""
+    """Readings of the definition FOV, the likeliest first. Files count it in x, y, z or in their plane."""
     fov = timeline.numbers("FOV")
     if fov is None or len(fov) < 2:
         return []

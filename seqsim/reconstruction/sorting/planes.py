@@ -27,7 +27,7 @@ class Band(NamedTuple):
     width: float
 
 
-class Selection:
+class Selector:
     """Tells what the pulses on an echo's pathway select."""
 
     def __init__(self, timeline: Timeline) -> None:
@@ -48,7 +48,7 @@ class Selection:
         return any(response.selects.any() and not response.planar for response in self._responses(echoes))
 
     def bands(self, echo: Echo, direction: Floats) -> tuple[Band, ...]:
-        """The slabs along a direction that all of the echo's pulses act on. Empty if none selects along it."""
+        """The slabs along a direction that all the echo's pulses act on. Empty if none selects along it."""
         return self._bands(frozenset(self._ids[pulse] for pulse, _ in echo.main.route), tuple(direction))
 
     def _responses(self, echoes: Iterable[Echo]) -> list[PulseResponse]:
@@ -107,7 +107,7 @@ class Plane(NamedTuple):
 
 
 def find_plane(
-    timeline: Timeline, echoes: list[Echo], trajectories: list[list[Floats]], selection: Selection
+    timeline: Timeline, echoes: list[Echo], trajectories: list[list[Floats]], selection: Selector
 ) -> Plane:
     """Find the axes from the imaging `echoes`, their distinct `trajectories` and their pulses.
 
@@ -170,9 +170,7 @@ def _slice_normal(of_k_space: Floats, selected: list[Floats], thick: bool) -> Fl
     return _unit(selected[int(np.argmax(cosines))])
 
 
-def _normal_of_lines(
-    read: Floats, selected: list[Floats], echoes: list[Echo], selection: Selection
-) -> Floats:
+def _normal_of_lines(read: Floats, selected: list[Floats], echoes: list[Echo], selection: Selector) -> Floats:
     """Without phase encoding: lines step along the last pulse's direction, unless only another one steps."""
     across = [direction for direction in selected if abs(direction @ read) < 0.05]
     if len(across) > 2 or (len(across) == 2 and abs(across[0] @ across[1]) > 0.05):

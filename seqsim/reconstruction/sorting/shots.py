@@ -17,7 +17,7 @@ _COUNTERS = ("REP", "SET", "PHS", "ECO", "ACQ")
 """Lines that differ in one of these labels belong to different images."""
 
 
-class Train(NamedTuple):
+class EchoLines(NamedTuple):
     """The lines of one echo, with the indices of the slices that they come from."""
 
     echo: Echo
@@ -77,12 +77,12 @@ class Roles:
         Those without phase encoding, or with the label NAV.
     """
 
-    images: list[Train] = field(default_factory=list)
-    references: list[Train] = field(default_factory=list)
-    helpers: list[Train] = field(default_factory=list)
+    images: list[EchoLines] = field(default_factory=list)
+    references: list[EchoLines] = field(default_factory=list)
+    helpers: list[EchoLines] = field(default_factory=list)
 
 
-def assign_roles(timeline: Timeline, trains: list[Train], phase_encoded: bool, log: Log) -> Roles:
+def assign_roles(timeline: Timeline, trains: list[EchoLines], phase_encoded: bool, log: Log) -> Roles:
     """Sort by the labels NAV, REF, IMA and OFF. In a `phase_encoded` scan, also find unlabelled helpers."""
     reference, both, off = (timeline.label(name) != 0 for name in ("REF", "IMA", "OFF"))
     imaging = ~reference | both
@@ -110,7 +110,7 @@ def _blipped(lines: Lines) -> bool:
     return bool(np.ptp(lines.ky) > SAME_K)
 
 
-def _without_helpers(trains: list[Train]) -> tuple[list[Train], list[Train]]:
+def _without_helpers(trains: list[EchoLines]) -> tuple[list[EchoLines], list[EchoLines]]:
     """Part the lines that fill k-space from those that only read its middle again."""
     blipped = [_blipped(train.lines) for train in trains]
     if not any(blipped):
@@ -146,7 +146,7 @@ def _encoded_part(ky: Floats) -> tuple[int, int]:
     return leading(ky), len(ky) - leading(ky[::-1])
 
 
-def _surplus_centres(trains: list[Train]) -> set[int]:
+def _surplus_centres(trains: list[EchoLines]) -> set[int]:
     """In a scan with one ky for each echo: the readings of ky = 0 beyond those that the images need.
 
     The ones nearest in time to the readings of the next line are the images'.
@@ -179,14 +179,14 @@ class ShotMaker:
         As in `Roles`.
     """
 
-    def __init__(self, timeline: Timeline, helpers: list[Train]) -> None:
+    def __init__(self, timeline: Timeline, helpers: list[EchoLines]) -> None:
         self._labels = np.stack([timeline.label(name) for name in ("AVG", *_COUNTERS)], axis=1)
-        self._helpers: dict[float, list[Train]] = defaultdict(list)
+        self._helpers: dict[float, list[EchoLines]] = defaultdict(list)
         for train in helpers:
             self._helpers[train.echo.main.excitation].append(train)
 
-    def shots(self, train: Train, rows: Ints, places: Ints) -> list[AcquiredShot]:
-        """Split by labels and by contrast. `places` is equal for lines that cover the same part of k-space."""
+    def shots(self, train: EchoLines, rows: Ints, places: Ints) -> list[AcquiredShot]:
+        """Split by labels and contrast. `places` is equal for lines that cover the same part of k-space."""
         echo, lines = train.echo, train.lines
         whole = AcquiredShot(echo, lines, rows, *self._helpers_of(train))
         keys = np.column_stack([_earlier_readings(places), self._labels[lines.event]])
@@ -199,7 +199,7 @@ class ShotMaker:
             shots.append(shot._replace(contrast=contrast, counters=tuple(counters), average=average))
         return shots
 
-    def _helpers_of(self, train: Train) -> tuple[Lines | None, Lines | None, bool]:
+    def _helpers_of(self, train: EchoLines) -> tuple[Lines | None, Lines | None, bool]:
         """Lines before the diffusion lobes know nothing of motion, so a navigator has the train's b."""
         helpers = [one for one in self._helpers[train.echo.main.excitation] if one.slices == train.slices]
         ghost = next((one.lines for one in helpers if measures_ghost(one.lines)), None)

@@ -8,7 +8,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.units import MM
 from seqsim.pathways import Echo
 from seqsim.reconstruction.log import Log, NotAnImageError
-from seqsim.reconstruction.sorting.planes import Band, Selection
+from seqsim.reconstruction.sorting.planes import Band, Selector
 from seqsim.timeline import Timeline
 
 _SAME_PLACE = 0.1
@@ -34,7 +34,7 @@ class Slices(NamedTuple):
 
 
 def find_slices(
-    timeline: Timeline, echoes: list[Echo], normal: Floats, selection: Selection, log: Log
+    timeline: Timeline, echoes: list[Echo], normal: Floats, selection: Selector, log: Log
 ) -> Slices:
     """Place the slices by the pulses. The definitions SlicePositions and SliceThickness refine that."""
     bands = [selection.bands(echo, normal) for echo in echoes]

@@ -41,8 +41,8 @@ def same_b(one: Floats, other: Floats) -> bool:
 def gather(shots: list[AcquiredShot], by_labels: bool = True, by_b: bool = True) -> list[Image]:
     """Add each shot to the earliest image that lacks its rows, or else start an image with it.
 
-    An image with a shot of the same TE is preferred. With `by_labels` and `by_b`, it must also have the shot's
-    counters and its b. The images are returned in the order in which they start.
+    An image with a shot of the same TE is preferred. With `by_labels` and `by_b`, it must also have the
+    shot's counters and b. The images are returned in the order in which they start.
     """
     images: list[Image] = []
     kinds: dict[object, list[_Growing]] = defaultdict(list)

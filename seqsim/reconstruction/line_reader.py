@@ -12,7 +12,7 @@ Reader = Callable[[int, int], Complexes]
 """Takes the sample numbers start and stop, and returns the raw signal there as (coils, stop − start)."""
 
 
-class Receiver:
+class LineReader:
     """Reads lines from the raw signal, takes out the ADC's offsets, and whitens the coils' noise.
 
     Parameters
