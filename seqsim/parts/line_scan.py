@@ -82,11 +82,13 @@ def _blocks(readout: LineScan, context: Context) -> ReadoutBlocks:
     dephase = limits.trapezoids([stored[0], stored[1], stored[2] - flip_back.half_area])
     recall = spacing // 2
     wait = recall - dephase.duration - flip_back.centre
+    # Along z the spoiler outweighs a selective pulse's crushers, or the one after a stimulated echo's recall.
+    recalled = protocol.pulse_design.slr and "recall" in getattr(protocol.excitation, "later", ())
     blocks = [
         dephase,
         *pause(max(wait, 0)),
         flip_back.block,
-        context._spoiler((1, 1, 1 + protocol.selective), hurried=True),
+        context._spoiler((1, 1, 1 + (protocol.selective or recalled)), hurried=True),
     ]
     for turn, number in enumerate(played_order(lines, readout.keys.line_order)):
         y = (number - lines // 2) * geometry.pixel[1]

@@ -130,6 +130,8 @@ def test_random_scanners_and_geometries(tmp_path_factory, data):
     diffusion["cross_terms"] = pick(
         "report", "report" if diffusion["preparation"] == "twice-refocused" else "refocus"
     )
+    if diffusion["preparation"] != "spin-echo":  # three pulses need a gap against their neighbours' echoes
+        geometry["slice_gap_mm"] = geometry["slice_thickness_mm"]
     design = seqsim.design(
         protocol(kind, scanner=scanner, geometry=geometry, readout=readout, diffusion=diffusion)
     )

@@ -113,7 +113,7 @@ def _require_two_dimensions(trains: list[EchoLines], thickness: float | None) ->
 def _line_places(
     timeline: Timeline, echoes: list[Echo], axes: Floats, selection: Selector, straight: bool
 ) -> Floats:
-    """Without phase encoding, pulses must step a line through the plane. Returns its places in m."""
+    """The places in m of the line that pulses must step through the plane, without phase encoding."""
     places = [selection.bands(echo, axes[:, 1]) for echo in echoes]
     stepping = len(set(places)) > 1 and min(len(echo.adcs) for echo in echoes) < 8
     if not all(places) or not (stepping or timeline.definitions.get("Name") == "line-scan"):
