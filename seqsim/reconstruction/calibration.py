@@ -61,7 +61,7 @@ def as_calibration(scan: RawScan) -> RawScan:
         filled = {
             g[0]: one for g, one in least.items() if len(g) == 1 and layout.cover(one).filled >= CALIBRATING
         }
-        references = filled | references
+        references, trains = filled | references, [] if least else trains
     references.pop(-1, None)
     if not trains and not references:
         raise NotAnImageError(

@@ -10,11 +10,12 @@ from seqsim.reconstruction import fourier, ghost
 from seqsim.reconstruction.line_reader import LineReader
 from seqsim.reconstruction.log import Log
 from seqsim.reconstruction.solver import RawScan, Solver, by_excitation, moves_with_motion
-from seqsim.reconstruction.sorting import AcquiredShot
+from seqsim.reconstruction.sorting import AcquiredShot, Lines
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
 from seqsim.reconstruction.sorting.layout import Group
 from seqsim.reconstruction.sorting.volumes import Image
 
+_SAME_GRADIENT = 0.02
 _NAVIGATORS_AGREE = 0.15
 """Navigators that differ by a larger share after their correction show a phase that it has missed."""
 
@@ -124,7 +125,7 @@ class CorrectingSolver(Solver):
 
     def _ghost(self, shot: AcquiredShot, image: Image) -> Floats:
         """From the best source that there is."""
-        if shot.ghost_reference and not (self.scan.calibration and self.scan.calibration.layout.calibrations):
+        if shot.ghost_reference:
             self.log.note("The Nyquist ghost is corrected from each shot's reference lines.")
             return ghost.phase_from_lines(
                 self.reader.profiles(shot.ghost_reference), shot.ghost_reference.polarity
@@ -157,18 +158,26 @@ class CorrectingSolver(Solver):
             apart = abs(z[list(slices)].mean() - z[list(self.group)].mean())
             late = abs(echo.main.excitation - shot.echo.main.excitation)
             return (
-                len(lines.k(0)) != len(shot.lines.k(0)),
+                abs(_gradient(lines) / _gradient(shot.lines) - 1) > _SAME_GRADIENT,
                 round(apart, 4),
                 int(echo.b[:3].sum() // 1e8),
                 late,
             )
 
         number = min(range(len(scan.layout.calibrations)), key=distance)
+        lines = scan.layout.calibrations[number].lines
         if (key := (id(scan), number)) not in self._ghosts:
-            lines = scan.layout.calibrations[number].lines
             profiles = LineReader(scan.layout, scan.read, scan.taper, scan.whitening).profiles(lines)
             self._ghosts[key] = ghost.phase_from_lines(profiles, lines.polarity)
-        return self._ghosts[key]
+        phase, ratio = self._ghosts[key], _gradient(shot.lines) / _gradient(lines)
+        if abs(ratio - 1) <= _SAME_GRADIENT:
+            return phase
+        self.log.warn(
+            f"The images' readout gradient is {ratio:.3g} times that of the lines that measure the ghost. "
+            "The ghost's phase is scaled by that, which holds only for a pure delay. Look for ghosts."
+        )
+        at_isocentre = np.polyfit(self.grid.positions(0), phase, 1)[1]
+        return np.asarray(ratio * (phase - 2 * np.pi * round(at_isocentre / (2 * np.pi))))
 
     def _estimated_ghost(self, image: Image, is_reference: bool) -> Floats:
         scans = [scan for scan in (self.scan, self.scan.calibration) if scan]
@@ -178,3 +187,8 @@ class CorrectingSolver(Solver):
             [each * (s.lines.polarity == sign)[:, None] for s, each in pairs] for sign in (1, -1)
         )
         return self.ghost_in(image, rising, falling, is_reference or not separate)
+
+
+def _gradient(lines: Lines) -> float:
+    """The readout gradient's peak, Hz/m."""
+    return float(np.abs(np.diff(lines.k(0))).max() / lines.dwell[0])

@@ -20,7 +20,9 @@ from seqsim.reconstruction.sorting.volumes import Image
 TAPER = 0.5
 """The outer share of k-space that is tapered by default. It keeps an edge's ringing within two pixels."""
 UNWEIGHTED = 50 * S_MM2
-"""Below this true b, a volume has no direction and no motion phase. FSL and DIPY treat it as b = 0."""
+"""Below this true b, a volume has no direction. FSL and DIPY treat it as b = 0."""
+_STILL_B = 3 * S_MM2
+"""Below this b, a speed of 0.5 mm/s changes a shot's phase by about 0.1 rad or less."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,21 +92,19 @@ class Solver(ABC):
         cover, bands = self.layout.cover(image), len(self.group)
         if self.layout.kind == "line scan" or (cover.full and bands == 1):
             return [self._own_maps(image)]
-        if self.coils >= round(cover.acceleration) * bands and self.coils > 1 and self._references:
+        enough = self.coils >= max(round(cover.acceleration) * bands, 2)
+        if enough and self._references:
             return self._references
         cause = (
             f"{self.coils} coil{'s' * (self.coils > 1)} cannot"
-            if self._references or self.coils == 1
+            if not enough
             else "there is no reference scan (label REF) or fully sampled centre of k-space to"
         )
         if bands > 1:
             self.log.warn(f"{bands} slices are read at once, and {cause} part them. Each shows all {bands}.")
         if not cover.full:
-            read = (
-                f"one line in {cover.acceleration:.3g}"
-                if self.layout.kind == "cartesian"
-                else "part of k-space"
-            )
+            regular = self.layout.kind == "cartesian" and cover.acceleration >= 2
+            read = f"one line in {cover.acceleration:.3g}" if regular else "part of k-space"
             self.log.warn(f"Only {read} is read, and {cause} fill the gaps. The images are folded.")
         return None
 
@@ -124,7 +124,7 @@ class Solver(ABC):
     def _images(self) -> list[Image]:
         """The least weighted first. Among the unweighted, the earliest."""
         images = [image for averages in self.layout.images.get(self.group, []) for image in averages]
-        return sorted(images, key=lambda image: max(float(trace(image[0].direct_b)), UNWEIGHTED))
+        return sorted(images, key=lambda image: max(float(trace(image[0].direct_b)), _STILL_B))
 
     @cached_property
     def _references(self) -> list[CoilMaps]:
@@ -162,7 +162,7 @@ def by_excitation(image: Image) -> list[list[int]]:
 
 def moves_with_motion(image: Image) -> bool:
     """Whether motion gives the image's excitations different phases."""
-    return bool(trace(image[0].direct_b) > UNWEIGHTED) and len(by_excitation(image)) > 1
+    return bool(trace(image[0].direct_b) > _STILL_B) and len(by_excitation(image)) > 1
 
 
 def sum_of_squares(images: Complexes, whitening: Complexes | None) -> Complexes:

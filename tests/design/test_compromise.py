@@ -19,6 +19,7 @@ def status(design, name):
     return next(check.status for check in design.checks if check.name == name)
 
 
+@pytest.mark.slow
 def test_briefer_pulses_come_before_breaking_the_pns_limit():
     te = designed().te_ms
     with pytest.warns(seqsim.SeqsimWarning, match=rf"briefer SLR.* 9\d% of the signal.* te_ms = {te:g}"):
@@ -26,6 +27,7 @@ def test_briefer_pulses_come_before_breaking_the_pns_limit():
     assert status(design, "nerve stimulation") == "passed"
 
 
+@pytest.mark.slow
 def test_a_presets_pns_limit_gives_way_with_its_figure_and_the_te_that_keeps_it(cli):
     te, kept = designed(GE | {"stimulation": "none"}).te_ms, designed().te_ms
     with pytest.warns(seqsim.SeqsimWarning, match="nerve stimulation") as caught:

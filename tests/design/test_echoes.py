@@ -26,6 +26,7 @@ def assert_attenuates_as_its_b(content, tensor=OBLIQUE, **keys):
 
 @pytest.mark.parametrize("preparation", PREPARATIONS)
 @pytest.mark.parametrize("cross_terms", ["report", "adjust", "refocus"])
+@pytest.mark.slow
 def test_lobes_that_sweep_through_the_crusher_leave_a_clean_echo(preparation, cross_terms):
     if (preparation, cross_terms) == ("twice-refocused", "refocus"):
         cross_terms = ["report"]

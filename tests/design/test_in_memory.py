@@ -65,6 +65,7 @@ def test_plain_schemes_take_the_protocols_shells():
 
 
 @pytest.mark.parametrize("name", ["brain-dti", "basser-1998", "finsterbusch-2000-brainstem"])
+@pytest.mark.slow
 def test_the_protocol_with_all_defaults_gives_the_same_file(name):
     design = seqsim.design(name)
     content = json.loads(json.dumps(design.protocol))

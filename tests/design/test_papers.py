@@ -53,6 +53,7 @@ def test_basser_1998():
 
 
 @pytest.mark.parametrize(("scheme", "reachable"), [("6x", 459), ("6p", 919)])
+@pytest.mark.slow
 def test_hasan_2002_as_printed_is_refused_with_the_b_it_can_reach(scheme, reachable):
     changes = {"timing": {"small_delta_ms": 16, "big_delta_ms": 21}, "diffusion": {"scheme": scheme}}
     with pytest.raises(seqsim.InfeasibleError, match=r"allows b = ([\d.]+) s/mm²") as caught:
@@ -60,6 +61,7 @@ def test_hasan_2002_as_printed_is_refused_with_the_b_it_can_reach(scheme, reacha
     assert float(str(caught.value).split("allows b = ")[1].split()[0]) == pytest.approx(reachable, abs=1)
 
 
+@pytest.mark.slow
 def test_hasan_2002_as_shipped_keeps_b_tr_and_te():
     design = seqsim.design("hasan-2002")
     assert design.b_nominal.tolist() == [0] * 4 + [1000] * 12

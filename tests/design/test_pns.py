@@ -203,6 +203,7 @@ def test_a_readout_that_cannot_be_slowed_is_refused():
         seqsim.design(protocol(scanner=scanner, timing=SHORT), readout=Spiral(phase=0))
 
 
+@pytest.mark.slow
 def test_a_fixed_echo_spacing_is_kept_or_refused_for_pns():
     tables = {"scanner": preset("ge-mr750", stimulation="xrm"), "geometry": {"fov_mm": 64}}
     spacing = seqsim.design(protocol(**tables)).to_dict()["readout"]["echo_spacing_ms"]
@@ -239,6 +240,7 @@ def passing_timings(search, te, every, margin=0.999):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_no_ramp_gives_a_shorter_te(seed):
     solution = small_case(seed)
     search, te, step = solution.search, solution.timing.te, 2 * solution.shot.raster

@@ -48,6 +48,7 @@ def most_b(te, intervals, grad, slew, raster):
     fourier=st.sampled_from([0.55, 0.75, 1]),
     vendor=st.sampled_from(["siemens", "ge"]),
 )
+@pytest.mark.slow
 def test_brute_force_finds_no_shorter_te(grad, slew, b, scheme, size, fourier, vendor):
     scanner = {"max_grad_mT_m": grad, "max_slew_T_m_s": slew, "vendor": vendor, "max_b1_uT": 14}
     scanner["forbidden_echo_spacing_ms"] = [0.3, 0.45]
@@ -208,6 +209,7 @@ def test_the_shortest_adjusted_te_can_be_asked_for():
         seqsim.design(protocol("line-scan", timing={"te_ms": shortest - 1}, **tables))
 
 
+@pytest.mark.slow
 def test_no_relaxed_limit_lengthens_te():
     """The quickest echo train that passes the stimulation limit leaves the lobes no room."""
     costs = seqsim.design("whole-brain").to_dict()["te_costs"]

@@ -106,6 +106,7 @@ def test_tensors_come_back_through_verse_and_low_flip_angles():
 
 
 @pytest.mark.parametrize("version", ["1.5.0", "1.4.1"])
+@pytest.mark.slow
 def test_fat_is_suppressed_also_where_the_field_or_b1_is_off(version, tmp_path):
     blocks, design = exported(tmp_path, scanner={"pulseq_version": version})
     saturation = next(block.rf for block in blocks if block.rf)
@@ -123,6 +124,7 @@ def test_fat_is_suppressed_also_where_the_field_or_b1_is_off(version, tmp_path):
 
 
 @pytest.mark.parametrize(("order", "tr"), [("interleaved", 6000), ("sequential", 1500)])
+@pytest.mark.slow
 def test_the_reported_crosstalk_is_what_neighbours_take(order, tr):
     def centre(gap):
         geometry = {"slices": 5, "slice_gap_mm": gap, "slice_order": order}

@@ -29,6 +29,7 @@ def test_spin_echo_epi_on_and_off_centre(z):
     assert_agree(design, phantom((32, 24, 14), center_mm=[6, -4, z], b0_hz=40, t2_prime_ms=60), 2**18)
 
 
+@pytest.mark.slow
 def test_stimulated_echo_epi():
     diffusion, timing = ONE_LOBE_PAIR | {"preparation": "stimulated-echo"}, EPI["timing"] | {"mixing_ms": 60}
     design = seqsim.design(protocol(geometry=EPI["geometry"], timing=timing, diffusion=diffusion))

@@ -18,6 +18,7 @@ ECHO = 0.75 * np.exp(-(B * MATRIX).sum())
 TISSUE = boxes(tensor=TENSOR)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_every_bit_on_any_executor():
     blocks = [*CRUSHED, wait(0.1)] * 70
     voxels = boxes(tensor=TENSOR, r1=10, r2=10, r2_prime=5)
@@ -85,6 +86,7 @@ def test_sequences_without_samples_or_pulses_give_nothing():
     assert report.relative_error == 0
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_sequence():
     class Discard:
         def add(self, start, data):

@@ -53,6 +53,7 @@ def test_inversion_recovery(engine):
     engine.assert_close(signal, 1 - 2 * np.exp(-0.3 * 1.25), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_dummy_shots_reach_the_ernst_steady_state(engine):
     blocks = [hard(30), wait(0.05)] * 300 + [hard(30), listen()]
     e1, angle = np.exp(-0.05), np.radians(30)

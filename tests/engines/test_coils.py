@@ -162,6 +162,7 @@ def test_one_coarse_voxel_gives_the_integral_of_the_sensitivities(engine):
 
 @pytest.mark.filterwarnings("ignore:.*cannot give a tensor")
 @pytest.mark.parametrize("degrees", [0, pytest.param(35, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_slice_has_the_sensitivities_of_its_place_in_the_whole_phantom(degrees):
     """The coils do not follow the slices, so a reference scan of other slices sees the same ones."""
     rotation, place = Rotation.from_euler("x", degrees, degrees=True).as_matrix(), np.array([3, 0, 12])

@@ -42,6 +42,7 @@ def test_gain_scales_b_by_its_square(engine):
 
 @pytest.mark.parametrize("target", range(4))
 @pytest.mark.parametrize("pulses_between", [0, 200])
+@pytest.mark.slow
 def test_an_eddy_current_outlives_its_lobe(engine, target, pulses_between):
     amplitude, tau, width, gradient = 2e-3, 0.03, 0.01, 2e6
     blocks = [

@@ -141,6 +141,7 @@ def test_a_spoiler_of_whole_cycles_for_each_voxel_makes_no_false_echo(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["se-epi", "line-scan"])
+@pytest.mark.slow
 def test_a_long_sequence_gives_the_same_echoes_in_parts(kind, monkeypatch):
     design = seqsim.design(protocol(kind, geometry={"slices": 2}, timing={"tr_ms": 4000}))
     whole = seqsim.inspect(design).echoes

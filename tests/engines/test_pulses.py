@@ -49,6 +49,7 @@ def test_a_pulse_acts_on_spins_at_its_own_frequency(engine):
 
 
 @pytest.mark.parametrize("z", [0.02, 0.0215, 0.0175, 0.024])
+@pytest.mark.slow
 def test_shaped_pulses_with_relaxation_match_an_exact_solution(z):
     blocks = [sinc(90, GRADIENT, 0.02, 0.3), REWIND, sinc(180, GRADIENT, 0.02, 1.0)]
     tissue = {"b0": 70.0, "r1": 20.0, "r2": 60.0}

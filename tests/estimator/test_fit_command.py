@@ -46,6 +46,7 @@ def test_the_default_run(cli, scan):
     assert record["inputs"]["bvec"] == "my scan.v2.bvec"
 
 
+@pytest.mark.slow
 def test_every_option_at_once(cli):
     write_image(Path("a.nii"), noisy(B, 24, 50).reshape(3, 4, 2, 11), AFFINE)
     write_table(Path("a.b"), TABLE)
@@ -108,6 +109,7 @@ def test_a_missing_table_or_volume_axis(scan):
         fit(in_memory(np.ones((3, 4, 11))))
 
 
+@pytest.mark.slow
 def test_memory_stays_below_the_size_of_the_image(monkeypatch):
     monkeypatch.setattr("seqsim.core.parallel.cores", lambda: 2)
     b = b_matrices("energy-64")

@@ -79,6 +79,7 @@ def test_cylindrical_symmetry_and_its_derivatives(a):
     assert slope("gv") == pytest.approx(259.57 * a**2 * np.exp(-8 * abs(a)), abs=1e-5)  # 28
 
 
+@pytest.mark.slow
 @given(eigenvalues, eigenvalues, turns)
 def test_scalar_maps_do_not_change_under_rotation(values, others, turn):
     image = to_matrix(np.array([[tensor(values), tensor(others)], [FIBRE * 1e9, tensor(others, np.eye(3))]]))

@@ -55,6 +55,7 @@ def test_a_tiny_file_with_a_huge_shape(tmp_path, shape, message):
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+@pytest.mark.slow
 def test_mutations_give_a_sound_result_or_a_message(tmp_path, name):
     random, plain = np.random.default_rng(0), nibabel.Nifti1Image(DATA, AFFINE).to_bytes()
     clean = gzip.compress(plain, mtime=0) if name.endswith("gz") else plain

@@ -40,6 +40,7 @@ def test_untouched_controls_leave_the_protocol_as_it_is(name):
     assert applied(source, settings).content() == source.content()
 
 
+@pytest.mark.slow
 def test_each_control_moves_te_the_right_way():
     start = te_ms(moved())
     for change in ({"b": 2000}, {"gradient": 40}, {"slew": 100}, {"matrix": 128}, {"partial_fourier": 1}):
@@ -92,6 +93,7 @@ def test_an_unweighted_protocol_asks_for_a_b():
 
 
 @pytest.mark.parametrize(("kind", "preparation"), SHOTS)
+@pytest.mark.slow
 def test_the_curve_ends_at_the_b_matrix_and_no_labels_collide(kind, preparation):
     view = moved(kind=kind, preparation=preparation, matrix=48, direction="x + z")
     course = history(view.shot.timeline, view.shot.pathway)
@@ -159,6 +161,7 @@ def test_messages_stay_text():
     assert "<i>" not in panels.refusal(seqsim.InputError("<i>.toml"), "No.").text
 
 
+@pytest.mark.slow
 def test_a_redrawn_timing_view_keeps_nothing_of_the_last():
     view = moved(b=300)
     with ThreadPoolExecutor(1) as other_page:

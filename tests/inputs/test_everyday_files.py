@@ -85,6 +85,7 @@ def test_changed_line_ends_break_the_signature_and_stop_nothing(texts, tmp_path)
     assert changed["echoes"] == clean["echoes"]
 
 
+@pytest.mark.slow
 def test_a_run_among_spaces_and_accents(cli, tmp_path):
     folder = tmp_path / "mes données"
     folder.mkdir()

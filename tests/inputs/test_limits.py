@@ -91,6 +91,7 @@ def answers(tmp_path_factory):
     return folder, dict(zip(commands, map(json.loads, done.stdout.splitlines()), strict=True))
 
 
+@pytest.mark.slow
 def test_each_limit_is_refused_by_name(answers):
     folder, said = answers
     for name, (*_, expected) in (SEQUENCES | RUNS).items():

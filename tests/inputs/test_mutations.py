@@ -42,12 +42,14 @@ def result_or_message(action, path, text, seed):
 
 
 @pytest.mark.parametrize("name", READERS)
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(seed=st.integers(0, 2**32))
 def test_each_reader(texts, tmp_path_factory, name, seed):
     result_or_message(READERS[name], tmp_path_factory.getbasetemp() / name, texts[name], seed)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(seed=st.integers(0, 2**32))
 def test_what_reads_can_be_inspected_and_simulated(texts, tmp_path_factory, seed):
@@ -60,6 +62,7 @@ def test_what_reads_can_be_inspected_and_simulated(texts, tmp_path_factory, seed
     result_or_message(both, tmp_path_factory.getbasetemp() / "a.seq", texts["sequence.seq"], seed)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(seed=st.integers(0, 2**32))
 def test_what_reads_can_be_designed(texts, tmp_path_factory, seed):

@@ -44,6 +44,7 @@ def test_a_terminated_command_leaves_no_scratch_folder(cli, source, tmp_path, mo
     assert list(tmp_path.iterdir()) == [source]
 
 
+@pytest.mark.slow
 def test_new_keeps_an_edited_copy(cli, tmp_path):
     assert cli("new", "brain-dti", "-o", "mine.toml").status == 0
     assert seqsim.design(tmp_path / "mine.toml").te_ms == seqsim.design("brain-dti").te_ms
@@ -53,6 +54,7 @@ def test_new_keeps_an_edited_copy(cli, tmp_path):
 
 @pytest.mark.parametrize(("fault", "status"), [(KeyboardInterrupt(), 130), (OSError(28, "No space left"), 2)])
 @pytest.mark.parametrize("earlier", [False, True])
+@pytest.mark.slow
 def test_a_run_that_stops_while_writing_changes_nothing(
     cli, source, tmp_path, monkeypatch, fault, status, earlier
 ):

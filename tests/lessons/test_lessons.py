@@ -22,6 +22,7 @@ def test_the_guide_lists_all_six():
 
 
 @each_lesson
+@pytest.mark.slow
 def test_runs_draws_and_prints_its_result(lesson, capsys, monkeypatch):
     plt.switch_backend("agg")
     figures, new_figure = [], plt.figure

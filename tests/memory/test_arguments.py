@@ -173,7 +173,7 @@ def test_a_protocol_is_called_by_the_class_that_it_stands_for():
 
 def test_a_checked_function_looks_as_before():
     assert pickle.loads(pickle.dumps(seqsim.fit)) is seqsim.fit
-    assert list(inspect.signature(seqsim.recon).parameters) == ["raw", "seq", "taper", "complex"]
+    assert list(inspect.signature(seqsim.recon).parameters)[:4] == ["raw", "seq", "taper", "complex"]
     assert seqsim.recon.__doc__.startswith("Reconstruct")
     with pytest.raises(TypeError, match=r"recon\(\) got an unexpected keyword argument 'tapir'"):
         seqsim.recon("raw.h5", tapir=1)

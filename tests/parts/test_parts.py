@@ -140,11 +140,23 @@ def test_a_spiral_is_exported_and_simulated(vendor, tmp_path):
     assert np.abs(np.angle(signal / expected / signal[0] * expected[0])).max() < 0.02
 
 
-def test_run_refuses_before_it_simulates_what_it_cannot_reconstruct():
-    with pytest.raises(seqsim.InputError, match=r"simulated, but not reconstructed.*Spiral"):
-        seqsim.run(seqsim.design(protocol(), readout=Spiral()))
-    with pytest.raises(seqsim.InputError, match="simulated, but not reconstructed"):
-        seqsim.run(seqsim.design(protocol(), frame=seqsim.Frame(TILT)))
+class Projection(seqsim.Readout):
+    """One line, with no phase encoding."""
+
+    def blocks(self, context):
+        shot, read = (
+            pp.Sequence(context.system),
+            pp.make_trapezoid("x", flat_area=250, flat_time=2e-3, system=context.system),
+        )
+        shot.add_block(pp.make_trapezoid("x", area=-read.area / 2, duration=1e-3, system=context.system))
+        shot.add_block(read, pp.make_adc(100, duration=2e-3, delay=read.rise_time, system=context.system))
+        return seqsim.ReadoutBlocks([shot], 2e-3 + read.rise_time)
+
+
+def test_run_refuses_before_it_simulates_what_it_cannot_reconstruct(monkeypatch):
+    monkeypatch.delattr("seqsim.api.simulate._run_engine")
+    with pytest.raises(seqsim.InputError, match=r"simulated, but not reconstructed.*no second axis"):
+        seqsim.run(seqsim.design(protocol(), readout=Projection()))
 
 
 @pytest.mark.parametrize("kind", ["se-epi", "line-scan"])

@@ -243,6 +243,7 @@ def test_opposite_pairs_cancel_a_background_gradients_cross_term():
     assert np.abs(paired.fit["tensor"][16, 16, 0] - OBLIQUE).max() < 0.001 * OBLIQUE[0]
 
 
+@pytest.mark.slow
 def test_the_navigator_removes_the_motion_ghost_of_basser_1998():
     changes = {"geometry": {"slices": 1}, "diffusion": {"b_s_mm2": [915.3]}}
     scanned = phantom((30, 30, 10)) | {"voxel_mm": [0.6, 0.6, 2], "motion": {"speed_mm_s": 0.25}}
@@ -295,6 +296,7 @@ def test_snr_is_what_was_asked_for():
     assert run.to_dict()["snr"] == pytest.approx(40)
 
 
+@pytest.mark.slow
 def test_snr_follows_voxel_size_readout_time_and_averages():
     def snr(thickness=4, spacing=0.5, averages=1):
         readout = {"echo_spacing_ms": spacing, "averages": averages, "ramp_sampling": False}

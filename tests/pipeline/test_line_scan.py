@@ -55,6 +55,7 @@ def tensors_by_slice(count):
     ],
     ids=["twelve", "GE", "selective"],
 )
+@pytest.mark.slow
 def test_each_slice_has_its_own_tensor_and_the_signal_of_a_single_slice(count, tables):
     tensors, places = tensors_by_slice(count), 18 * (np.arange(count) - (count - 1) / 2)
     slabs = [
@@ -243,6 +244,7 @@ def test_a_field_offset_shifts_along_the_readout_alone():
     assert abs(y) < 0.5
 
 
+@pytest.mark.slow
 def test_b_differs_from_line_to_line_and_fit_finds_it(cli, tmp_path):
     run = clean()
     run.save(tmp_path / "run")

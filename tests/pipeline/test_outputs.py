@@ -189,6 +189,7 @@ def test_run_on_the_tensors_of_a_real_scan(tmp_path):
     assert np.median(run.fit["md"][inside] / run.truth["md"][inside]) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_signal():
     """The brain has enough tissues for BLAS to divide its sums among threads, if a worker lets it."""
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
@@ -237,6 +238,7 @@ def test_a_dask_cluster_on_loopback_gives_the_same_signal(cli, folder, tmp_path)
 
 
 @pytest.mark.parametrize(("suffix", "start"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
+@pytest.mark.slow
 def test_diagrams_of_any_file(cli, folder, tmp_path, suffix, start):
     figures = "--diagram", f"timing.{suffix}", "--pathways", f"paths.{suffix}"
     assert cli("inspect", folder / "sequence.seq", *figures, "--window", 6000, 6040).status == 0

@@ -44,6 +44,7 @@ def figure(pattern, caught):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_warning_gives_the_simulated_bias_and_a_remedy_that_works(kind, tables):
     def content(dummies):
         timing = tables.get("timing", {}) | {"tr_ms": 2500, "dummy_scans": dummies}

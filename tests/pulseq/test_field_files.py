@@ -67,6 +67,7 @@ def test_pulses_in_an_unknown_extension_get_a_message(field, cli):
 
 
 @pytest.mark.parametrize("name", PYPULSEQ_READS)
+@pytest.mark.slow
 def test_waveforms_and_samples_equal_pypulseqs(field, name):
     path = field / "seq" / f"{name}.seq"
     timeline, theirs = read_seq(path).timeline, peer.read(path, "none")
@@ -119,8 +120,8 @@ def test_other_peoples_cartesian_files_reconstruct_in_place(field, name, shape):
     assert centroid(images.data[:, :, shape[2] // 2, 0], images.affine) == pytest.approx([30, -20], abs=0.5)
 
 
-def test_a_spiral_is_simulated_and_not_reconstructed(field):
+def test_a_spiral_is_simulated_and_reconstructed(field):
     simulation = seqsim.simulate(field / "seq" / "spiral_matlab.seq", phantom((40, 40, 30)))
     assert np.abs(simulation.signal).max() > 0.5 * 40 * 40 * 3
-    with pytest.raises(seqsim.InputError, match="Spiral"):
-        seqsim.recon(simulation)
+    image = seqsim.recon(simulation).data[..., 0]
+    assert (image > image.max() / 2).sum(axis=(0, 1)) == pytest.approx([(40 / 4) ** 2] * 4, rel=0.2)

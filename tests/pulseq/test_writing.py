@@ -73,6 +73,7 @@ def assert_same(before, after):
         assert np.abs(x.at(times) - y.at(times)).max() <= 1e-5 * np.abs(x.values).max()
 
 
+@pytest.mark.slow
 def test_every_public_file_is_written_again(field):
     unreadable = ("dwi_pgse_b1000_mcmr", "rf_extra_columns")
     paths = [*field.glob("*/*.seq"), *field.parent.glob("faults/*.seq")]

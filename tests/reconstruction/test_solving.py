@@ -1,5 +1,7 @@
 """Ghosts, coils, noise, motion and off-resonance, against closed forms and the undisturbed scan."""
 
+from dataclasses import replace
+
 import nibabel
 import numpy as np
 import pytest
@@ -51,6 +53,11 @@ def test_a_calibration_file_gives_the_ghost_or_the_coil_maps(tmp_path):
     images = seqsim.recon(simulated(scan, 8, DELAY), calibration=simulated(blips_off, 8, DELAY))
     assert outside(images) < 0.04
     assert "corrected from the calibration scan" in " ".join(images.notes)
+    slower = simulated(replace(blips_off, dwell=20e-6), 8, DELAY)
+    with pytest.warns(seqsim.SeqsimWarning, match="readout gradient is 2 times"):
+        assert outside(seqsim.recon(simulated(scan, 8, DELAY), calibration=slower)) < 0.04
+    with pytest.raises(seqsim.InputError, match="phase axis is 160 mm, and the scan's is 120 mm"):
+        seqsim.recon(simulated(scan), calibration=simulated(replace(scan, fov=0.16)))
     folded = Scan(acceleration=2)
     simulated(scan, 8).save(tmp_path / "full")
     assert_tensor_in_place(seqsim.recon(simulated(folded, 8), calibration=tmp_path / "full/raw.h5"), folded)
@@ -107,6 +114,7 @@ def test_the_g_factor_is_low_with_32_coils(acceleration, most, tmp_path):
     assert nibabel.load(tmp_path / "out/g_factor.nii.gz").get_fdata()[::-1] == pytest.approx(images.g_factor)
 
 
+@pytest.mark.slow
 def test_the_g_factor_map_predicts_the_noise_of_each_pixel():
     def noise(acceleration):
         content = protocol(
@@ -140,6 +148,7 @@ def test_32_coils_add_no_noise_floor_to_md():
 @pytest.mark.parametrize(
     "readout", [{}, {"navigator": False, "partial_fourier": 0.75}], ids=["navigated", "partial Fourier"]
 )
+@pytest.mark.slow
 def test_four_shots_of_turning_water_stay_isotropic(readout):
     content = protocol(scanner={"coils": 8}, readout={"shots": 4} | readout, geometry={"fov_mm": 192})
     water = phantom((130, 150, 30), shape="cylinder", tensor_mm2_s=2e-3)
@@ -149,6 +158,17 @@ def test_four_shots_of_turning_water_stay_isotropic(readout):
     inside = run.truth["uniform"] > 0
     assert run.fit["fa"][inside].max() < 0.05
     assert run.fit["md"][inside] == pytest.approx(2e-3, rel=0.02)
+
+
+def test_weak_lobes_get_their_shot_phase_too():
+    design = seqsim.design(
+        protocol(readout={"shots": 2, "navigator": False}, scanner={"coils": 8}, diffusion={"b_s_mm2": [30]})
+    )
+    box = phantom((70, 80, 12)) | {"voxel_mm": 2}
+    still, moving = (
+        seqsim.recon(seqsim.simulate(design, box | m)).data for m in ({}, {"motion": {"speed_mm_s": 1}})
+    )
+    assert np.abs(moving - still)[..., 1:].max() < 0.03 * still.max()
 
 
 def test_one_coil_says_that_a_navigator_line_has_missed_a_turn():

@@ -1,5 +1,7 @@
 """Other people's sequences: each gives the phantom's tensor in its place, or is refused with its cause."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pypulseq as pp
 import pytest
@@ -105,6 +107,33 @@ def test_two_bands_and_one_coil_are_both_placed_and_warned_of():
     assert images.affine[2] == pytest.approx([0, 0, 20, -10], abs=0.01)
 
 
+def joined(*scans):
+    """One sequence that plays the scans in turn."""
+    sequence = scans[0].build()
+    for other in (scan.build() for scan in scans[1:]):
+        for number in other.block_events:
+            sequence.add_block(other.get_block(number))
+    return SimpleNamespace(build=lambda: sequence)
+
+
+def test_opposite_blips_are_not_the_shots_of_one_image():
+    keys = {"acceleration": 2, "directions": NO_DIRECTIONS}
+    between = type("Between", (Scan,), {"_rows": lambda *_: np.arange(9, -10, -2)})(**keys)
+    images = seqsim.recon(simulated(joined(Scan(reference="separate", **keys), between), 8))
+    assert images.to_dict()["ParallelReductionFactorInPlane"] == 2
+    assert images._series.reversed.tolist() == [False, True]
+
+
+def test_a_calibration_shot_may_lie_between_the_slices():
+    calibration = type("Unblipped", (Scan,), {"_rows": lambda *_: np.zeros(20, int)})(
+        directions=NO_DIRECTIONS
+    )
+    scan = Scan(slices=(-0.008, 0.008))
+    images = seqsim.recon(simulated(joined(calibration, scan)))
+    assert_tensor_in_place(images, scan)
+    assert "from a calibration shot" in " ".join(images.notes)
+
+
 def test_folding_is_warned_of_behind_a_calibration_shot():
     with pytest.warns(seqsim.SeqsimWarning, match="Only one line in 2 is read.*folded"):
         seqsim.recon(simulated(Scan(acceleration=2, calibration=0, directions=NO_DIRECTIONS), 4))
@@ -159,6 +188,7 @@ def image_of(sequence):
     [
         {"labels": lambda row: {"REF": abs(row) < 4, "IMA": abs(row) < 4}},
         {"rows": [0, 0, *range(-8, 8)]},
+        {"rows": [-8, -8, *range(-8, 8)]},
         {"rows": [0, *(sign * n for n in range(1, 8) for sign in (1, -1)), -8]},
         {"rows": range(8, -8, -1)},
         {"spoiling": 117},
@@ -166,6 +196,7 @@ def image_of(sequence):
     ids=[
         "REF and IMA",
         "unlabelled calibration",
+        "dummy lines",
         "centric",
         "downwards",
         "ADC without the RF's phase",

@@ -146,6 +146,7 @@ def test_tables_give_the_stored_scheme(suffix):
     ],
     ids=lambda value: value.split()[0],
 )
+@pytest.mark.slow
 def test_a_command_replaces_its_own_files_in_an_old_folder(line, folder, changed):
     before = Path(folder, changed).read_bytes()
     promises.printed(f"{line} -o {folder}")

@@ -92,6 +92,7 @@ def test_commands_keep_their_flags(promised):
             assert now["choices"] is None or set(was.get("choices") or ()) <= set(now["choices"]), place
 
 
+@pytest.mark.slow
 def test_results_keep_their_keys(promised, old):
     today = promises.results()
     lost = {name: lost_keys(keys, today[name]) for name, keys in promised["results"].items()}

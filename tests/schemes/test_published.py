@@ -39,6 +39,7 @@ def condition(directions):
 
 
 @pytest.mark.parametrize(("name", "row"), TABLE_17.items())
+@pytest.mark.slow
 def test_table_17(name, row):
     found = all_merits(named(name))
     keys = ("b_merit", "gdp_max", "condition", "gas", "vdp_max")

@@ -46,8 +46,8 @@ class Assembly:
             spare[group] += images.pop(group)
         if count := sum(map(len, spare.values())):
             self._log.note(
-                f"{count} unlabelled images are smaller than the rest, or single-band, or fully sampled in "
-                "another contrast. They are taken as coil references, and not as volumes."
+                f"{count} unlabelled images are smaller than the rest, or single-band, or fully sampled "
+                "among folded ones. They are taken as coil references, and not as volumes."
             )
         for group, shots in self._shots(self._roles.references).items():
             spare[group] = gather(shots, by_labels=False, by_b=False)[:2] + spare[group]
@@ -57,7 +57,8 @@ class Assembly:
             g[0]: self._reference(spare[g], images.get(g, [])) for g in spare if len(g) == 1 and spare[g]
         }
         calibrations = [train for train in self._roles.helpers if measures_ghost(train.lines)]
-        lasts = [each[-1][0] for each in volumes.values()]
+        # A reference's lines lie closer than those of a folded image, so they fix a shift over a longer way.
+        lasts = [found.get(group[0]) or each[-1][0] for group, each in volumes.items()]
         return ImageLayout(
             self._grid,
             self._kind,

@@ -31,6 +31,8 @@ def of_lines(timeline: Timeline, axes: Floats, trains: list[Lines], log: Log) ->
     blips = [np.abs(np.diff(lines.ky)) for lines in trains[:: 1 + len(trains) // 50]]
     blip = min((float(each[each > SAME_K].min()) for each in blips if (each > SAME_K).any()), default=step)
     stated = _stated_sizes(timeline, axes)
+    if not timeline.label("REF").any():  # without a reference, the reading that needs no acceleration
+        stated.sort(key=lambda size: abs(step * size[1] - 1) > _WHOLE)
     size = next((size for k in (step, blip) for size in stated if _is_multiple(k * size[1])), None)
     if size is None:
         size = np.full(2, _skipped_by_label(timeline, trains, step) / step)
@@ -41,19 +43,20 @@ def of_lines(timeline: Timeline, axes: Floats, trains: list[Lines], log: Log) ->
                 f"are spaced for {size[1] / MM:.4g} mm. The lines are believed."
             )
         else:
-            size[0] = min(size[0], 1.02 / np.abs(np.diff(trains[0].k(0))).max())
-            size[0] = size[1] if size[0] > 0.98 * size[1] else size[0] / 1.02
+            sampled = 1 / np.abs(np.diff(trains[0].k(0))).max()
+            size[0] = size[1] if 0.98 < sampled / size[1] < 1.1 else sampled
             log.note(
                 f"No FOV is defined. It is taken as {size[0] / MM:.4g} × {size[1] / MM:.4g} mm from the "
-                "spacing of the lines, so any acceleration shows as folding."
+                "spacing of the samples, so any acceleration shows as folding."
             )
     elif (matrix := _stated_matrix(timeline)) is not None:
         return FieldOfView(size, matrix)
     columns, skip = _columns(trains, size[0]), max(round(step * size[1]), 1)
     rows = _rows(-ky[0] * size[1], ky[-1] * size[1], skip, columns * size[1] / size[0], _falling(trains))
-    square = rows * size[0] / size[1]
+    square, steps = rows * size[0] / size[1], np.abs(np.diff(trains[0].k(0)))
+    ramped = steps.min() < 0.99 * steps.max()
     return FieldOfView(
-        size, np.array([round(square if abs(columns / square - 1) < _SQUARE else columns), rows])
+        size, np.array([round(square if ramped and abs(columns / square - 1) < _SQUARE else columns), rows])
     )
 
 
@@ -137,6 +140,8 @@ def _rows(below: float, above: float, skip: int, square: float, falling: bool) -
 
     Several sizes hold those lines. The one with `square` pixels is preferred.
     """
+    if abs(below - above) < 0.1 and abs(square - 2 * round(below)) < 0.7:  # both blip directions together
+        return 2 * round(below)
     if abs(below - above) <= skip + 0.1:
         least, usual = round(below + above) + 1, round(below + above) + skip
     else:  # partial Fourier. An even matrix has one line more on the side where a full train would start.

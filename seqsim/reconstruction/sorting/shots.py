@@ -97,7 +97,7 @@ def assign_roles(timeline: Timeline, trains: list[EchoLines], phase_encoded: boo
         roles.helpers += helpers
         if count := sum(train.lines.size for train in helpers):
             log.note(
-                f"{count} unlabelled lines without phase encoding are taken as calibration, not as image."
+                f"{count} unlabelled lines without phase encoding, or surplus, are taken as calibration."
             )
     for train in trains:
         for found, wanted in ((roles.images, imaging), (roles.references, reference)):
@@ -114,7 +114,7 @@ def _without_helpers(trains: list[EchoLines]) -> tuple[list[EchoLines], list[Ech
     """Part the lines that fill k-space from those that only read its middle again."""
     blipped = [_blipped(train.lines) for train in trains]
     if not any(blipped):
-        surplus = _surplus_centres(trains)
+        surplus = _surplus_lines(trains)
         return [t for n, t in enumerate(trains) if n not in surplus], [trains[n] for n in sorted(surplus)]
     excitations = {train.echo.main.excitation for train, yes in zip(trains, blipped, strict=True) if yes}
     places = {round(t.lines.ky[0]) for t, yes in zip(trains, blipped, strict=True) if not yes}
@@ -146,10 +146,11 @@ def _encoded_part(ky: Floats) -> tuple[int, int]:
     return leading(ky), len(ky) - leading(ky[::-1])
 
 
-def _surplus_centres(trains: list[EchoLines]) -> set[int]:
-    """In a scan with one ky for each echo: the readings of ky = 0 beyond those that the images need.
+def _surplus_lines(trains: list[EchoLines]) -> set[int]:
+    """In a scan with one ky for each echo: the readings of ky = 0 or of the first line that no image needs.
 
-    The ones nearest in time to the readings of the next line are the images'.
+    Of the first line, the earliest are dummy scans. Of ky = 0, the images' are those nearest in time to the
+    readings of the next line.
     """
     surplus, by_slices = set[int](), defaultdict(list)
     for number, train in enumerate(trains):
@@ -160,8 +161,13 @@ def _surplus_centres(trains: list[EchoLines]) -> set[int]:
         if central.all():
             continue
         others = ky[~central]
+        counts = Counter(others.round().tolist())
+        first = 0 if central[0] else counts.pop(others[0].round())
+        usual = max(counts.values(), default=first)
+        if first > usual and np.ptp(ky[: first - usual + 1]) <= SAME_K:
+            surplus.update(numbers[: first - usual].tolist())
         beside = numbers[np.abs(ky - others[np.abs(others).argmin()]) <= SAME_K]
-        if len(spare := numbers[central].tolist()) > max(Counter(others.round().tolist()).values()):
+        if len(spare := numbers[central].tolist()) > usual:
             for number in beside:
                 spare.remove(min(spare, key=lambda n: abs(n - number)))
             surplus.update(spare)

@@ -20,7 +20,7 @@ from seqsim.reconstruction.sorting.shots import (
     Roles,
     assign_roles,
 )
-from seqsim.reconstruction.sorting.slices import find_slices
+from seqsim.reconstruction.sorting.slices import Slices, find_slices
 from seqsim.timeline import Timeline
 
 _THIRD_AXIS = 0.45
@@ -39,11 +39,11 @@ def lay_out(timeline: Timeline, echoes: list[Echo], like: Grid | None = None) ->
     if not (imaging := [echo for echo in echoes if like or not echo.navigator]):
         raise NotAnImageError("It reads only navigators." if echoes else "It reads no echo.")
     axes, encoded = find_plane(timeline, imaging, tracer.distinct(imaging), selection)
-    if like and abs(axes[:, 0] @ like.axes[:, 0]) < 0.999:
-        raise NotAnImageError("It reads along another axis than the scan.")
+    if like and np.abs((axes * like.axes).sum(axis=0))[: 1 + 2 * encoded].min() < 0.999:
+        raise NotAnImageError("It lies in another plane than the scan, or reads along another axis.")
     axes = like.axes if like else axes
-    slices = find_slices(timeline, echoes, axes[:, 2], selection, log)
-    groups = _on_slices(slices.of_echo, slices.positions, like) if like else slices.of_echo
+    slices = played = find_slices(timeline, echoes, axes[:, 2], selection, Log())
+    groups = _on_slices(played, like.slices, like.thickness) if like else played.of_echo
 
     def sort(kind: Kind) -> Roles:
         found = (tracer.lines(echo, axes, kind == "non-cartesian")[0] for echo in echoes)
@@ -62,6 +62,11 @@ def lay_out(timeline: Timeline, echoes: list[Echo], like: Grid | None = None) ->
     kind: Kind = "line scan" if not (encoded or like) else "cartesian" if straight else "non-cartesian"
     along = _line_places(timeline, imaging, axes, selection, straight) if kind == "line scan" else np.zeros(0)
     roles, guessed = sort(kind), Log()
+    if not like:  # a calibration shot may lie where no image does
+        slices = find_slices(timeline, [train.echo for train in roles.images], axes[:, 2], selection, log)
+        if len(slices.positions) < len(played.positions):
+            groups = _on_slices(played, slices.positions, slices.thickness or MM)
+            roles = sort(kind)
 
     def grid_for(kind: Kind, roles: Roles, log: Log) -> Grid:
         lines = [train.lines for train in roles.images]
@@ -73,6 +78,8 @@ def lay_out(timeline: Timeline, echoes: list[Echo], like: Grid | None = None) ->
             view = field_of_view.of_arms(timeline, axes, lines)
         return _grid(timeline, axes, view, slices.positions, slices.thickness, along)
 
+    if like and kind == "cartesian" and roles.images:
+        _require_same_view(grid_for(kind, roles, guessed), like)
     grid = like or grid_for(kind, roles, guessed)
     if kind == "cartesian" and roles.images and not _on_rows([t.lines for t in roles.images], grid.fov[1]):
         kind, roles, guessed = "non-cartesian", sort("non-cartesian"), Log()
@@ -80,7 +87,12 @@ def lay_out(timeline: Timeline, echoes: list[Echo], like: Grid | None = None) ->
     log.entries |= guessed.entries
     _account_for_the_rest(timeline, echoes, roles, noise, log)
     layout = Assembly(timeline, grid, kind, roles, selection, log).layout(noise)
-    return layout if like else _centred(timeline, layout)
+    if like:
+        return layout
+    if unseen := {*range(len(grid.slices))} - {slice_ for group in layout.images for slice_ in group}:
+        z = grid.slices[min(unseen)] / MM
+        raise NotAnImageError(f"Its slice at {z:.4g} mm has only an image that is smaller than the others'.")
+    return _centred(timeline, layout)
 
 
 def _without_noise(timeline: Timeline, echoes: list[Echo], log: Log) -> tuple[Ints, list[Echo]]:
@@ -93,11 +105,19 @@ def _without_noise(timeline: Timeline, echoes: list[Echo], log: Log) -> tuple[In
     return np.flatnonzero(noise), [echo for echo in rest if len(echo.adcs)]
 
 
-def _on_slices(groups: list[Group], positions: Floats, like: Grid) -> list[Group]:
-    """Renumber slices as those of another grid. One that it lacks becomes −1."""
-    apart = np.abs(positions[:, None] - like.slices)
-    numbers = np.where(apart.min(axis=1) < like.thickness / 2, apart.argmin(axis=1), -1).tolist()
-    return [tuple(numbers[n] for n in group) for group in groups]
+def _on_slices(played: Slices, positions: Floats, thickness: float) -> list[Group]:
+    """Renumber each echo's slices as those at `positions`. One that is not among them becomes −1."""
+    apart = np.abs(played.positions[:, None] - positions)
+    numbers = np.where(apart.min(axis=1) < thickness / 2, apart.argmin(axis=1), -1).tolist()
+    return [tuple(numbers[n] for n in group) for group in played.of_echo]
+
+
+def _require_same_view(own: Grid, like: Grid) -> None:
+    if abs(own.fov[1] / like.fov[1] - 1) > 0.01:
+        raise NotAnImageError(
+            f"Its field of view along the phase axis is {own.fov[1] / MM:.4g} mm, and the scan's is "
+            f"{like.fov[1] / MM:.4g} mm. They must be equal."
+        )
 
 
 def _require_two_dimensions(trains: list[EchoLines], thickness: float | None) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import trace
 from seqsim.core.units import S_MM2
+from seqsim.pathways import Pathway
 from seqsim.reconstruction.log import Log, NotAnImageError
 from seqsim.reconstruction.sorting.coverage import Coverage
 from seqsim.reconstruction.sorting.shots import AcquiredShot
@@ -27,7 +28,7 @@ _SMALL = 0.6
 class _Growing:
     """An image that shots are being added to. Bit n of `rows` is set if it has row n."""
 
-    b: Floats
+    first: Pathway
     shots: Image = field(default_factory=list)
     rows: int = 0
     echo_times: set[float] = field(default_factory=set)
@@ -46,23 +47,21 @@ def gather(shots: list[AcquiredShot], by_labels: bool = True, by_b: bool = True)
     """
     images: list[Image] = []
     kinds: dict[object, list[_Growing]] = defaultdict(list)
-    first_b: dict[float, Floats] = {}  # in a train of spin echoes b grows, and the first one stands for all
+    firsts: dict[float, Pathway] = {}  # in a train of spin echoes b grows, and the first one stands for all
     lowest = min((int(shot.rows.min()) for shot in shots), default=0)
     for shot in shots:
         main = shot.echo.main
-        b, te = (
-            first_b.setdefault(main.excitation, shot.direct_b),
-            round(main.echo - main.excitation, _SAME_TE),
-        )
+        first, te = firsts.setdefault(main.excitation, main), round(main.echo - main.excitation, _SAME_TE)
         rows = sum(1 << row for row in set((shot.rows - lowest).tolist()))
-        alike = kinds[shot.contrast, shot.lines.size > 1, by_labels and (shot.counters, shot.average)]
+        alike = kinds[shot.contrast, _sweep(shot), by_labels and (shot.counters, shot.average)]
         free = [
             image
             for image in alike
-            if (not image.rows & rows or _other_half(image, shot)) and (not by_b or same_b(image.b, b))
+            if (not image.rows & rows or _other_half(image, shot))
+            and (not by_b or _same_lobes(image.first, first))
         ]
         if not free:
-            free.append(_Growing(b))
+            free.append(_Growing(first))
             alike.append(free[0])
             images.append(free[0].shots)
         image = next((image for image in free if te in image.echo_times), free[0])
@@ -70,6 +69,24 @@ def gather(shots: list[AcquiredShot], by_labels: bool = True, by_b: bool = True)
         image.rows |= rows
         image.echo_times.add(te)
     return images
+
+
+def _same_lobes(one: Pathway, other: Pathway) -> bool:
+    """Opposite lobes have one b, but leave opposite k at the last pulse."""
+    opposed = one.k @ other.k < -0.9 * np.linalg.norm(one.k) * np.linalg.norm(other.k)
+    return same_b(one.b, other.b) and not (opposed and trace(one.b) > _SAME_B[0])
+
+
+def _sweep(shot: AcquiredShot) -> float | None:
+    """The direction in which a train crosses k-space, since opposite ones are distorted the opposite way.
+
+    It is 0 for a train that keeps to one half, and None for a single line.
+    """
+    ky = shot.lines.ky
+    if len(ky) == 1:
+        return None
+    crosses = shot.lines.k(0).ndim == 1 and ky[0] * ky[-1] < 0 and min(abs(ky[[0, -1]])) > abs(ky[1] - ky[0])
+    return float(np.sign(ky[-1] - ky[0]) * crosses)
 
 
 def _other_half(image: _Growing, shot: AcquiredShot) -> bool:
