@@ -114,6 +114,7 @@ def test_memory_stays_below_the_size_of_the_image(monkeypatch):
     monkeypatch.setattr("seqsim.core.parallel.cores", lambda: 2)
     b = b_matrices("energy-64")
     data = np.broadcast_to(signal(b).astype(np.float32), (96, 96, 60, 65))
+    fit(in_memory(data[:2, :2, :1], b))  # compiling takes memory too
     tracemalloc.start()
     result = fit(in_memory(data, b))
     peak = tracemalloc.get_traced_memory()[1]

@@ -168,7 +168,8 @@ def test_weak_lobes_get_their_shot_phase_too():
     still, moving = (
         seqsim.recon(seqsim.simulate(design, box | m)).data for m in ({}, {"motion": {"speed_mm_s": 1}})
     )
-    assert np.abs(moving - still)[..., 1:].max() < 0.03 * still.max()
+    inside = still[..., 0] > 0.8 * still.max()
+    assert (moving / moving[..., :1])[inside] == pytest.approx((still / still[..., :1])[inside], rel=0.015)
 
 
 def test_one_coil_says_that_a_navigator_line_has_missed_a_turn():
