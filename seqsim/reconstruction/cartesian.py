@@ -11,7 +11,7 @@ from seqsim.reconstruction import fourier, ghost
 from seqsim.reconstruction.coils import CoilMaps
 from seqsim.reconstruction.corrections import CorrectingSolver
 from seqsim.reconstruction.sense import ColumnOperator, Sampling, times
-from seqsim.reconstruction.shot_phase import ShotPhases
+from seqsim.reconstruction.shot_phase import ShotPhases, constant_phases
 from seqsim.reconstruction.solver import TAPER, by_excitation, moves_with_motion, sum_of_squares
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
 from seqsim.reconstruction.sorting.volumes import Image
@@ -52,6 +52,29 @@ class CartesianSolver(CorrectingSolver):
         # The FFT puts each line on a whole step of ky. Lines that lie between steps leave a phase ramp.
         rest = np.mean(image[0].lines.ky - (image[0].rows - count // 2) / grid.fov[1])
         return np.asarray(result * np.exp(2j * np.pi * rest * (grid.positions(1) - grid.centre[1]))[:, None])
+
+    def corrected(self, image: Image) -> list[Complexes]:
+        """Crushers give unweighted spin echoes a little motion phase too, which would spoil the coil maps."""
+        profiles, excitations = super().corrected(image), by_excitation(image)
+        trains = (
+            1 < len(excitations) <= _MOST_SHOTS and image[0].lines.size > 1 and image[0].echo.main.refocused
+        )
+        if (
+            trains
+            and not image[0].navigator
+            and not moves_with_motion(image)
+            and self.layout.cover(image).full
+        ):
+            z = self.grid.slices[self.group[0]]
+            alone = [self._k_space(self._joined(image, profiles, numbers), z) for numbers in excitations]
+            for numbers, phase in zip(
+                excitations, constant_phases(fourier.to_image(np.array(alone))), strict=True
+            ):
+                for number in numbers:
+                    profiles[number] *= np.complex64(np.exp(1j * phase))
+                if phase:
+                    self.log.note("The phase of each unweighted shot is set so that the ghost is least.")
+        return profiles
 
     def coil_images(self, image: Image) -> Complexes:
         return self._low_resolution(image, self.corrected(image))

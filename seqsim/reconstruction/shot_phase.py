@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import fft
+from scipy import fft, optimize
 
 from seqsim.core.arrays import Complexes, Floats
 from seqsim.reconstruction.sense import ColumnOperator, times
@@ -19,6 +19,7 @@ _DEGREES = 1, 4
 _STEPS = 6
 _SIGNIFICANT = 3.0
 """A further parameter must lower the residual by this many variances of a sample. Noise gives a half."""
+_CLEAR_GHOST = 0.01
 _ALONE_DAMPING = 3e-3
 """Added when a shot is unfolded alone, as a share of its own weight."""
 
@@ -30,6 +31,26 @@ def plane_phase(product: Complexes) -> Floats:
     peak = np.unravel_index(np.abs(spectrum).argmax(), shape)
     y, x = (2 * np.pi * fft.fftfreq(n)[at] * np.arange(n // 4) for n, at in zip(shape, peak, strict=True))
     return np.asarray(np.angle(spectrum[peak]) + y[:, None] + x)
+
+
+def constant_phases(shots: Complexes) -> Floats:
+    """Find the phase that each shot lacks for their sum to have the least sum of magnitudes.
+
+    `shots` is (shots, coils, y, x), each the image of one shot's lines alone. This needs no coil maps, so it
+    serves the image that they are made from. The result is 0 unless it removes a clear ghost.
+    """
+    flat = shots.reshape(*shots.shape[:2], -1).transpose(2, 0, 1).astype(complex)
+    products = flat.conj() @ flat.mT / max(float(np.abs(flat).max()) ** 2, 1e-60)
+
+    def cost(phases: Floats) -> tuple[float, Floats]:
+        factors = np.exp(1j * np.r_[0, phases])
+        terms = factors.conj() * (products @ factors)
+        sizes = np.sqrt(terms.real.sum(axis=1).clip(1e-12))
+        return float(sizes.sum()), (terms.imag / sizes[:, None]).sum(axis=0)[1:]
+
+    still = np.zeros(len(shots) - 1)
+    best = optimize.minimize(cost, still, jac=True, method="L-BFGS-B")
+    return np.concatenate([[0], best.x if best.fun < (1 - _CLEAR_GHOST) * cost(still)[0] else still])
 
 
 class _PhasedImage(NamedTuple):

@@ -95,7 +95,7 @@ def test_memory_does_not_grow_with_the_sequence():
     def peak(shots):
         job = Job(timeline(*[hard(10), listen(2**10, 1e-6)] * shots), boxes(), coils=64)
         tracemalloc.start()
-        with pytest.warns(seqsim.SeqsimWarning, match="With 8 spins"):
+        with pytest.warns(SeqsimWarning, match="With 8 spins"):
             simulate_bloch(job, Discard(), 8)
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
