@@ -1,7 +1,9 @@
 """`seqsim run`, `seqsim simulate` and `seqsim recon`."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
 
 from seqsim.cli import summary
 from seqsim.cli.console import say
@@ -126,8 +128,8 @@ def recon(
     calibration: Path | None = None,
     fieldmap: Path | None = None,
     taper: float = 0.5,
-    ghost_correction: bool = True,
-    conjugate: bool | None = None,
+    ghost_correction: Annotated[bool, Parameter(negative="--no-ghost-correction")] = True,
+    conjugate: Annotated[bool | None, Parameter(negative="--no-conjugate")] = None,
     measurement: int | None = None,
     md_mm2_s: DiffusivityOption = None,
     t1_ms: T1Option = None,

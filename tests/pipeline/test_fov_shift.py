@@ -22,7 +22,7 @@ SCANNERS = [("siemens", "1.5.0"), ("siemens", "1.4.1"), ("ge", "1.5.0"), ("ge", 
 
 
 def designed(kind="se-epi", centre=CENTRE, scanner=SCANNERS[0], keys=None, coils=1, **parts):
-    b = 300 if (keys or {}).get("navigator", True) else 1  # weighted shots without a navigator are warned of
+    b = 300 if (keys or {}).get("navigator", True) else 0  # weighted shots need one
     content = protocol(
         kind,
         scanner={"vendor": scanner[0], "pulseq_version": scanner[1], "coils": coils},

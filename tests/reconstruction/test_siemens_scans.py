@@ -2,7 +2,10 @@
 
 import contextlib
 import io
+import json
+from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import twixtools
@@ -52,6 +55,18 @@ def test_the_epi_ghost_is_removed_from_the_data_or_by_the_scan_without_blips(fie
     assert result.status == 0
     assert "conjugated" in result.err
     assert "ghost is corrected from the calibration scan" in result.err
+
+
+def test_the_flags_turn_the_sign_and_the_ghost_correction_off(field, cli):
+    assert (
+        cli("recon", field / "scans/epi.dat", "--no-conjugate", "--no-ghost-correction", "-o", "out").status
+        == 0
+    )
+    notes = " ".join(json.loads(Path("out/dwi.json").read_text())["ReconstructionNotes"])
+    assert "ghost is not corrected" in notes
+    usual = seqsim.recon(field / "scans/epi.dat", ghost_correction=False).data
+    turned = np.roll(usual[::-1, ::-1], 1, axis=(0, 1))
+    assert likeness(nibabel.load("out/dwi.nii.gz").get_fdata()[::-1], turned) > 0.99
 
 
 def test_a_train_in_one_adc_event_gives_the_same_image(field):

@@ -31,6 +31,7 @@ class _Growing:
     first: Pathway
     shots: Image = field(default_factory=list)
     rows: int = 0
+    sweep: float = 0
     echo_times: set[float] = field(default_factory=set)
 
 
@@ -53,11 +54,13 @@ def gather(shots: list[AcquiredShot], by_labels: bool = True, by_b: bool = True)
         main = shot.echo.main
         first, te = firsts.setdefault(main.excitation, main), round(main.echo - main.excitation, _SAME_TE)
         rows = sum(1 << row for row in set((shot.rows - lowest).tolist()))
-        alike = kinds[shot.contrast, _sweep(shot), by_labels and (shot.counters, shot.average)]
+        alike = kinds[shot.contrast, shot.lines.size > 1, by_labels and (shot.counters, shot.average)]
+        sweep = _sweep(shot)
         free = [
             image
             for image in alike
-            if (not image.rows & rows or _other_half(image, shot))
+            if image.sweep * sweep >= 0
+            and (not image.rows & rows or _other_half(image, shot))
             and (not by_b or _same_lobes(image.first, first))
         ]
         if not free:
@@ -66,7 +69,7 @@ def gather(shots: list[AcquiredShot], by_labels: bool = True, by_b: bool = True)
             images.append(free[0].shots)
         image = next((image for image in free if te in image.echo_times), free[0])
         image.shots.append(shot)
-        image.rows |= rows
+        image.rows, image.sweep = image.rows | rows, sweep or image.sweep
         image.echo_times.add(te)
     return images
 
@@ -77,14 +80,12 @@ def _same_lobes(one: Pathway, other: Pathway) -> bool:
     return same_b(one.b, other.b) and not (opposed and trace(one.b) > _SAME_B[0])
 
 
-def _sweep(shot: AcquiredShot) -> float | None:
+def _sweep(shot: AcquiredShot) -> float:
     """The direction in which a train crosses k-space, since opposite ones are distorted the opposite way.
 
-    It is 0 for a train that keeps to one half, and None for a single line.
+    It is 0 for a train that keeps to one half, and for a single line.
     """
     ky = shot.lines.ky
-    if len(ky) == 1:
-        return None
     crosses = shot.lines.k(0).ndim == 1 and ky[0] * ky[-1] < 0 and min(abs(ky[[0, -1]])) > abs(ky[1] - ky[0])
     return float(np.sign(ky[-1] - ky[0]) * crosses)
 
