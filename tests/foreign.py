@@ -43,6 +43,7 @@ class Scan:
     shots_outside: bool = False
     directions: np.ndarray = field(default_factory=lambda: DIRECTIONS)
     dwell: float = 10e-6
+    pause: float = 10
     definitions: dict = field(default_factory=dict)
 
     def build(self):
@@ -144,7 +145,9 @@ class Scan:
             else:
                 self._arm(shot)
             self._lobe(20 * crusher * [0, 0, 1] + 3000 * READ, 8e-3)
-            self.seq.add_block(pp.make_delay(10 // len(self.slices)), *self._labels(force, REF=0))
+            self.seq.add_block(
+                pp.make_delay(round(self.pause / len(self.slices), 3)), *self._labels(force, REF=0)
+            )
 
     def _train(self, rows, helper=False, caipi=False, after=0):
         """Blips play between the lines, or on the ramps if one ADC event reads them all."""

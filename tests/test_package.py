@@ -32,6 +32,7 @@ def test_help_loads_no_heavy_library(arguments):
     assert not HEAVY & set(done.stdout.splitlines()[-1].split())
 
 
+@pytest.mark.slow
 def test_loading_leaves_a_programs_warning_filters_in_front():
     program = "import warnings as w, seqsim; w.simplefilter('error', UserWarning); seqsim.run; w.warn('mine')"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

@@ -33,6 +33,9 @@ if TYPE_CHECKING:
 
 _FIGURES = ("diagram", "pathways", "animation")
 _MOST_DRAWN = 50_000  # blocks
+_WEIGHTED = 50 * S_MM2
+_CARRIED_OVER = 0.03
+"""Of the echo, where the pathway is strongest. Across the slice that is about half as much."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -308,7 +311,12 @@ class Inspection:
 
     def _warnings(self) -> list[str]:
         spread = no_single_b(self._found)
-        return [*cautions(self.checks), *self._unwanted(), *([spread] if spread else [])]
+        return [
+            *cautions(self.checks),
+            *self._unwanted(),
+            *self._carried_over(),
+            *([spread] if spread else []),
+        ]
 
     def _unwanted(self) -> list[str]:
         spoilt = [
@@ -326,6 +334,27 @@ class Inspection:
             f"{number}, is the {worst.kind} of pulses "
             f"{', '.join(str(pulse + 1) for pulse, _ in worst.route)}: "
             f"{share:.1%}, with a true b of {trace(worst.b) / S_MM2:.4g} s/mm².",
+        ]
+
+    def _carried_over(self) -> list[str]:
+        """Equal unweighted shots recall each other's stimulated echoes. Lobes end that, so it biases MD."""
+        if max((trace(echo.main.b) for echo in self._imaging), default=0) < _WEIGHTED:
+            return []
+        joined = [
+            (pathway.share, number)
+            for number, echo in enumerate(self._imaging)
+            if echo.main.refocused and not echo.effective and trace(echo.main.b) < _WEIGHTED
+            for pathway in echo.pathways
+            if pathway.excitation < echo.main.excitation and not pathway.unwanted
+            if pathway.share > _CARRIED_OVER and np.allclose(pathway.k, echo.main.k, atol=1)
+        ]
+        if not joined:
+            return []
+        share, number = max(joined)
+        return [
+            f"Unweighted echo {number} also holds a stimulated echo of an earlier shot, with up to "
+            f"{share:.1%} of its signal. The weighted echoes lack it, so MD is biased. A longer TR, or "
+            "crushers that change from shot to shot, remove it."
         ]
 
     def __repr__(self) -> str:

@@ -40,6 +40,7 @@ def test_a_presets_pns_limit_gives_way_with_its_figure_and_the_te_that_keeps_it(
     assert status(seqsim.inspect(design, scanner="ge-uhp"), "nerve stimulation") == "failed"
 
 
+@pytest.mark.slow
 def test_a_limit_of_the_protocols_own_never_gives_way():
     te = designed(GE | {"stimulation": "none"}).te_ms
     with pytest.raises(seqsim.InfeasibleError, match="nerve stimulation limit"):

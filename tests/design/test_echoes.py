@@ -82,6 +82,7 @@ def test_unweighted_shots_in_a_row_hold_no_echo_of_each_other():
 
 
 @pytest.mark.parametrize("preparation", PREPARATIONS)
+@pytest.mark.slow
 def test_gapless_slices_hold_no_echo_of_their_neighbours(preparation):
     diffusion = {"preparation": preparation, "b0_volumes": 2}
     design = seqsim.design(protocol(geometry={"slices": 4}, diffusion=diffusion))

@@ -186,6 +186,7 @@ def test_refocusing_at_once_removes_the_cross_terms():
 
 
 @pytest.mark.parametrize("preparation", PREPARATIONS)
+@pytest.mark.slow
 def test_adjusted_lobes_play_the_target(preparation, tmp_path):
     diffusion = {
         "cross_terms": "adjust",

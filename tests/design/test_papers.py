@@ -11,6 +11,7 @@ from seqsim.formats.protocol_file import load_protocol
     ("name", "lines", "readout", "spacing", "shot", "seconds"),
     [("cerebrum", 40, 7.3, 10.5, 520, 196), ("brainstem", 25, 12.5, 15.8, 476, 106)],
 )
+@pytest.mark.slow
 def test_finsterbusch_2000(name, lines, readout, spacing, shot, seconds):
     design = seqsim.design(f"finsterbusch-2000-{name}")
     facts, found = design.to_dict(), seqsim.inspect(design, scanner="siemens-vision")

@@ -264,6 +264,7 @@ def test_brute_force_over_both_slew_rates_and_the_ramp_gains_under_a_tenth_of_a_
     assert reached > 20
 
 
+@pytest.mark.slow
 def test_stimulation_slows_only_the_ramps_that_need_it():
     """A weak echo train passes as it is, while 200 mT/m lobes do not."""
     tables = {"geometry": {"fov_mm": 400, "matrix": 12}, "diffusion": {"b_s_mm2": [5000]}}
@@ -365,6 +366,7 @@ def test_an_asc_file_gives_the_model_and_the_bands(tmp_path):
     assert read_asc(path)[1] == ((970, 1070),)
 
 
+@pytest.mark.slow
 def test_the_cardiac_model_holds_beside_the_one_for_nerves(tmp_path):
     (path := tmp_path / "coil.asc").write_text(cardiac_text() + asc_text())
     nerves, heart = (asc_to_hw(readasc(str(path))[0], cardiac_model=flag) for flag in (False, True))

@@ -56,6 +56,7 @@ def width(profile):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_slice_is_the_one_asked_for_and_the_one_reported(tables, tmp_path):
     blocks, design = exported(tmp_path, **tables)
     profile = echo(blocks, design, tables.get("geometry", {}).get("center_mm", [0, 0, 0])[2] * 1e-3)

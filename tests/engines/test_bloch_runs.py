@@ -36,6 +36,7 @@ def test_a_seed_fixes_every_bit_on_any_executor():
     assert (run(blocks, voxels, 8003, coils=2, seed=1)[0] != signal).all()
 
 
+@pytest.mark.slow
 def test_the_mean_is_unbiased_and_the_stated_error_is_the_true_one():
     runs = [run(CRUSHED, TISSUE, 8192, seed=seed) for seed in range(100)]
     errors = np.array([signal.item() for signal, _ in runs]) - ECHO

@@ -51,6 +51,7 @@ def test_residuals_give_back_the_noise():
         ("repetition", b_matrices("15e", repeats=2)),
     ],
 )
+@pytest.mark.slow
 def test_bootstrap_agrees_with_monte_carlo_within_15_percent(kind, b):
     many, data = fit_tensor(noisy(b, 10_000, SNR, seed=1), b), noisy(b, 300, SNR)
     errors = estimator.bootstrap_errors(data, b, fit_tensor(data, b), method="wls", kind=kind)

@@ -128,6 +128,7 @@ def test_the_solver_lies_just_above_the_cubic_and_far_above_the_approximation():
 
 
 @pytest.mark.parametrize("tissue", ["white matter along x", "white matter along z", "grey matter"])
+@pytest.mark.slow
 def test_the_image_loses_the_signal_that_the_page_predicts(tissue):
     quiet = load_protocol("brain-dti").changed({"scanner": {"noise_mm3_sqrt_s": 0}})
     view = moved(quiet, matrix=32, tissue=tissue, phantom=DISC, direction="x (read)")
@@ -140,6 +141,7 @@ def test_the_image_loses_the_signal_that_the_page_predicts(tissue):
     )
 
 
+@pytest.mark.slow
 def test_the_downloaded_protocol_gives_the_downloaded_sequence():
     view = moved(b=1500, gradient=45, matrix=48)
     design, notes = scan.whole_scan(view)

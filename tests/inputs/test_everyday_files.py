@@ -59,6 +59,7 @@ def test_typographic_quotes_inside_a_text_stay(texts, same):
 
 
 @pytest.mark.parametrize("written", [r'"tables\new.txt"', r'"tables\\new.txt"', r"'tables\new.txt'"])
+@pytest.mark.slow
 def test_a_windows_path(texts, tmp_path, written):
     (tmp_path / "tables").mkdir()
     (tmp_path / "tables/new.txt").write_text(SIX_DIRECTIONS)

@@ -70,6 +70,7 @@ def test_a_run_that_stops_while_writing_changes_nothing(
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_stop_while_files_move_is_recorded_and_mended_by_the_next_run(cli, source, tmp_path, monkeypatch):
     def complete():
         return json.loads((tmp_path / "out/seqsim.json").read_text())["commands"]["design"]["complete"]

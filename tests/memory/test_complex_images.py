@@ -118,6 +118,7 @@ def test_a_gradient_echo_has_the_phase_of_the_field(tmp_path, build, half_step):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_spin_echo_has_only_the_first_coils_phase(kind, coils, keys):
     """The echo refocuses the field offset, and a refocusing pulse along the spins leaves their phase at 0.
 

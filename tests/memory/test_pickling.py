@@ -45,6 +45,7 @@ def test_a_result_keeps_its_content(results, name):
 
 
 @pytest.mark.parametrize("name", ["simulation", "images", "fit", "scheme"])
+@pytest.mark.slow
 def test_a_twin_saves_the_same_files(results, name, tmp_path):
     def files(result, folder):
         result.save(folder / "a.png" if name == "scheme" else folder)

@@ -119,6 +119,7 @@ def test_the_built_in_lobes_also_work_through_the_public_interface(preparation):
 
 
 @pytest.mark.parametrize("parts", [{"encoding": Pairs()}, {"encoding": SKEW, "frame": seqsim.Frame(TILT)}])
+@pytest.mark.slow
 def test_own_parts_keep_the_pns_limit_and_use_it(parts, tmp_path):
     design = one_volume(protocol(scanner={"stimulation": "example"}, timing={"tr_ms": 300}), **parts)
     level = read(design, tmp_path).calculate_pns(safe_example_hw(), do_plots=False)[1].max()

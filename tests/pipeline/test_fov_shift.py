@@ -100,6 +100,7 @@ def test_a_centre_along_the_slice_direction_leaves_the_adc_alone(frame):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_moving_object_and_field_of_view_together_keeps_the_complex_image(kind, scanner, keys):
     here, there = (
         seqsim.recon(seqsim.simulate(designed(kind, c, scanner, keys).seq, two_boxes(c)), complex=True)
@@ -111,6 +112,7 @@ def test_moving_object_and_field_of_view_together_keeps_the_complex_image(kind, 
 
 @pytest.mark.parametrize("engine", ["analytic", "bloch"])
 @pytest.mark.parametrize("scanner", SCANNERS, ids=str)
+@pytest.mark.slow
 def test_the_signal_is_the_transform_of_the_box_about_the_centre(engine, scanner, tmp_path):
     """The slice profile sets the scale, so it is taken from the largest sample."""
     design, size, offset = designed(scanner=scanner), np.array([30, 18]), np.array([17, 5])

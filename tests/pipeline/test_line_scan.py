@@ -94,6 +94,7 @@ def test_five_slices_of_the_brain_stem_take_nine_minutes():
     assert design.duration_s == pytest.approx(9 * 60, abs=1)
 
 
+@pytest.mark.slow
 def test_the_first_of_several_slices_is_never_the_only_one_that_starts_relaxed():
     tables = {"diffusion": {"b0_position": "last"}, "timing": {"tr_ms": 2500, "dummy_scans": 0}}
     with pytest.warns(seqsim.SeqsimWarning, match="first slice would start relaxed.*dummy_scans = 1"):
@@ -123,6 +124,7 @@ def line_peaks(tr_ms):
 
 
 @pytest.mark.parametrize("t1_ms", [400, 830, 3000])
+@pytest.mark.slow
 def test_a_free_tr_maximises_the_recovered_signal_over_the_root_of_tr(t1_ms):
     design = seqsim.design(protocol("line-scan", timing={"tr_ms": None}, tissue={"t1_ms": t1_ms}))
     facts, trs = design.to_dict(), np.arange(200.0, 6000)
@@ -151,6 +153,7 @@ def test_the_duty_cycle_lengthens_a_free_tr_alike_for_any_number_of_slices():
     assert limited.tr_ms == pytest.approx(designed(1, max_grad_rms_mT_m=3).tr_ms, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_tr_that_leaves_the_last_line_no_time_to_recover_is_warned_of():
     with pytest.warns(seqsim.SeqsimWarning, match="the last line has|hold echoes") as caught:
         weak = line_peaks(400)[-1]
@@ -232,6 +235,7 @@ def test_motion_changes_a_line_only_by_turning_it_against_a_spoiled_echo():
     assert change[4:].max() < 2e-4
 
 
+@pytest.mark.slow
 def test_motion_leaves_a_well_spoiled_line_scan_unchanged():
     """Four times the spoiler leaves under a third of that echo."""
     assert change_by_motion(pulses={"crusher_cycles": 12}).max() < 2e-3

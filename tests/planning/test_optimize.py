@@ -60,6 +60,7 @@ def test_isotropic_md_has_the_two_point_optimum():
     assert found["weighted_volumes"] / found["b0_volumes"] == pytest.approx(3.59, rel=0.1)
 
 
+@pytest.mark.slow
 def test_no_protocol_of_the_same_length_is_better_by_brute_force():
     found, te = best(snr=50), seqsim.design(EPI).te_ms
     deviations = []
@@ -113,6 +114,7 @@ def test_the_designer_finds_that_it_fills_the_budget(protocol, time_s, volume_s)
 
 
 @pytest.mark.filterwarnings("ignore:At a TR of")
+@pytest.mark.slow
 def test_a_free_tr_is_the_one_with_the_most_signal_for_its_time():
     """(1 − exp(−TR / T1)) / √TR peaks at TR = 1.26 T1."""
     assert best(EPI | {"timing": {}}, time_s=120, t1_ms=3000)["tr_ms"] == pytest.approx(1.26 * 3000, rel=0.15)
@@ -166,11 +168,13 @@ class Pickling(ThreadPoolExecutor):
         return super().submit(*pickle.loads(pickle.dumps((work, unit))))
 
 
+@pytest.mark.slow
 def test_the_units_pickle_and_give_the_same_result():
     with Pickling(1) as executor:
         assert seqsim.optimize(EPI, executor=executor).to_dict() == seqsim.optimize(EPI).to_dict()
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_protocol_that_works_from_its_new_folder(cli):
     Path("mine").mkdir()
     Path("mine/tube.toml").write_text(tomli_w.dumps(WHITE_MATTER))

@@ -41,6 +41,7 @@ def test_b_matrices_that_give_no_tensor_have_no_precision(b):
 @pytest.mark.parametrize("snr", [20, 50])
 @pytest.mark.parametrize("fa", [0.1, 0.2, 0.6, 0.8])
 @pytest.mark.parametrize(("scheme", "unweighted"), [("6v", 1), ("6p", 1), ("31c", 3)])
+@pytest.mark.slow
 def test_prediction_is_within_a_tenth_of_monte_carlo(scheme, unweighted, fa, snr):
     b = table(scheme, unweighted)
     measured = measured_precision(b, snr, MD, fa).precision

@@ -262,6 +262,7 @@ def test_untagged_pulses_are_tagged_so_that_pypulseq_refocuses():
     assert sequence.calculate_kspace()[0][:, 0] == pytest.approx([-20, 0, 0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_pypulseq_object_works_and_its_blocks_are_independent(tmp_path):
     design = seqsim.design(protocol(geometry={"matrix": 16}, timing={"dummy_scans": 0}))
     sequence = to_pypulseq(design.timeline, load_scanner("siemens-prisma"))

@@ -1,5 +1,6 @@
 """Other people's sequences: each gives the phantom's tensor in its place, or is refused with its cause."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -251,3 +252,10 @@ def test_a_definition_that_the_lines_contradict_is_overruled():
 def test_uneven_slices_are_named():
     with pytest.warns(seqsim.SeqsimWarning, match="not evenly spaced.*-12, 0, 20 mm"):
         seqsim.recon(simulated(Scan(slices=(-0.012, 0, 0.02), directions=NO_DIRECTIONS)))
+
+
+def test_inspect_names_the_echo_that_unweighted_shots_in_a_row_share():
+    scan = Scan(directions=np.r_[np.zeros((2, 3)), np.eye(3)], pause=1.5)
+    with pytest.warns(seqsim.SeqsimWarning, match="also holds a stimulated echo of an earlier shot"):
+        seqsim.inspect(scan.build())
+    assert seqsim.inspect(replace(scan, pause=10).build()).to_dict()["warnings"] == []

@@ -74,6 +74,7 @@ def test_phantoms_give_the_same_signal():
 
 
 @each_kind
+@pytest.mark.slow
 def test_written_protocols_design(kind):
     for folder in ("design", "run"):
         volumes = read_json(f"{kind}/{folder}/design.json")["volumes"]

@@ -195,6 +195,7 @@ def test_b_matrices_of_six_or_nine_numbers(file):
         ("a.bmatrix", "0 0 0 0 0 0\n360 640 0 480 0 0\n"),
     ],
 )
+@pytest.mark.slow
 def test_mutations_give_a_sound_result_or_a_message(file, name, text):
     file("fsl.bvec", SAMPLES["fsl.bvec"])
     choose = random.Random(name)
