@@ -52,7 +52,8 @@ box = {"shape": "box", "size_mm": [100, 48, 40], "t1_ms": 900, "t2_ms": 80, "ten
 runs = [seqsim.run(design, {"region": [box]}, snr=math.inf) for design in (usual, flyback)]
 
 # The gradient delay puts a ghost half a field of view away, in row 0, unless all lines run one way.
-ghosts = [run.images.data[:, 0, 0, 0].max() / run.images.data[20, 20, 0, 0] for run in runs]
+images = [seqsim.recon(run.simulation, ghost_correction=False).data for run in runs]
+ghosts = [image[:, 0, 0, 0].max() / image[20, 20, 0, 0] for image in images]
 print(f"The ghost is {ghosts[0]:.1%} with uncorrected EPI, and {ghosts[1]:.1%} with flyback.")
 assert ghosts[1] < 0.01 < 0.1 < ghosts[0]
 assert np.allclose(runs[1].fit["tensor"][20, 20, 0], tensor, rtol=0, atol=5e-6)
