@@ -19,6 +19,7 @@ from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Engine, Options, Simulation, simulated
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import InputError
+from seqsim.core.progress import working_on
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MM2_S, S_MM2
 from seqsim.estimator import TensorMaps, fit_tensor
@@ -134,7 +135,7 @@ class Run:
         )
 
     @checked
-    def save(self, folder: str | PathLike[str], *, bids: bool = False) -> None:
+    def save(self, folder: str | PathLike[str], *, bids: bool = False, raw: bool = True) -> None:
         """Write the files of every stage, the truth and `report.html`: all of them or none.
 
         Parameters
@@ -143,22 +144,32 @@ class Run:
             It is made if it is missing. No file that seqsim did not write is replaced.
         bids
             Also write the images as a BIDS data set, in `bids/`.
+        raw
+            False leaves out `raw.h5` and `signal.npy`, which are most of a large scan's files.
         """
-        facts, images = self.to_dict(), self.images
+        with working_on("Comparing with the truth"):
+            facts = self.to_dict()
         inputs = {key: facts[key] for key in ("protocol", "phantom", "engine", "snr")}
         with output_folder(Path(folder), "run", inputs, facts["seed"]) as stage:
-            self.design._write(stage)
-            self.simulation._write(stage)
-            write_images(stage, images._series, images._timeline)
-            for name in ("maps", "truth"):
-                (stage / name).mkdir()
-            self.fit.write(stage / "maps")
-            for name, image in self.truth.items():
-                write_image(stage / "truth" / f"{name}.nii.gz", *left_handed(image, images.affine))
-            if bids:
-                write_bids(stage / "bids", images._series, images._timeline)
+            with working_on("Writing the sequence"):
+                self.design._write(stage)
+            self.simulation._write(stage, raw)
+            with working_on("Writing images and maps"):
+                self._write_images(stage, bids)
             write_json(stage / "run.json", facts)
-            (stage / "report.html").write_text(self.report(), encoding="utf-8")
+            with working_on("Drawing the report"):
+                (stage / "report.html").write_text(self.report(), encoding="utf-8")
+
+    def _write_images(self, folder: Path, bids: bool) -> None:
+        images = self.images
+        write_images(folder, images._series, images._timeline)
+        for name in ("maps", "truth"):
+            (folder / name).mkdir()
+        self.fit.write(folder / "maps")
+        for name, image in self.truth.items():
+            write_image(folder / "truth" / f"{name}.nii.gz", *left_handed(image, images.affine))
+        if bids:
+            write_bids(folder / "bids", images._series, images._timeline)
 
     @cached_property
     def _truth(self) -> Truth:
@@ -256,9 +267,12 @@ def carried_out(
     if b.min() > 0.9 * b.max():
         raise InputError(f"{source.name}: one b-value cannot tell S0 from MD. Set b0_volumes to 1 or more.")
     require_room(math.prod(geometry.matrix) * protocol.interpolation**2 * geometry.slices, len(b))
-    sequence = ready or designed(source)
-    file, scanner = load_sequence(sequence, None)
-    simulation = simulated(file, scanner, phantom, options, _sorted(sequence, file))
+    with working_on("Designing"):
+        sequence = ready or designed(source)
+    with working_on("Reading the exported file"):
+        file, scanner = load_sequence(sequence, None)
+        sorted_ = _sorted(sequence, file)
+    simulation = simulated(file, scanner, phantom, options, sorted_)
     images = recon.recon(simulation)
     return Run(sequence, simulation, images, fit(images, method=method))
 

@@ -15,6 +15,7 @@ from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.core.arrays import Complexes
 from seqsim.core.errors import InputError, suggest
 from seqsim.core.limits import require_memory
+from seqsim.core.progress import working_on
 from seqsim.core.signal import Signal
 from seqsim.core.units import MM
 from seqsim.engines.job import Job
@@ -128,11 +129,12 @@ class Simulation:
         with output_folder(Path(folder), "simulate", inputs, self._facts["seed"]) as stage:
             self._write(stage)
 
-    def _write(self, folder: Path) -> None:
+    def _write(self, folder: Path, samples: bool = True) -> None:
         raw, array, facts = (folder / name for name in FILES)
-        layout = self._layout if isinstance(self._layout, ImageLayout) else None
-        write_raw(raw, self._signal, self._file.timeline, self._file.data, self._echoes, layout)
-        _write_npy(array, self._signal)
+        if samples:
+            layout = self._layout if isinstance(self._layout, ImageLayout) else None
+            write_raw(raw, self._signal, self._file.timeline, self._file.data, self._echoes, layout)
+            _write_npy(array, self._signal)
         write_json(facts, self._facts)
 
     @cached_property
@@ -247,7 +249,8 @@ def simulated(
     signal = Signal(scanner.coils if scanner else 1, int(timeline.adcs.offsets[-1]))
     if not (views := find_views(timeline)):
         raise InputError(f"{file.name}: no ADC event follows an RF pulse, so there is no signal to simulate.")
-    voxels = voxels_for(phantom, timeline, views)
+    with working_on("Sampling the phantom"):
+        voxels = voxels_for(phantom, timeline, views)
     flaws = scanner.imperfections if scanner else Imperfections()
     facts = {
         "sequence": file.name,

@@ -19,6 +19,9 @@ from seqsim.cli.options import (
     executor_at,
 )
 
+_RAW_FILES = "raw.h5", "signal.npy"
+_LARGE_RAW = 200e6  # bytes
+
 
 def run(
     protocol: str = "brain-dti",
@@ -31,6 +34,7 @@ def run(
     spins: SpinsOption = None,
     method: Literal["wls", "ols", "nlls", "seven", "pairs"] = "wls",
     bids: bool = False,
+    raw: Annotated[bool, Parameter(negative="--no-raw")] = True,
     scheduler: SchedulerOption = None,
     output: OutputOption = Path("seqsim-run"),
 ) -> None:
@@ -48,6 +52,8 @@ def run(
         The method of the tensor fit: see `seqsim fit --help`.
     bids
         Also write a BIDS data set, in bids/.
+    raw
+        Write the raw data, raw.h5 and signal.npy.
     """
     from seqsim.api.run import FILES
     from seqsim.api.run import run as carry_out
@@ -65,13 +71,15 @@ def run(
             method=method,
             executor=executor,
         )
-    result.save(output, bids=bids)
+    result.save(output, bids=bids, raw=raw)
     facts = result.to_dict()
     say("\n".join(summary.design_lines(result.design.to_dict())))
     for note in result.images.notes:
         say(note)
     say(f"SNR {facts['snr']:.3g} in the unweighted image" if facts["snr"] else "No noise")
     say(summary.error_line("Fit against truth in uniform regions", facts["error_in_uniform_regions"]))
+    if raw and (size := sum((output / name).stat().st_size for name in _RAW_FILES)) > _LARGE_RAW:
+        say(f"The raw data take {size / 1e9:.2g} GB. --no-raw leaves them out.")
     say(f"Wrote {output / 'report.html'}")
 
 

@@ -28,3 +28,10 @@ def track(items: Iterable[_Item], name: str, total: int) -> Iterator[_Item]:
     for done, item in enumerate(items, start=1):
         yield item
         listener(name, done, total)
+
+
+@contextmanager
+def working_on(name: str) -> Iterator[None]:
+    """Show a piece of work that has no steps to count."""
+    for _ in track([None], name, 1):
+        yield

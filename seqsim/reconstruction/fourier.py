@@ -63,10 +63,13 @@ def pocs(lines: Complexes, covered: Bools) -> Complexes:
     trust = (covered * ((inwards + 1) / (min(_BLENDED_LINES, both) + 1)).clip(0, 1)).astype(np.float32)[
         :, None
     ]
-    result = lines
+    # In the FFT's own order, so that the iterations need no shifts.
+    result, phase, trust = (fft.ifftshift(values, axes=-2) for values in (lines, phase, trust))
+    measured, doubt, opposite = trust * result, 1 - trust, phase.conj()
     for _ in range(_POCS_ITERATIONS):
-        result = trust * lines + (1 - trust) * to_lines((to_image(result) * phase.conj()).real * phase)
-    return result
+        image = (fft.ifft(result, axis=-2) * opposite).real * phase
+        result = measured + doubt * fft.fft(image, axis=-2)
+    return np.asarray(fft.fftshift(result, axes=-2))
 
 
 def linear_phase(product: Complexes) -> Floats:

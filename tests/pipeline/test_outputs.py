@@ -149,6 +149,22 @@ def test_the_commands_one_by_one_give_the_run(cli, folder, tmp_path):
     )
 
 
+def test_run_names_each_stage_and_can_leave_the_raw_data_out(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("seqsim.cli.scan._LARGE_RAW", 1000)
+    line = "run", write(tmp_path / "p.toml", protocol()), "--phantom", write(tmp_path / "o.toml", phantom())
+    said = cli(*line, "-o", "out").err
+    assert said.startswith("Designing ...")
+    assert (
+        said.index("Simulating") < said.index("Drawing the report") < said.index("--no-raw leaves them out")
+    )
+    assert "--no-raw" not in cli(*line, "--no-raw", "-o", "out").err
+    names = {path.name for path in (tmp_path / "out").iterdir()}
+    assert names & {"raw.h5", "signal.npy", "simulation.json", "dwi.nii.gz"} == {
+        "simulation.json",
+        "dwi.nii.gz",
+    }
+
+
 def from_a_scanner(folder, path, keep=slice(None)):
     """The samples as a scanner's converter stores them: a noise scan first, no trajectory and no .seq."""
     with ismrmrd.File(folder / "raw.h5", "r") as file:
