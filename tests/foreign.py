@@ -152,7 +152,9 @@ class Scan:
     def _train(self, rows, helper=False, caipi=False, after=0):
         """Blips play between the lines, or on the ramps if one ADC event reads them all."""
         flat, gradient = self.matrix * self.dwell, 1 / (self.fov * self.dwell)
-        kz = np.arange(len(rows)) % 2 / (2 * np.ptp(self.bands)) if caipi else np.zeros(len(rows))
+        kz = np.zeros(len(rows))
+        if caipi:  # neighbouring bands move by the field of view over their number
+            kz = np.arange(len(rows)) % len(self.bands) / (len(self.bands) * (self.bands[1] - self.bands[0]))
         k = np.outer(rows, PHASE) / self.fov + np.outer(kz, SLICE)
         self._lobe(k[0] - gradient * (flat + RAMP) / 2 * READ)
         if rows.any() and len(rows) > 1:

@@ -93,6 +93,13 @@ def test_bands_are_parted_by_coils_and_blips():
 
 
 @pytest.mark.slow
+def test_three_bands_move_each_in_its_own_direction():
+    """Two bands move by half the field of view, which hides the sign of their blips."""
+    scan = Scan(bands=(-0.012, 0.0, 0.012), reference="separate", matrix=24)
+    assert_tensor_in_place(seqsim.recon(simulated(scan, 16)), scan)
+
+
+@pytest.mark.slow
 def test_a_designed_scan_in_a_turned_frame():
     frame = seqsim.Frame(TILTED, [7, -5, 3])
     design = seqsim.design(protocol(geometry={"matrix": 24, "fov_mm": 96}), frame=frame)
