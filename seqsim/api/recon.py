@@ -25,9 +25,9 @@ from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
 from seqsim.formats.raw import Raw, read_raw, stored_seq
 from seqsim.pathways import StatedTissue, find_echoes
 from seqsim.reconstruction.calibration import as_calibration, whitening_for
+from seqsim.reconstruction.line_reader import TAPER, RawScan
 from seqsim.reconstruction.log import Log, NotAnImageError
 from seqsim.reconstruction.series import Series, reconstruct
-from seqsim.reconstruction.solver import TAPER, RawScan
 from seqsim.reconstruction.sorting import ImageLayout, lay_out
 from seqsim.timeline import Timeline
 

@@ -14,14 +14,12 @@ from seqsim.formats.folder import write_json
 from seqsim.formats.nifti import left_handed, write_image
 from seqsim.formats.tables import write_b_matrices, write_fsl
 from seqsim.reconstruction.series import Series
-from seqsim.reconstruction.weighting import repetition_time
+from seqsim.reconstruction.weighting import SAME_TE, repetition_time
 from seqsim.schemes import Table
 from seqsim.timeline import Timeline
 
 _LINEAR = 0.05
 """An encoding is linear while its second eigenvalue is below this share of b."""
-_SAME_TIME = 2e-4
-"""Seconds. Echo times within this are given as one."""
 _SHORTEST_SHOT = 1e-3
 """Seconds. No shot is shorter, and the gap that a GE interpreter adds to the file's TR is."""
 _README = """Simulated diffusion MRI of a numerical phantom, made with seqsim. No person was scanned.
@@ -45,7 +43,7 @@ def sidecar(series: Series, timeline: Timeline, reversed_: bool = False) -> dict
         "MRAcquisitionType": "2D",
         "MagneticFieldStrength": timeline.field_strength,
         "SoftwareVersions": f"seqsim {__version__}",
-        "EchoTime": echo_times if np.ptp(echo_times) > _SAME_TIME else float(echo_times[0]),
+        "EchoTime": echo_times if np.ptp(echo_times) > SAME_TE else float(echo_times[0]),
         "SliceThickness": grid.thickness * 1e3,
         "SliceEncodingDirection": "k",
         "SliceTiming": (starts - starts.min()).round(9),

@@ -8,7 +8,7 @@ waveform can be followed.
 from seqsim.pathways.echoes import Echo, Pathway, find_echoes
 from seqsim.pathways.effective import PathwaySum, StatedTissue
 from seqsim.pathways.history import History, history
-from seqsim.pathways.spread import no_single_b, warn_of_no_single_b
+from seqsim.pathways.spread import no_single_b
 
 __all__ = [
     "Echo",
@@ -19,5 +19,4 @@ __all__ = [
     "find_echoes",
     "history",
     "no_single_b",
-    "warn_of_no_single_b",
 ]

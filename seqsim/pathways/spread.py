@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from seqsim.core.errors import warn
 from seqsim.core.tensors import trace
 from seqsim.core.units import S_MM2
 from seqsim.pathways.echoes import Echo
@@ -52,17 +51,3 @@ def no_single_b(echoes: Sequence[Echo]) -> str | None:
         f"s/mm², and becomes {d} with half or twice that D, {t1} with half or twice that T1, and {t2} with "
         "half or twice that T2. A diffusivity fitted with it is biased in other tissue."
     )
-
-
-def warn_of_no_single_b(echoes: Sequence[Echo], name: str = "") -> None:
-    """Issue the sentences of `no_single_b` as a `SeqsimWarning`, if there are any.
-
-    Parameters
-    ----------
-    echoes
-        From `find_echoes`: all, or those whose b is reported.
-    name
-        Of the sequence, to put in front.
-    """
-    if message := no_single_b(echoes):
-        warn(f"{name}: {message}" if name else message)

@@ -15,7 +15,7 @@ from seqsim.designer.solve import Solution
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.transfer import REFOCUS, STORE, STORE_MIRRORED
 from seqsim.reconstruction.fourier import window
-from seqsim.reconstruction.solver import TAPER
+from seqsim.reconstruction.line_reader import TAPER
 from seqsim.timeline import Waveform
 
 _PROTON_DENSITY = 0.65

@@ -7,9 +7,8 @@ import numpy as np
 from seqsim.core.arrays import Complexes
 from seqsim.core.tensors import trace
 from seqsim.reconstruction.coils import whitening_matrix
-from seqsim.reconstruction.line_reader import LineReader, Reader
+from seqsim.reconstruction.line_reader import LineReader, RawScan, Reader
 from seqsim.reconstruction.log import Log, NotAnImageError
-from seqsim.reconstruction.solver import RawScan
 from seqsim.reconstruction.sorting import ImageLayout
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
 from seqsim.reconstruction.sorting.shots import EchoLines
@@ -71,7 +70,7 @@ def as_calibration(scan: RawScan) -> RawScan:
 
 
 def _phase_encoded(scan: RawScan, images: list[Image]) -> bool:
-    reader, count = LineReader(scan.layout, scan.read, scan.taper, scan.whitening), scan.layout.grid.matrix[1]
+    reader, count = LineReader(scan), scan.layout.grid.matrix[1]
     central, outer = 0.0, 0.0
     for image in images:
         energy = np.concatenate(

@@ -10,9 +10,10 @@ from seqsim.core.units import MM
 from seqsim.reconstruction import fourier, ghost
 from seqsim.reconstruction.coils import CoilMaps
 from seqsim.reconstruction.corrections import CorrectingSolver
+from seqsim.reconstruction.line_reader import TAPER
 from seqsim.reconstruction.sense import ColumnOperator, Sampling, times
 from seqsim.reconstruction.shot_phase import ShotPhases, constant_phases
-from seqsim.reconstruction.solver import TAPER, by_excitation, moves_with_motion, sum_of_squares
+from seqsim.reconstruction.solver import by_excitation, moves_with_motion, sum_of_squares
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
 from seqsim.reconstruction.sorting.volumes import Image
 
@@ -30,7 +31,7 @@ class _Profiles(NamedTuple):
 
 
 class CartesianSolver(CorrectingSolver):
-    """Fully sampled lines take a direct transform. All others go through the `ColumnOperator` operator."""
+    """Fully sampled lines take a direct transform. All others go through a `ColumnOperator`."""
 
     def image(self, image: Image) -> Complexes:
         grid, bands, count = self.grid, self.maps_for(image), self.grid.matrix[1]
@@ -44,10 +45,7 @@ class CartesianSolver(CorrectingSolver):
             result = np.array([sum_of_squares(each, self.scan.whitening) for each in coils])
         else:
             combined = self._combined(image, profiles, whole, bands)
-            gains = np.array([grid.along_lines(band.gain) for band in bands])
-            if grid.interpolation > 1:
-                sizes = np.array([grid.along_lines(np.abs(band.gain)) for band in bands])
-                gains = sizes * np.exp(1j * np.angle(gains))
+            gains = np.array([grid.along_lines_by_size(band.gain) for band in bands])
             result = self._finished(fourier.to_lines(combined), covered) * gains
         # The FFT puts each line on a whole step of ky. Lines that lie between steps leave a phase ramp.
         rest = np.mean(image[0].lines.ky - (image[0].rows - count // 2) / grid.fov[1])
@@ -184,8 +182,8 @@ class CartesianSolver(CorrectingSolver):
         count = self.grid.matrix[1]
         rows = (lines.rows + count // 2) % count  # the row at +N/2 is the one at −N/2
         factors = np.exp(2j * np.pi * lines.kz * z) / np.bincount(rows)[rows]
-        placing = np.zeros((count, len(rows)), np.complex64)
         if len(set(rows.tolist())) < len(rows):
+            placing = np.zeros((count, len(rows)), np.complex64)
             placing[rows, np.arange(len(rows))] = factors
             return np.asarray(placing @ lines.profiles)
         k_space = np.zeros((len(lines.profiles), count, lines.profiles.shape[-1]), np.complex64)

@@ -7,9 +7,9 @@ import numpy as np
 from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.units import TICK
 from seqsim.reconstruction import fourier, ghost
-from seqsim.reconstruction.line_reader import LineReader
+from seqsim.reconstruction.line_reader import LineReader, RawScan
 from seqsim.reconstruction.log import Log
-from seqsim.reconstruction.solver import RawScan, Solver, by_excitation, moves_with_motion
+from seqsim.reconstruction.solver import Solver, by_excitation, moves_with_motion
 from seqsim.reconstruction.sorting import AcquiredShot, Lines
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
 from seqsim.reconstruction.sorting.layout import Group
@@ -67,7 +67,7 @@ class CorrectingSolver(Solver):
         for shot in shots:
             if shot.navigator is None or len(self.group) > 1:
                 return None
-            rows = np.floor(shot.navigator.ky * self.grid.fov[1] + 0.45).astype(int)
+            rows = self.grid.rows_at(shot.navigator.ky * self.grid.fov[1]) - count // 2
             reach = min(-rows.min(), rows.max(), count // 2 - 1)
             if reach < CALIBRATING - 1 or not np.isin(np.arange(-reach, reach + 1), rows).all():
                 return None
@@ -167,7 +167,7 @@ class CorrectingSolver(Solver):
         number = min(range(len(scan.layout.calibrations)), key=distance)
         lines = scan.layout.calibrations[number].lines
         if (key := (id(scan), number)) not in self._ghosts:
-            profiles = LineReader(scan.layout, scan.read, scan.taper, scan.whitening).profiles(lines)
+            profiles = LineReader(scan).profiles(lines)
             self._ghosts[key] = ghost.phase_from_lines(profiles, lines.polarity)
         phase, ratio = self._ghosts[key], _gradient(shot.lines) / _gradient(lines)
         if abs(ratio - 1) <= _SAME_GRADIENT:

@@ -74,6 +74,17 @@ class Grid:
         lines = self.positions(1, interpolated=False)
         return np.asarray(make_interp_spline(lines, values, k=1)(self.positions(1).clip(lines[0], lines[-1])))
 
+    def along_lines_by_size(self, values: Array) -> Array:
+        """Do as `along_lines` with magnitude and phase apart, so that opposite phases do not cancel."""
+        return np.asarray(self.along_lines(np.abs(values)) * np.exp(1j * np.angle(self.along_lines(values))))
+
+    def rows_at(self, steps: Floats) -> Ints:
+        """Round places along y, counted in rows from the centre, to the indices of the nearest acquired rows.
+
+        Halves go down, so that lines half a step off the grid keep their spacing.
+        """
+        return np.asarray(np.floor(steps + 0.45).astype(int) + self.matrix[1] // 2)
+
 
 def middle_slice(volume: Floats) -> int:
     """Return the index of the middle one of the slices of (x, y, z) with at least half the most signal."""

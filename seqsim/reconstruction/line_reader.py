@@ -1,32 +1,55 @@
 """The samples of some lines, freed of what the receiver did to them."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from seqsim.core.arrays import Complexes, Ints
+from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.reconstruction import fourier
 from seqsim.reconstruction.sorting import ImageLayout, Lines
 
 Reader = Callable[[int, int], Complexes]
 """Takes the sample numbers start and stop, and returns the raw signal there as (coils, stop − start)."""
 
+TAPER = 0.5
+"""The outer share of k-space that is tapered by default. It keeps an edge's ringing within two pixels."""
 
-class LineReader:
-    """Reads lines from the raw signal, takes out the ADC's offsets, and whitens the coils' noise.
 
-    Parameters
+@dataclass(frozen=True, eq=False)
+class RawScan:
+    """A scan's sorted layout with its samples, and how to reconstruct them.
+
+    Attributes
     ----------
     layout, read
         The scan, and the source of its raw signal.
     taper
         The outer share of k-space that is tapered, from 0 to 1.
     whitening
-        (coils, coils), or None to leave the coils as they are.
+        (coils, coils), or None if the noise is not known.
+    field
+        (slices, acquired rows, x) off-resonance in Hz, or None.
+    calibration
+        Another scan on the same grid, which measures the Nyquist ghost or the coil sensitivities.
+    ghost_correction
+        Whether to correct the Nyquist ghost.
     """
 
-    def __init__(self, layout: ImageLayout, read: Reader, taper: float, whitening: Complexes | None) -> None:
-        self._layout, self._read, self._taper, self._whitening = layout, read, taper, whitening
+    layout: ImageLayout
+    read: Reader
+    taper: float = TAPER
+    whitening: Complexes | None = None
+    field: Floats | None = None
+    calibration: "RawScan | None" = None
+    ghost_correction: bool = True
+
+
+class LineReader:
+    """Reads a scan's lines from its raw signal, takes out the ADC's offsets, and whitens the coils' noise."""
+
+    def __init__(self, scan: RawScan) -> None:
+        self._scan = scan
         self._matrices: dict[int, Complexes] = {}
 
     def profiles(self, lines: Lines) -> Complexes:
@@ -34,9 +57,9 @@ class LineReader:
         profiles = None
         for mine, samples in self._by_trajectory(lines):
             if id(kx := lines.k(mine[0])) not in self._matrices:
-                self._matrices[id(kx)] = fourier.readout_matrix(kx, self._layout.grid, self._taper)
+                self._matrices[id(kx)] = fourier.readout_matrix(kx, self._scan.layout.grid, self._scan.taper)
             if profiles is None:
-                profiles = np.zeros((len(samples), lines.size, self._layout.grid.shape[0]), np.complex64)
+                profiles = np.zeros((len(samples), lines.size, self._scan.layout.grid.shape[0]), np.complex64)
             profiles[:, mine] = samples @ self._matrices[id(kx)]
         assert profiles is not None
         return profiles
@@ -49,9 +72,9 @@ class LineReader:
     def _by_trajectory(self, lines: Lines) -> Iterator[tuple[Ints, Complexes]]:
         """The indices of the lines that share a trajectory, and their (coils, lines, samples)."""
         start = int(lines.first_sample[0])
-        signal = self._read(start, int(lines.first_sample[-1]) + len(lines.k(-1)))
-        signal = signal if self._whitening is None else self._whitening @ signal
-        factors = self._layout.demodulation.factors(lines)
+        signal = self._scan.read(start, int(lines.first_sample[-1]) + len(lines.k(-1)))
+        signal = signal if self._scan.whitening is None else self._scan.whitening @ signal
+        factors = self._scan.layout.demodulation.factors(lines)
         for number, trajectory in enumerate(np.unique(lines.trajectory)):
             mine = np.flatnonzero(lines.trajectory == trajectory)
             samples = signal[:, lines.first_sample[mine, None] - start + np.arange(len(lines.k(mine[0])))]

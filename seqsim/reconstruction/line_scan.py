@@ -17,8 +17,7 @@ class LineScanSolver(Solver):
         rows = bands[0].combine(self.coil_images(image)) * bands[0].gain * (MM * grid.matrix[1] / grid.fov[1])
         if len(self.group) > 1:
             self.log.warn("Several slices of a line scan are read at once. Each shows their sum.")
-        whole = grid.along_lines(np.abs(rows)) * np.exp(1j * np.angle(grid.along_lines(rows)))
-        return np.array([whole] * len(self.group))
+        return np.array([grid.along_lines_by_size(rows)] * len(self.group))
 
     def coil_images(self, image: Image) -> Complexes:
         rows = np.zeros((self.coils, self.grid.matrix[1], self.grid.shape[0]), np.complex64)

@@ -12,8 +12,9 @@ from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.core.units import MM
 from seqsim.reconstruction import fourier
 from seqsim.reconstruction.coils import CoilMaps
+from seqsim.reconstruction.line_reader import TAPER
 from seqsim.reconstruction.shot_phase import plane_phase
-from seqsim.reconstruction.solver import TAPER, Solver, by_excitation, moves_with_motion, sum_of_squares
+from seqsim.reconstruction.solver import Solver, by_excitation, moves_with_motion, sum_of_squares
 from seqsim.reconstruction.sorting.volumes import Image
 
 _ITERATIONS = 30

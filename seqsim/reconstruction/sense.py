@@ -141,5 +141,5 @@ class ColumnOperator:
 
 
 def times(matrix: Complexes, vector: Complexes) -> Complexes:
-    """Multiply a vector of an `ColumnOperator` by one of its matrices."""
+    """Multiply a vector of a `ColumnOperator` by one of its matrices."""
     return np.asarray((matrix @ vector[..., None])[..., 0])

@@ -11,10 +11,11 @@ from seqsim.core.parallel import map_units
 from seqsim.core.tensors import to_matrix, to_six
 from seqsim.core.units import MM
 from seqsim.reconstruction.cartesian import CartesianSolver
+from seqsim.reconstruction.line_reader import RawScan
 from seqsim.reconstruction.line_scan import LineScanSolver
 from seqsim.reconstruction.log import Log
 from seqsim.reconstruction.non_cartesian import NonCartesianSolver
-from seqsim.reconstruction.solver import RawScan, Solver
+from seqsim.reconstruction.solver import Solver
 from seqsim.reconstruction.sorting import ImageLayout
 from seqsim.reconstruction.sorting.layout import Group
 from seqsim.reconstruction.sorting.volumes import Image

@@ -8,9 +8,8 @@ import numpy as np
 from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.tensors import trace
 from seqsim.reconstruction.grid import middle_slice
-from seqsim.reconstruction.line_reader import Reader
+from seqsim.reconstruction.line_reader import RawScan, Reader
 from seqsim.reconstruction.series import solver_for, volume_of
-from seqsim.reconstruction.solver import RawScan
 from seqsim.reconstruction.sorting import ImageLayout
 
 NoiseSource = Callable[[int, int, int], Complexes]

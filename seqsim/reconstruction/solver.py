@@ -1,7 +1,6 @@
 """What the solvers for Cartesian lines, arms and line scans share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,48 +9,16 @@ from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.tensors import trace
 from seqsim.core.units import S_MM2
 from seqsim.reconstruction.coils import CoilMaps, coil_maps
-from seqsim.reconstruction.line_reader import LineReader, Reader
+from seqsim.reconstruction.line_reader import LineReader, RawScan
 from seqsim.reconstruction.log import Log
-from seqsim.reconstruction.sorting import ImageLayout
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
 from seqsim.reconstruction.sorting.layout import Group
 from seqsim.reconstruction.sorting.volumes import Image
 
-TAPER = 0.5
-"""The outer share of k-space that is tapered by default. It keeps an edge's ringing within two pixels."""
 UNWEIGHTED = 50 * S_MM2
 """Below this true b, a volume has no direction. FSL and DIPY treat it as b = 0."""
 _STILL_B = 3 * S_MM2
 """Below this b, a speed of 0.5 mm/s changes a shot's phase by about 0.1 rad or less."""
-
-
-@dataclass(frozen=True, eq=False)
-class RawScan:
-    """A scan's sorted layout with its samples, and how to reconstruct them.
-
-    Attributes
-    ----------
-    layout, read
-        The scan, and the source of its raw signal.
-    taper
-        The outer share of k-space that is tapered, from 0 to 1.
-    whitening
-        (coils, coils), or None if the noise is not known.
-    field
-        (slices, acquired rows, x) off-resonance in Hz, or None.
-    calibration
-        Another scan on the same grid, which measures the Nyquist ghost or the coil sensitivities.
-    ghost_correction
-        Whether to correct the Nyquist ghost.
-    """
-
-    layout: ImageLayout
-    read: Reader
-    taper: float = TAPER
-    whitening: Complexes | None = None
-    field: Floats | None = None
-    calibration: "RawScan | None" = None
-    ghost_correction: bool = True
 
 
 class Solver(ABC):
@@ -68,7 +35,7 @@ class Solver(ABC):
     def __init__(self, scan: RawScan, group: Group, log: Log | None = None) -> None:
         self.scan, self.group, self.log = scan, group, log or Log()
         self.layout, self.grid = scan.layout, scan.layout.grid
-        self.reader = LineReader(scan.layout, scan.read, scan.taper, scan.whitening)
+        self.reader = LineReader(scan)
         self.coils, self.g_factor = len(scan.read(0, 1)), None
         self._own: dict[object, CoilMaps] = {}
 

@@ -16,7 +16,8 @@ from seqsim.timeline import Timeline
 
 _SLICES_ALIKE = 5 * S_MM2, 0.02
 """Slices share one b-matrix if theirs differ by less than this amount, or this share."""
-_SAME_TE = 0.2 * MS
+SAME_TE = 0.2 * MS
+"""Volumes whose echo times lie within this have one TE."""
 
 
 class VolumeTable(NamedTuple):
@@ -65,7 +66,7 @@ def weighting(timeline: Timeline, layout: ImageLayout, log: Log) -> VolumeTable:
         b = np.stack([_line_matrices(layout, image) for image in images], axis=1)[None, :, None]
     b = b + _between_slices(layout, log)
     times = np.array([instant(s, n) - s.echo.main.excitation - s.echo.main.stored for s, n in central])
-    if np.ptp(times) > _SAME_TE and max(trace(shot.direct_b) for shot, _ in central) > UNWEIGHTED:
+    if np.ptp(times) > SAME_TE and max(trace(shot.direct_b) for shot, _ in central) > UNWEIGHTED:
         log.warn(
             f"The volumes differ in TE, from {times.min() / MS:.4g} to {times.max() / MS:.4g} ms. A fit "
             "of all of them would take T2 decay for diffusion."

@@ -11,7 +11,7 @@ from samples import phantom, protocol
 import seqsim
 from seqsim.api.sequences import load_sequence
 from seqsim.core.tensors import to_matrix, trace
-from seqsim.pathways import StatedTissue, find_echoes, warn_of_no_single_b
+from seqsim.pathways import StatedTissue, find_echoes, no_single_b
 
 PULSE, RAMP = Builder.PULSE, 10e-6
 
@@ -98,7 +98,7 @@ def test_a_train_that_outlasts_the_reference_tissue():
     assert b_of(echoes) == pytest.approx(np.arange(1, 61) * b_of(echoes)[0], rel=1e-3)
     assert echoes[-1].main.amplitude == pytest.approx(np.exp(-12), rel=0.02)
     assert not any(echo.effective for echo in echoes)
-    warn_of_no_single_b(echoes)
+    assert no_single_b(echoes) is None
 
 
 @pytest.mark.parametrize(

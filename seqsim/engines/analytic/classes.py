@@ -181,7 +181,7 @@ class VoxelClasses:
                 np.full(2, v.r2.min()),
                 [slowest.min()] * 2,
             )
-        ends = self.voxels.origin + np.array([v.index.min(axis=0) - 0.5, v.index.max(axis=0) + 0.5]) * v.size
+        ends = v.bounds
         low = np.r_[ends[0] * self._placed, self.offset.min(), v.b1.min()]
         high = np.r_[ends[1] * self._placed, self.offset.max(), v.b1.max()]
         count = _PROBES[np.count_nonzero(self.nodes > 1)] if (high > low).any() else 1

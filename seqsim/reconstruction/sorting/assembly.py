@@ -101,8 +101,7 @@ class Assembly:
         if self._kind == "line scan":
             y = self._selection.bands(train.echo, grid.axes[:, 1])[0].centre
             place = np.full(lines.size, (y - grid.centre[1]) * grid.matrix[1] / grid.fov[1])
-        # Halves go down, so that lines half a step off the grid keep their spacing.
-        rows = np.floor(place + 0.45).astype(int) + grid.matrix[1] // 2
+        rows = grid.rows_at(place)
         return rows, rows
 
     def _fourier_images(self, shots: list[AcquiredShot]) -> tuple[list[Image], list[Image]]:
