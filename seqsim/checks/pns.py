@@ -152,20 +152,23 @@ def peak(
 
     entering = slews(edges)
     leaving = slews(edges - bank.length) if bank.length else entering
-    faded = np.exp(-bank.rates * bank.length) * (bank.length > 0)
-    level, sample, matrix, end = _filtered(
+    start = np.zeros((2, *bank.rates.shape)) if state is None else state
+    work = np.empty((4, *start.shape))
+    level, sample, matrix = _filtered(
         steps,
         entering,
         leaving,
         np.ascontiguousarray(matrices),
-        np.zeros((2, *bank.rates.shape)) if state is None else state,
+        start,
         bank.rates,
         bank.weights,
-        faded,
+        np.exp(-bank.rates * bank.length) * (bank.length > 0),
         bank.rectified,
         float(floor),
+        np.empty((len(steps) + 1, *bank.rates.shape)),
+        work,
     )
-    return PNSPeak(level, (sample - 0.5) * step, matrix, end)
+    return PNSPeak(level, (sample - 0.5) * step, matrix, work[0])
 
 
 def _run_edges(corners: Floats, length: int, last: int) -> Ints:
@@ -176,7 +179,7 @@ def _run_edges(corners: Floats, length: int, last: int) -> Ints:
     return np.asarray(edges[(edges >= 0) & (edges <= last) & np.append(edges[1:] > edges[:-1], True)])
 
 
-@compiled(fastmath=True, forceinline=False)
+@compiled(allocates=False, fastmath=True, forceinline=False, error_model="numpy")
 def _filtered(
     steps: Ints,
     entering: Floats,
@@ -188,14 +191,16 @@ def _filtered(
     faded: Floats,
     rectified: bool,
     highest: float,
-) -> tuple[float, int, int, Floats]:
-    """The peak level, its sample and matrix, and the range of the final states.
+    decays: Floats,
+    work: Floats,
+) -> tuple[float, int, int]:
+    """The peak level, with its sample and matrix. `work[0]` gets the range of the final states.
 
     `entering` and `leaving` are (3 + channels, runs) in T/m/s: the slew that enters the kernel, and the one
-    that leaves it at its cut, of which each filter still holds the share `faded`.
+    that leaves it at its cut, of which each filter still holds the share `faded`. `decays` is room for each
+    filter's decay over each run and last over one step, and `work` for four states.
     """
     filters = rates.shape[1]
-    decays = np.empty((len(steps) + 1, 3, filters))  # over each run, and last over one step
     for run in range(len(decays)):
         for axis in range(3):
             for n in range(filters):
@@ -204,10 +209,11 @@ def _filtered(
                 else:
                     exponent = rates[axis, n] * (steps[run] if run < len(steps) else 1)
                     decays[run, axis, n] = math.exp(-min(exponent, 50.0))
-    end, inputs, final = start.copy(), rates.copy(), start.copy()
+    final, state, end, inputs = work[0], work[1], work[2], work[3, 0]
     where, which = 0, 0
     for matrix in range(len(matrices)):
-        state, sample = start.copy(), 0
+        _copy(start, state)
+        sample = 0
         for run in range(len(steps)):
             for axis in range(3):
                 new, old = entering[axis, run] + 1e-30, leaving[axis, run]  # 1e-30 keeps clear of denormals
@@ -227,16 +233,21 @@ def _filtered(
                 level = _level(state, state, weights, rectified)
                 if level > highest:
                     highest, where, which = level, sample + step, matrix
-            for axis in range(3):
-                for n in range(filters):
-                    state[0, axis, n], state[1, axis, n] = end[0, axis, n], end[1, axis, n]
+            _copy(end, state)
             sample += steps[run]
         for axis in range(3):
             for n in range(filters):
                 low, high = state[0, axis, n], state[1, axis, n]
                 final[0, axis, n] = min(low, final[0, axis, n]) if matrix else low
                 final[1, axis, n] = max(high, final[1, axis, n]) if matrix else high
-    return highest, where, which, final
+    return highest, where, which
+
+
+@inlined
+def _copy(state: Floats, result: Floats) -> None:
+    for axis in range(3):
+        for n in range(state.shape[2]):
+            result[0, axis, n], result[1, axis, n] = state[0, axis, n], state[1, axis, n]
 
 
 @inlined
@@ -258,5 +269,6 @@ def _level(one: Floats, other: Floats, weights: Floats, rectified: bool) -> floa
             low, high = min(one[0, axis, n], other[0, axis, n]), max(one[1, axis, n], other[1, axis, n])
             down -= weights[axis, n] * low
             up += weights[axis, n] * (max(high, -low) if rectified else high)
-        total += max(down, up) ** 2
+        level = max(down, up)
+        total += level * level
     return math.sqrt(total)

@@ -15,11 +15,14 @@ Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(**options: Any) -> Callable[[_Function], _Function]:
+def compiled(allocates: bool = True, **options: Any) -> Callable[[_Function], _Function]:
     """Make a decorator that compiles a function with Numba, with a disk cache and without the GIL.
 
     Parameters
     ----------
+    allocates
+        False for a kernel that makes no array and returns none. Numba then counts no references, which
+        shortens the compilation, and the run too if the kernel takes many slices.
     options
         Passed on to `numba.njit`.
 
@@ -38,9 +41,22 @@ def compiled(**options: Any) -> Callable[[_Function], _Function]:
     import numba
 
     options.setdefault("forceinline", bool(options.get("fastmath")))
-    return cast(Callable[[_Function], _Function], numba.njit(cache=True, nogil=True, **options))
+    kernel = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, _nrt=allocates, **options)
+    return cast(Callable[[_Function], _Function], kernel)
 
 
-def inlined(function: _Function) -> _Function:
-    """Compile a small kernel that others call in their inner loops, with no check for division by zero."""
-    return compiled(fastmath=True, error_model="numpy")(function)
+def inlined(function: _Function, fastmath: bool = True) -> _Function:
+    """Make a function part of the kernels that call it, with no check for division by zero.
+
+    It gets no entry point of its own, and no further copy for each constant argument. Called from Python, it
+    runs as Python.
+    """
+    from numba.extending import register_jitable
+
+    register_jitable(fastmath=fastmath, error_model="numpy", forceinline=True)(function)
+    return function
+
+
+def inlined_exactly(function: _Function) -> _Function:
+    """As `inlined`, but the arithmetic is done as it is written."""
+    return inlined(function, fastmath=False)

@@ -6,11 +6,11 @@ same coordinates merge. Their number can triple at each pulse, so `build_graph` 
 strong at a few test isochromats, the *probes*.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled
+from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled, inlined_exactly
 from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_GRAPH_NODES, MAX_STATES, require_memory
 from seqsim.pathways.probes import carry, merge, overlap, relax, size
@@ -108,7 +108,8 @@ def build_graph(steps: Steps, probes: SpinClasses, scale: float, tolerance: floa
     # Allocate generously: pages that are never written cost nothing, and running out means starting again.
     count = len(steps.pulse)
     capacity = min(128 * count + min(384 * count, 600_000) + 16_384, MAX_GRAPH_NODES)
-    rotations = probes.rotations.transpose(0, 1, 3, 2).reshape(len(probes.rotations), 2, -1).copy()
+    by_class = probes.rotations.transpose(0, 1, 3, 2).reshape(len(probes.rotations), 2, -1)
+    rotations = np.array(by_class, np.complex64, order="C")
     rates = np.array([probes.r1, probes.r2, probes.tensor[:, 0]], dtype=float)
     while True:
         require_memory(capacity * _BYTES_PER_NODE, "The phase graph", "Use a shorter sequence.")
@@ -117,8 +118,8 @@ def build_graph(steps: Steps, probes: SpinClasses, scale: float, tolerance: floa
         strength = np.empty(capacity, np.float32)
         coordinates[0], transverse[0], strength[0] = 0, False, 1
         edges, flow = np.empty((3 * capacity, 3), np.int32), np.empty(3 * capacity, np.float32)
-        room = PhaseGraph(first, coordinates, transverse, strength, edges, flow, tolerance)
-        stopped, links = _fill_graph(*steps, rotations, rates, scale, room, MAX_STATES)
+        room = PhaseGraph(first, coordinates, transverse, strength, edges, flow, float(tolerance))
+        stopped, links = _fill_graph(steps, rotations, rates, float(scale), room)
         if stopped == count:
             nodes = coordinates[: first[-1]], transverse[: first[-1]], strength[: first[-1]]
             return PhaseGraph(first, *nodes, edges[:links], flow[:links], tolerance)
@@ -134,7 +135,29 @@ def build_graph(steps: Steps, probes: SpinClasses, scale: float, tolerance: floa
             )
 
 
-@compiled(error_model="numpy", forceinline=True)
+def _fill_graph(
+    steps: Steps, rotations: Complexes, rates: Floats, scale: float, graph: PhaseGraph
+) -> tuple[int, int]:
+    """Fill the arrays of `graph` until they are full. Return the number of steps done and of edges made."""
+    probes, first = rotations.shape[2], graph.first_node
+    amplitudes, reaches = np.full((2, 1, probes), 0.5, np.complex64), np.array([[[0, probes]]] * 2)
+    step, links = 0, 0
+    while step < len(steps.pulse):
+        alive = first[step + 1] - first[step]
+        if alive > MAX_STATES or first[step + 1] + 3 * alive + 2 > len(graph.strength):
+            break
+        room, old = min(6 * alive + 250, 3 * MAX_STATES + 2), (step % 2, slice(alive))
+        kept = amplitudes[old], reaches[old]
+        amplitudes, reaches = np.empty((2, room, probes), np.complex64), np.empty((2, room, 2), np.int64)
+        amplitudes[old], reaches[old] = kept
+        keys, table = np.empty((room, 9), np.int64), np.empty(4 * room, np.int64)
+        scratch = keys, table, np.empty(probes, np.complex64), np.empty(8)
+        inputs: tuple[Any, ...] = (*steps, rotations, rates, scale, *graph, amplitudes, reaches, *scratch)
+        step, links = _take_steps(step, links, *inputs)
+    return step, links
+
+
+@inlined_exactly
 def _slot(table: Ints, keys: Ints, count: int) -> int:
     """Look up row `count` of `keys` in a hash table. Return the equal row, or add and return `count`."""
     code = 0
@@ -152,7 +175,7 @@ def _slot(table: Ints, keys: Ints, count: int) -> int:
     return count
 
 
-@compiled(error_model="numpy", forceinline=True)
+@inlined_exactly
 def _child(kind: int, moved: Floats, place: Floats, key: Ints) -> int:
     """Write the coordinates of a transition's target into `place`, and their rounded form into `key`.
 
@@ -172,47 +195,55 @@ def _child(kind: int, moved: Floats, place: Floats, key: Ints) -> int:
     return STORE_MIRRORED if kind == STORE and sign < 0 else kind
 
 
-@compiled(error_model="numpy")
-def _fill_graph(
+@compiled(allocates=False, error_model="numpy")
+def _take_steps(
+    start: int,
+    links: int,
     evolution: Floats,
     pulse: Ints,
     phasor: Complexes,
     rotations: Complexes,
     rates: Floats,
     scale: float,
-    graph: PhaseGraph,
-    most: int,
+    first: Ints,
+    coordinates: Floats,
+    transverse: Bools,
+    strength: Floats,
+    edges: Ints,
+    flow: Floats,
+    tolerance: float,
+    amplitudes: Complexes,
+    reaches: Ints,
+    keys: Ints,
+    table: Ints,
+    scratch: Complexes,
+    moved: Floats,
 ) -> tuple[int, int]:
-    """Fill the arrays of `graph` until they are full. Return the number of steps done and of edges made."""
-    first, coordinates, transverse, _, edges, flow, tolerance = graph
+    """Go on from step `start` and `links` edges until an array is full, and return both numbers then.
+
+    `amplitudes` (2, states, probes) and `reaches` (2, states, 2) hold the states before and after a pulse.
+    Their halves change places at each step.
+    """
     probes, floor = rotations.shape[2], tolerance / (64 if scale else 8)
-    amplitudes, reaches = np.full((1, probes), 0.5, np.complex64), np.array([[0, probes]])
-    children, scratch = np.empty((0, probes), np.complex64), np.empty(probes, np.complex64)
-    moved, links = np.zeros(8), 0
-    for step in range(len(pulse)):
+    for step in range(start, len(pulse)):
         nodes, row, old_links = first[step + 1], evolution[step], links
-        alive = nodes - first[step]
-        room = 3 * alive + 2
-        if alive > most or nodes + room > len(coordinates):
+        alive, count, pinned = nodes - first[step], 1, 0
+        if 3 * alive + 2 > min(len(keys), len(coordinates) - nodes):
             return step, links
-        if len(children) < room:
-            children = np.empty((2 * room, probes), np.complex64)
-        keys, table, count = np.empty((room, 9), np.int64), np.full(8 * alive + 9, -1, np.int64), 1
-        reached, pinned = np.zeros((room, 2), np.int64), 0
-        keys[0], coordinates[nodes], children[0], reached[0, 1] = 0, 0, 0, probes
-        _slot(table, keys, 0)
+        children, reached, slots = amplitudes[1 - step % 2], reaches[1 - step % 2], table[: 8 * alive + 9]
+        for n in range(len(slots)):
+            slots[n] = -1
+        for n in range(probes):
+            children[0, n] = 0
+        for column in range(8):
+            keys[0, column], coordinates[nodes, column] = 0, 0
+        keys[0, 8], reached[0, 0], reached[0, 1] = 0, 0, probes
+        _slot(slots, keys, 0)
         for state in range(alive):
-            source, low, high = first[step] + state, reaches[state, 0], reaches[state, 1]
-            relax(
-                amplitudes[state],
-                reaches[state],
-                coordinates[source],
-                row,
-                transverse[source],
-                rates,
-                state == 0,
-            )
-            values, carried = amplitudes[state][low:high], scratch[low:high]
+            source, whole, reach = first[step] + state, amplitudes[step % 2, state], reaches[step % 2, state]
+            relax(whole, reach, coordinates[source], row, transverse[source], rates, state == 0)
+            low, high = reach[0], reach[1]
+            values, carried = whole[low:high], scratch[low:high]
             if state and size(values, scale) < tolerance / 2:
                 continue
             for column in range(8):
@@ -228,55 +259,63 @@ def _fill_graph(
                 # An excitation leaves its FID in the graph even at an inversion's null.
                 excited = state == 0 and kind >= TIP and size(beta, scale) > 20 * tolerance
                 if excited or flow[links] >= tolerance / 4:
-                    child = _slot(table, keys, count)
+                    child = _slot(slots, keys, count)
                     pinned, flow[links] = child if excited else pinned, max(flow[links], tolerance / 4)
-                    count += child == count
+                    if child == count:
+                        reached[child, 0], reached[child, 1], count = 0, 0, count + 1
                     merge(carried, low, floor, children[child], reached[child])
                     edges[links, 0], edges[links, 1], edges[links, 2] = source, child, kind
                     links += 1
-        links = _prune(graph, step, children, reached[:count], keys, pinned, scale, old_links, links)
-        amplitudes, children, reaches = children, amplitudes, reached
+        for child in range(count):
+            transverse[nodes + child] = keys[child, 8]
+        new = coordinates[nodes:], transverse[nodes:], strength[nodes:]
+        first[step + 2] = nodes + _prune(children, reached, *new, slots[:count], pinned, scale, tolerance)
+        links = _relink(edges, flow, old_links, links, slots, nodes)
     return len(pulse), links
 
 
-@compiled(error_model="numpy")
+@inlined_exactly
 def _prune(
-    graph: PhaseGraph,
-    step: int,
-    children: Complexes,
+    amplitudes: Complexes,
     reaches: Ints,
-    keys: Ints,
+    coordinates: Floats,
+    transverse: Bools,
+    strength: Floats,
+    renumbered: Ints,
     pinned: int,
     scale: float,
-    start: int,
-    stop: int,
+    tolerance: float,
 ) -> int:
-    """Turn a step's strong new states into nodes, and drop the others with the edges that lead to them.
+    """Move a step's strong new states to the front of their arrays, and return their number.
 
-    The step's edges are `start` up to `stop`, and the new `stop` is returned. State `pinned`, the FID of an
-    excitation, is kept however weak it is.
+    `renumbered` gets each state's new place, or −1. State `pinned`, the FID of an excitation, is kept however
+    weak it is.
     """
-    first, coordinates, transverse, strength, edges, flow, tolerance = graph
-    nodes, renumbered, born = first[step + 1], np.full(len(reaches), -1, np.int64), 0
-    for child in range(len(reaches)):
+    born = 0
+    for child in range(len(renumbered)):
         low, high = reaches[child, 0], reaches[child, 1]
-        values, into = children[child][low:high], children[born][low:high]
-        strong = size(values, scale)
+        values, into = amplitudes[child][low:high], amplitudes[born][low:high]
+        strong, renumbered[child] = size(values, scale), -1
         if child == 0 or child == pinned or strong >= tolerance:
-            renumbered[child] = nodes + born
-            transverse[nodes + born] = keys[child, 8]
-            strength[nodes + born] = max(strong, tolerance)
-            for column in range(8):
-                coordinates[nodes + born, column] = coordinates[nodes + child, column]
-            for n in range(len(values)):
-                into[n] = values[n]
-            reaches[born, 0], reaches[born, 1] = low, high
+            renumbered[child], strength[born] = born, max(strong, tolerance)
+            if born < child:
+                transverse[born], reaches[born, 0], reaches[born, 1] = transverse[child], low, high
+                for column in range(8):
+                    coordinates[born, column] = coordinates[child, column]
+                for n in range(len(values)):
+                    into[n] = values[n]
             born += 1
-    first[step + 2], kept = nodes + born, start
+    return born
+
+
+@inlined_exactly
+def _relink(edges: Ints, flow: Floats, start: int, stop: int, renumbered: Ints, first_node: int) -> int:
+    """Point a step's edges at the nodes that `_prune` kept, drop the others, and return the new `stop`."""
+    kept = start
     for link in range(start, stop):
         target = renumbered[edges[link, 1]]
         if target >= 0:
-            edges[kept, 0], edges[kept, 1], edges[kept, 2] = edges[link, 0], target, edges[link, 2]
-            flow[kept] = flow[link]
+            edges[kept, 0], edges[kept, 2], flow[kept] = edges[link, 0], edges[link, 2], flow[link]
+            edges[kept, 1] = first_node + target
             kept += 1
     return kept

@@ -12,6 +12,7 @@ from seqsim.pathways.transfer import KEEP, STAY, transfer
 
 LARGEST = 0.0
 """The value of `scale` that asks for the largest amplitude in place of a sum."""
+_TWO_PI_SQUARED = 4 * np.pi**2
 
 
 @inlined
@@ -20,7 +21,7 @@ def size(values: Complexes, scale: float) -> float:
     total = np.float32(0)
     if scale == LARGEST:
         for n in range(len(values)):
-            total = max(total, values[n].real ** 2 + values[n].imag ** 2)
+            total = max(total, values[n].real * values[n].real + values[n].imag * values[n].imag)
         return float(np.sqrt(total))
     for n in range(len(values)):
         total += abs(values[n].real) + abs(values[n].imag)
@@ -66,7 +67,9 @@ def relax(
     points = len(values) // rates.shape[1]
     for tissue in range(rates.shape[1]):
         left = np.float32(
-            np.exp(-min(rates[int(transverse), tissue] * row[TAU] + 4 * np.pi**2 * b * rates[2, tissue], 40))
+            np.exp(
+                -min(rates[int(transverse), tissue] * row[TAU] + _TWO_PI_SQUARED * b * rates[2, tissue], 40)
+            )
         )
         grown = np.float32(regrow * (1 - left) / 2)
         mine = values[max(tissue * points, reach[0]) : min((tissue + 1) * points, reach[1])]
@@ -107,8 +110,10 @@ def merge(values: Complexes, offset: int, floor: float, target: Complexes, reach
         high -= 1
     if reach[0] == reach[1]:
         reach[0] = reach[1] = offset + low
-    target[offset + low : reach[0]] = 0
-    target[reach[1] : offset + high] = 0
+    for n in range(offset + low, reach[0]):
+        target[n] = 0
+    for n in range(reach[1], offset + high):
+        target[n] = 0
     reach[0], reach[1] = min(reach[0], offset + low), max(reach[1], offset + high)
     added, into = values[low:high], target[offset + low : offset + high]
     for n in range(len(added)):

@@ -126,13 +126,14 @@ def steps_through(
         One step for each kept pulse. The first starts from equilibrium, so its evolution is zero.
     """
     kept = np.asarray(kept, dtype=np.int64)
-    return Steps(_joined(evolutions, span_ids, kept), pulse_ids[kept].astype(np.int64), phasors[kept])
-
-
-@compiled()
-def _joined(evolutions: Floats, span_ids: Ints, kept: Ints) -> Floats:
-    """Add up the evolutions between kept pulses, with the cross terms of the q that earlier spans leave."""
     rows = np.zeros((len(kept), COLUMNS))
+    _join(evolutions, span_ids, kept, rows)
+    return Steps(rows, pulse_ids[kept].astype(np.int64), phasors[kept])
+
+
+@compiled(allocates=False)
+def _join(evolutions: Floats, span_ids: Ints, kept: Ints, rows: Floats) -> None:
+    """Add up the evolutions between kept pulses, with the cross terms of the q that earlier spans leave."""
     for step in range(1, len(kept)):
         total = rows[step]
         for span in range(kept[step - 1] + 1, kept[step] + 1):
@@ -145,4 +146,3 @@ def _joined(evolutions: Floats, span_ids: Ints, kept: Ints) -> Floats:
                 total[9 + axis] += total[1 + axis] * row[TAU]
             for column in range(COLUMNS):
                 total[column] += row[column]
-    return rows

@@ -99,25 +99,38 @@ class Waveform:
         later = self.times > 0
         corners = np.concatenate([[0.0], self.times[later], [np.inf]])
         values = np.concatenate([self.at(np.zeros(1)), self.values[later], self.values[-1:]])
-        return Moments(*_integrate(corners, values, np.asarray(times, dtype=float)))
+        n, c = len(times), values.shape[1]
+        sums = Moments(np.zeros((n, c)), np.zeros((n, c)), np.zeros((n, c, c)))
+        _integrate(corners, np.ascontiguousarray(values), np.array(times, float), *sums, *np.zeros((2, c)))
+        return sums
 
 
-@compiled()
-def _integrate(corners: Floats, values: Floats, times: Floats) -> tuple[Floats, Floats, Floats]:
-    """Sum the integrals piece by piece, in closed form.
+@compiled(allocates=False, error_model="numpy")
+def _integrate(
+    corners: Floats,
+    values: Floats,
+    times: Floats,
+    q: Floats,
+    first: Floats,
+    second: Floats,
+    g: Floats,
+    s: Floats,
+) -> None:
+    """Sum the integrals piece by piece, in closed form, into `q`, `first` and `second`, which hold zeros.
 
     On a straight piece of length h, q = q₀ + g u + s u² for u = t / h from 0 to 1. The fractions below are
     the integrals of the powers of u.
     """
-    n, c = len(times), values.shape[1]
-    out_q, out_first, out_second = np.zeros((n, c)), np.zeros((n, c)), np.zeros((n, c, c))
-    q, first, second, g, s = np.zeros(c), np.zeros(c), np.zeros((c, c)), np.zeros(c), np.zeros(c)
-    now, piece = 0.0, 0
-    for index in range(n):
-        while now < times[index]:
+    c, now, piece = values.shape[1], 0.0, 0
+    for n in range(len(times)):
+        for i in range(c if n else 0):
+            q[n, i], first[n, i] = q[n - 1, i], first[n - 1, i]
+            for j in range(c):
+                second[n, i, j] = second[n - 1, i, j]
+        while now < times[n]:
             while corners[piece + 1] <= now:
                 piece += 1
-            end = min(corners[piece + 1], times[index])
+            end = min(corners[piece + 1], times[n])
             h = end - now
             for i in range(c):
                 slope = (values[piece + 1, i] - values[piece, i]) / (corners[piece + 1] - corners[piece])
@@ -125,17 +138,12 @@ def _integrate(corners: Floats, values: Floats, times: Floats) -> tuple[Floats, 
                 s[i] = slope * h * h / 2
             for i in range(c):
                 for j in range(c):
-                    second[i, j] += h * (
-                        q[i] * (q[j] + g[j] / 2 + s[j] / 3)
-                        + g[i] * (q[j] / 2 + g[j] / 3 + s[j] / 4)
-                        + s[i] * (q[j] / 3 + g[j] / 4 + s[j] / 5)
+                    second[n, i, j] += h * (
+                        q[n, i] * (q[n, j] + g[j] / 2 + s[j] / 3)
+                        + g[i] * (q[n, j] / 2 + g[j] / 3 + s[j] / 4)
+                        + s[i] * (q[n, j] / 3 + g[j] / 4 + s[j] / 5)
                     )
             for i in range(c):
-                first[i] += h * (q[i] + g[i] / 2 + s[i] / 3)
-                q[i] += g[i] + s[i]
+                first[n, i] += h * (q[n, i] + g[i] / 2 + s[i] / 3)
+                q[n, i] += g[i] + s[i]
             now = end
-        for i in range(c):
-            out_q[index, i], out_first[index, i] = q[i], first[i]
-            for j in range(c):
-                out_second[index, i, j] = second[i, j]
-    return out_q, out_first, out_second
