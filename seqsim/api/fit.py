@@ -17,6 +17,7 @@ from seqsim.api.fit_input import DiffusionImages, File, FitInput, Mask, load_inp
 from seqsim.api.scheme import Scheme
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, suggest, warn
+from seqsim.core.progress import working_on
 from seqsim.core.tensors import trace
 from seqsim.core.units import MM2_S
 from seqsim.estimator import MAPS, Flag, TensorFit
@@ -169,7 +170,11 @@ class Fit:
             The order of the tensor's elements: "mrtrix" is xx, yy, zz, xy, xz, yz; "fsl" is xx, xy, xz, yy,
             yz, zz; "dipy" is xx, xy, yy, xz, yz, zz. They are in world axes in each case.
         """
-        with output_folder(Path(folder), "fit", self._settings, self._settings["seed"]) as stage:
+        settings = self._settings
+        with (
+            output_folder(Path(folder), "fit", settings, settings["seed"]) as stage,
+            working_on("Writing maps"),
+        ):
             self.write(stage, tensor_order=tensor_order)
 
     @checked
@@ -300,7 +305,8 @@ def fit(
     """
     asked = _asked_maps(maps, bootstrap is not None)
     tables = {"bval": bval, "bvec": bvec, "bmatrix": bmatrix, "table": table}
-    scan = load_input(images, tables, [exclude] if isinstance(exclude, int) else exclude, bvalue_scaling)
+    with working_on("Reading the images"):
+        scan = load_input(images, tables, [exclude] if isinstance(exclude, int) else exclude, bvalue_scaling)
     names = _saved_maps(asked, scan, bootstrap is not None)
     inside = None if mask is None else scan.region(mask, "The mask")
     if method == "pairs" and scan.table is not None:

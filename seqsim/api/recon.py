@@ -15,6 +15,7 @@ from seqsim.api.simulate import Simulation
 from seqsim.api.tissue import stated_tissue
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, warn
+from seqsim.core.progress import working_on
 from seqsim.core.units import S_MM2
 from seqsim.figures.images import images_figure
 from seqsim.figures.style import png_bytes
@@ -141,7 +142,7 @@ class Images:
             It is made if needed. Either all files are written or none, and a file that seqsim did not write
             is never replaced.
         """
-        with output_folder(Path(folder), "recon", self._inputs) as stage:
+        with output_folder(Path(folder), "recon", self._inputs) as stage, working_on("Writing images"):
             write_images(stage, self._series, self._timeline)
 
     def __repr__(self) -> str:
@@ -213,10 +214,12 @@ def recon(
     scan = RawScan(layout, read, taper, whitening, ghost_correction=ghost_correction)
     orientation = np.eye(4) if samples.orientation is None else samples.orientation
     if calibration is not None:
-        scan = replace(scan, calibration=_calibration(calibration, file, scan, samples, conjugate))
+        with working_on("Reading the calibration scan"):
+            scan = replace(scan, calibration=_calibration(calibration, file, scan, samples, conjugate))
     if fieldmap is not None:
         source = Path(fieldmap) if isinstance(fieldmap, str | PathLike) else fieldmap
-        field = read_field_map(source, layout.grid, orientation @ layout.grid.affine, log)
+        with working_on("Reading the field map"):
+            field = read_field_map(source, layout.grid, orientation @ layout.grid.affine, log)
         scan = replace(scan, field=field)
     series = reconstruct(file.timeline, scan, log, complex)
     for sentence, warned in log.entries.items():
@@ -250,7 +253,8 @@ def _layout_of(raw: RawSource, file: SeqFile, tissue: StatedTissue) -> ImageLayo
         if isinstance(raw, Simulation) and tissue == StatedTissue():
             found = raw._layout
         else:
-            found = lay_out(file.timeline, find_echoes(file.timeline, tissue=tissue))
+            with working_on("Sorting the echoes into images"):
+                found = lay_out(file.timeline, find_echoes(file.timeline, tissue=tissue))
         if not isinstance(found, ImageLayout):
             raise found
     except NotAnImageError as error:
@@ -260,7 +264,10 @@ def _layout_of(raw: RawSource, file: SeqFile, tissue: StatedTissue) -> ImageLayo
 
 def _samples_of(raw: RawSource, file: SeqFile, conjugate: bool | None, measurement: int | None) -> Raw:
     if not isinstance(raw, Simulation):
-        return read_raw(Path(raw), file.timeline, conjugate=conjugate, measurement=measurement, seq=file.data)
+        with working_on("Reading the raw data"):
+            return read_raw(
+                Path(raw), file.timeline, conjugate=conjugate, measurement=measurement, seq=file.data
+            )
     if conjugate or measurement not in (None, 1):
         raise InputError(
             "conjugate and measurement are for files. A Simulation is one scan in seqsim's sign."
@@ -297,6 +304,7 @@ def _own_sequence(raw: Path) -> SeqFile | None:
     return read_seq(raw.with_suffix(".seq")) if raw.with_suffix(".seq").is_file() else None
 
 
+@working_on("Reading the sequence")
 def _sequence_of(raw: Path, given: SequenceSource | None) -> SeqFile:
     """The sequence that was given, else the raw data's own, else `sequence.seq` beside it."""
     if given is not None:

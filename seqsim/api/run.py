@@ -1,6 +1,8 @@
 """`seqsim.run`: design, export, simulate, reconstruct, fit and report."""
 
+import copy
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +21,7 @@ from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Engine, Options, Simulation, simulated
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import InputError
+from seqsim.core.parallel import meanwhile
 from seqsim.core.progress import working_on
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MM2_S, S_MM2
@@ -98,6 +101,10 @@ class Run:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `run.json` holds: the errors against the truth, and the bias of using nominal b."""
+        return copy.deepcopy(self._facts)
+
+    @cached_property
+    def _facts(self) -> dict[str, Any]:
         tensor, facts = self.fit["tensor"] * MM2_S, self.simulation.to_dict()
         return {
             "protocol": self.design._source.name,
@@ -147,29 +154,29 @@ class Run:
         raw
             False leaves out `raw.h5` and `signal.npy`, which are most of a large scan's files.
         """
-        with working_on("Comparing with the truth"):
-            facts = self.to_dict()
-        inputs = {key: facts[key] for key in ("protocol", "phantom", "engine", "snr")}
+        facts, series, timeline = self.simulation.to_dict(), self.images._series, self.images._timeline
+        inputs = {"protocol": self.design._source.name} | {k: facts[k] for k in ("phantom", "engine", "snr")}
         with output_folder(Path(folder), "run", inputs, facts["seed"]) as stage:
-            with working_on("Writing the sequence"):
-                self.design._write(stage)
-            self.simulation._write(stage, raw)
-            with working_on("Writing images and maps"):
-                self._write_images(stage, bids)
-            write_json(stage / "run.json", facts)
-            with working_on("Drawing the report"):
-                (stage / "report.html").write_text(self.report(), encoding="utf-8")
+            # One thread draws all figures, since Matplotlib is not safe in several.
+            steps: dict[str, Callable[[], object]] = {
+                "Writing the sequence": lambda: self.design._write(stage),
+                "Comparing with the truth": lambda: write_json(stage / "run.json", self._facts),
+                "Writing maps": lambda: self._write_maps(stage),
+                "Drawing the report": lambda: (stage / "report.html").write_text(self.report(), "utf-8"),
+            }
+            with meanwhile(steps):
+                self.simulation._write(stage, raw)
+                with working_on("Writing images"):
+                    write_images(stage, series, timeline)
+                    if bids:
+                        write_bids(stage / "bids", series, timeline)
 
-    def _write_images(self, folder: Path, bids: bool) -> None:
-        images = self.images
-        write_images(folder, images._series, images._timeline)
+    def _write_maps(self, folder: Path) -> None:
         for name in ("maps", "truth"):
             (folder / name).mkdir()
         self.fit.write(folder / "maps")
         for name, image in self.truth.items():
-            write_image(folder / "truth" / f"{name}.nii.gz", *left_handed(image, images.affine))
-        if bids:
-            write_bids(folder / "bids", images._series, images._timeline)
+            write_image(folder / "truth" / f"{name}.nii.gz", *left_handed(image, self.images.affine))
 
     @cached_property
     def _truth(self) -> Truth:
@@ -194,7 +201,7 @@ class Run:
         """The tensors that the same images give when the protocol's b is believed."""
         b = self.design._solution.nominal_b[: self.images.data.shape[3]]
         return fit_tensor(
-            self.images.data, b, self.fit.to_dict()["method"], self._inside, "Fitting with nominal b"
+            self.images.data, b, self.fit._settings["method"], self._inside, "Fitting with nominal b"
         ).tensor
 
     def __repr__(self) -> str:
@@ -239,9 +246,11 @@ def run(
     -------
     The `Run`, which holds the result of each stage and the truth.
     """
-    options, (source, ready) = Options(engine, snr, seed, spins, executor), loaded(protocol, overrides)
-    options = replace(options, noise_density=source.scanner.noise_density)
-    scanned = load_phantom(source.phantom if phantom is None else phantom)
+    options = Options(engine, snr, seed, spins, executor)
+    with working_on("Reading the protocol and the phantom"):
+        source, ready = loaded(protocol, overrides)
+        options = replace(options, noise_density=source.scanner.noise_density)
+        scanned = load_phantom(source.phantom if phantom is None else phantom)
     return carried_out(source, scanned, options, method, ready)
 
 
@@ -261,7 +270,8 @@ def carried_out(
     method: Method = "wls",
     ready: Design | None = None,
 ) -> Run:
-    protocol, geometry = source.protocol, source.protocol.geometry
+    with working_on("Choosing the directions"):
+        protocol, geometry = source.protocol, source.protocol.geometry
     b = protocol.diffusion.b[: len(protocol.diffusion.b) - protocol.diffusion.reversed_b0]
     require_tensor(protocol.diffusion.directions, source.name)
     if b.min() > 0.9 * b.max():
@@ -271,6 +281,7 @@ def carried_out(
         sequence = ready or designed(source)
     with working_on("Reading the exported file"):
         file, scanner = load_sequence(sequence, None)
+    with working_on("Sorting the echoes into images"):
         sorted_ = _sorted(sequence, file)
     simulation = simulated(file, scanner, phantom, options, sorted_)
     images = recon.recon(simulation)

@@ -15,7 +15,7 @@ from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.core.arrays import Complexes
 from seqsim.core.errors import InputError, suggest
 from seqsim.core.limits import require_memory
-from seqsim.core.progress import working_on
+from seqsim.core.progress import track, working_on
 from seqsim.core.signal import Signal
 from seqsim.core.units import MM
 from seqsim.engines.job import Job
@@ -139,12 +139,15 @@ class Simulation:
 
     @cached_property
     def _echoes(self) -> list[Echo]:
-        return find_echoes(self._file.timeline)
+        with working_on("Finding the echoes"):
+            return find_echoes(self._file.timeline)
 
     @cached_property
     def _layout(self) -> ImageLayout | NotAnImageError:
+        echoes = self._echoes
         try:
-            return lay_out(self._file.timeline, self._echoes)
+            with working_on("Sorting the echoes into images"):
+                return lay_out(self._file.timeline, echoes)
         except NotAnImageError as error:
             return error
 
@@ -181,10 +184,11 @@ def _write_npy(path: Path, signal: Signal) -> None:
         header = {"descr": "<c8", "fortran_order": False, "shape": (signal.coils, signal.samples)}
         np.lib.format.write_array_header_1_0(file, header)
         origin, step = file.tell(), _CHUNK // signal.coils
-        for start in range(0, signal.samples, step):
+        starts = range(0, signal.samples, step)
+        for start in track(starts, "Writing signal.npy", len(starts)):
             for coil, row in enumerate(signal.read(start, min(start + step, signal.samples))):
                 file.seek(origin + 8 * (coil * signal.samples + start))
-                file.write(row.astype("<c8").tobytes())
+                file.write(np.ascontiguousarray(row, "<c8").data)
 
 
 @checked
@@ -231,7 +235,9 @@ def simulate(
         Its `signal` is (coils, samples).
     """
     options = Options(engine, snr, seed, spins, executor)
-    return simulated(*load_sequence(sequence, scanner), load_phantom(phantom), options)
+    with working_on("Reading the sequence and the phantom"):
+        loaded, scanned = load_sequence(sequence, scanner), load_phantom(phantom)
+    return simulated(*loaded, scanned, options)
 
 
 def simulated(
@@ -247,9 +253,11 @@ def simulated(
     """
     timeline = file.timeline
     signal = Signal(scanner.coils if scanner else 1, int(timeline.adcs.offsets[-1]))
-    if not (views := find_views(timeline)):
-        raise InputError(f"{file.name}: no ADC event follows an RF pulse, so there is no signal to simulate.")
     with working_on("Sampling the phantom"):
+        if not (views := find_views(timeline)):
+            raise InputError(
+                f"{file.name}: no ADC event follows an RF pulse, so there is no signal to simulate."
+            )
         voxels = voxels_for(phantom, timeline, views)
     flaws = scanner.imperfections if scanner else Imperfections()
     facts = {

@@ -1,23 +1,26 @@
 """Independent units of work on any `concurrent.futures` executor."""
 
 import os
+import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from seqsim.core.progress import track
+from seqsim.core.progress import track, working_on
 
 _Unit = TypeVar("_Unit")
 _Result = TypeVar("_Result")
 
 _AHEAD_ELSEWHERE = 64
 """Units in flight on an executor of the caller's, whose size is unknown."""
+_SWITCH_INTERVAL = 2e-4
+"""Seconds. At Python's usual 5 ms, a thread that often leaves the GIL would mostly wait to get it back."""
 
 
 class _OneBlasThread:
@@ -89,3 +92,25 @@ def map_units(
                 yield pending.popleft().result()
 
         yield from track(results(), name, total)
+
+
+@contextmanager
+def meanwhile(steps: Mapping[str, Callable[[], object]]) -> Iterator[None]:
+    """Run `steps` in turn on a second thread during the block, and then wait for each under its name.
+
+    The steps themselves show no progress. After an error, those that have not started are dropped.
+    """
+    usual, thread = sys.getswitchinterval(), ThreadPoolExecutor(1)
+    if hurried := usual > 2 * _SWITCH_INTERVAL:
+        sys.setswitchinterval(_SWITCH_INTERVAL)
+    try:
+        with _ONE_BLAS_THREAD:
+            futures = {name: thread.submit(step) for name, step in steps.items()}
+            yield
+            for name, future in futures.items():
+                with working_on(name):
+                    future.result()
+    finally:
+        if hurried:
+            sys.setswitchinterval(usual)
+        thread.shutdown(cancel_futures=True)

@@ -56,14 +56,17 @@ class Signal:
 
     def write(self, start: int, data: Complexes) -> None:
         """Replace the samples from `start` on with `data`, which is (coils, count)."""
+        stored = np.ascontiguousarray(data.T, _SAMPLE)
         with self._lock:
             self._file.seek(int(start) * self._stride)
-            self._file.write(data.T.astype(_SAMPLE).tobytes())
+            self._file.write(stored.view(np.uint8).reshape(-1).data)
 
     def add(self, start: int, data: Complexes) -> None:
         """Add `data`, which is (coils, count), to the samples from `start` on."""
         with self._lock:
-            self.write(start, self.read(start, start + data.shape[1]) + data)
+            total = self.read(start, start + data.shape[1])
+            total += data
+            self.write(start, total)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The samples are in memory twice: as an array, and in the pickle.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from seqsim.core.arrays import Complexes
+from seqsim.core.parallel import map_units
 from seqsim.core.signal import Signal
 from seqsim.core.units import TICK
 from seqsim.timeline import Timeline
@@ -52,11 +53,20 @@ class Noise:
         """
         random = np.random.default_rng([self._seed, 2, draw, start])
         normal = random.standard_normal((self._coils, stop - start, 2), np.float32).view(np.complex64)[..., 0]
-        events = np.searchsorted(self._offsets, np.arange(start, stop), side="right") - 1
-        return np.asarray(normal * self.deviations[events].astype(np.float32))
+        first, last = np.searchsorted(self._offsets, [start, stop - 1], side="right") - 1
+        counts = np.diff(self._offsets[first : last + 2].clip(start, stop))
+        normal *= np.repeat(self.deviations[first : last + 1].astype(np.float32), counts)
+        return normal
 
     def add_to(self, signal: Signal, density: float) -> None:
         """Add noise of `density`, in mm³·√s, to the whole of `signal` in place."""
         step = _CHUNK // signal.coils
-        for start in range(0, signal.samples if density else 0, step):
-            signal.add(start, density * self(0, start, min(start + step, signal.samples)))
+        starts = range(0, signal.samples if density else 0, step)
+
+        def add(start: int) -> None:
+            noise = self(0, start, min(start + step, signal.samples))
+            noise *= density
+            signal.add(start, noise)
+
+        for _ in map_units(add, starts, len(starts), "Adding noise", None):
+            pass

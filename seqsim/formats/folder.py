@@ -6,13 +6,16 @@ import math
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from seqsim.core.errors import InputError
+from seqsim.core.parallel import cores
+from seqsim.core.progress import working_on
 from seqsim.core.version import FORMAT_VERSION, __version__
 
 RECORD = "seqsim.json"
@@ -63,10 +66,14 @@ def output_folder(
     require_writable(folder, ())
     with _staging(folder) as stage:
         yield stage
-        files = {p.relative_to(stage).as_posix(): _digest(p) for p in sorted(stage.rglob("*")) if p.is_file()}
+        paths = [path for path in sorted(stage.rglob("*")) if path.is_file()]
+        with working_on("Recording the files"), ThreadPoolExecutor(cores()) as threads:
+            digests = zip(paths, threads.map(_digest, paths), strict=True)
+            files = {path.relative_to(stage).as_posix(): digest for path, digest in digests}
         record = {"version": __version__, "inputs": inputs, "seed": seed, "complete": True, "files": files}
         if folder.exists():
-            _merge(stage, folder, command, record)
+            with working_on("Replacing earlier files") if (folder / RECORD).exists() else nullcontext():
+                _merge(stage, folder, command, record)
         else:
             write_json(stage / RECORD, {"commands": {command: record}})
             folder.parent.mkdir(parents=True, exist_ok=True)
@@ -108,7 +115,8 @@ def _merge(stage: Path, folder: Path, command: str, record: dict[str, Any]) -> N
     require_writable(folder, record["files"])
     records = _records(folder)
     earlier = records.get(command, {"files": {}})
-    stale = [name for name in earlier["files"] if _is_ours(folder, name, records)]
+    known = {name for name in record["files"] if (folder / name).exists()}  # just found to be ours
+    stale = [name for name in earlier["files"] if name in known or _is_ours(folder, name, records)]
     replaced = {f"{command} (replaced)": {**earlier, "complete": False}}
     _store(stage, folder, records | replaced | {command: {**record, "complete": False}})
     for name in stale:

@@ -1,12 +1,13 @@
 """Writing raw data as ISMRMRD. Acquisitions go through h5py in batches, because a scan has 300,000."""
 
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from seqsim.core.arrays import Floats
+from seqsim.core.arrays import Array, Complexes, Floats, Ints
 from seqsim.core.progress import track
 from seqsim.core.signal import Signal
 from seqsim.formats.ismrmrd_header import ACQUISITION, Heads, xml_header
@@ -47,17 +48,31 @@ def write_raw(
         group.create_dataset("pulseq", data=np.frombuffer(seq, np.uint8), compression="gzip")
         data = group.create_dataset("data", (len(heads),), ACQUISITION, maxshape=(None,))
         for low, high in track(pairwise(bounds), "Writing raw data", len(bounds) - 1):
+            start, stop = int(starts[low]), int(starts[high])
+            edges = starts[low : high + 1] - start
+            samples = _by_acquisition(signal.read(start, stop), edges).view(np.float32)
             batch = np.zeros(high - low, ACQUISITION)
             batch["head"] = heads.between(int(low), int(high))
-            edges = (starts[low : high + 1] - starts[low]).tolist()
-            samples, k = (
-                signal.read(starts[low], starts[high]),
-                trajectories.between(starts[low], starts[high]),
-            )
-            for n, (a, b) in enumerate(pairwise(edges)):
-                batch["data"][n] = np.ascontiguousarray(samples[:, a:b]).view(np.float32).ravel()
-                batch["traj"][n] = k[a:b].ravel()
+            batch["data"] = _pieces(samples, 2 * signal.coils * edges)
+            batch["traj"] = _pieces(trajectories.between(start, stop).ravel(), 3 * edges)
             data[low:high] = batch
+
+
+def _by_acquisition(samples: Complexes, edges: Ints) -> Complexes:
+    """Flatten (coils, samples) so that each acquisition, between two `edges`, holds its coils in turn."""
+    coils, counts = len(samples), np.diff(edges)
+    runs = np.flatnonzero(np.diff(counts, prepend=0, append=0))
+    flat = np.empty(samples.size, np.complex64)
+    for first, stop in pairwise(runs.tolist()):
+        a, b, count = edges[first], edges[stop], counts[first]
+        alike = samples.T[a:b].reshape(-1, count, coils)
+        flat[a * coils : b * coils].reshape(-1, coils, count)[:] = alike.mT
+    return flat
+
+
+def _pieces(values: Floats, edges: Ints) -> Array:
+    """Cut flat `values` at `edges`, into an array of arrays."""
+    return np.fromiter((values[a:b] for a, b in pairwise(edges.tolist())), object, len(edges) - 1)
 
 
 class _Trajectories:
@@ -66,19 +81,18 @@ class _Trajectories:
     def __init__(self, timeline: Timeline, echoes: list[Echo]) -> None:
         self._timeline, self._starts = timeline, {echo.span: echo.main.k for echo in echoes}
         self._edges = timeline.adcs.offsets[timeline.span_adcs]
-        self._moments: dict[int, Floats] = {}
+        self._moments, self._k = lru_cache(4)(self._moments_in), lru_cache(4)(self._k_in)
 
     def between(self, start: int, stop: int) -> Floats:
         """Return k at the samples from `start` up to `stop`, as (samples, 3) in cycles/m."""
         first, last = np.searchsorted(self._edges, [start, stop - 1], side="right") - 1
-        self._moments = self._moments if len(self._moments) < 16 else {}
-        k = np.concatenate([self._of(span) for span in range(first, last + 1)])
-        return np.asarray(k[start - self._edges[first] :][: stop - start], dtype=np.float32)
+        ids, spans = self._timeline.spans.ids, first + np.flatnonzero(np.diff(self._edges[first : last + 2]))
+        k = np.concatenate([self._k(ids[n], tuple(self._starts.get(n, (0, 0, 0)))) for n in spans.tolist()])
+        return k[start - self._edges[first] :][: stop - start]
 
-    def _of(self, number: int) -> Floats:
-        spans, ids = self._timeline.spans
-        if ids[number] not in self._moments:
-            self._moments[ids[number]] = (
-                spans[ids[number]].gradients.moments(spans[ids[number]].sample_times).q
-            )
-        return np.asarray(self._moments[ids[number]] + self._starts.get(number, 0))
+    def _k_in(self, span_id: int, start: tuple[float, ...]) -> Floats:
+        return np.asarray(self._moments(span_id) + start, np.float32)
+
+    def _moments_in(self, span_id: int) -> Floats:
+        span = self._timeline.spans.items[span_id]
+        return span.gradients.moments(span.sample_times).q

@@ -1,5 +1,6 @@
 """NIfTI files and NiBabel images, with affines in mm."""
 
+import gzip
 import math
 import warnings
 import zlib
@@ -28,6 +29,10 @@ _QFORM_ROUNDING = 3e-3
 """In radians. A quaternion in single precision can be off by half of this, near a half turn."""
 _LEAST_SHIFT = 0.05
 """In voxels. Origins that are nearer differ by rounding."""
+_SAMPLED_RUNS, _RUN = 100, 256
+"""So many runs of so many values show how well an image compresses."""
+_WORTH_COMPRESSING = 0.8
+"""An image that would keep more than this share of its size is stored in its gzip file as it is."""
 
 
 def read_image(source: Path | SpatialImage, name: str = "The image") -> tuple[Array, Floats]:
@@ -69,7 +74,18 @@ def write_image(path: Path, data: Array, affine: Floats) -> None:
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm")
-    image.to_filename(path)
+    if path.suffix.lower() != ".gz":
+        image.to_filename(path)
+        return
+    with path.open("wb") as file, gzip.GzipFile("", "wb", _level(image.dataobj), file, mtime=0) as stream:
+        image.to_stream(stream)
+
+
+def _level(data: Array) -> int:
+    """The gzip level: 1, or 0 if a sample hardly shrinks. Noise takes most time and saves least."""
+    starts = np.random.default_rng(0).integers(data.size, size=_SAMPLED_RUNS)
+    sample = b"".join(data.T.flat[start : start + _RUN].tobytes() for start in starts)
+    return int(len(zlib.compress(sample, 1)) < _WORTH_COMPRESSING * len(sample))
 
 
 def left_handed(data: Array, affine: Floats) -> tuple[Array, Floats]:

@@ -34,22 +34,32 @@ class CartesianSolver(CorrectingSolver):
     """Fully sampled lines take a direct transform. All others go through a `ColumnOperator`."""
 
     def image(self, image: Image) -> Complexes:
-        grid, bands, count = self.grid, self.maps_for(image), self.grid.matrix[1]
-        profiles = self.corrected(image)
-        whole = self._joined(image, profiles, range(len(image)))
-        step = max(int(np.gcd.reduce(np.diff(np.unique(whole.rows)))), 1)
-        numbers = np.arange(count) - count // 2
-        covered = (numbers > whole.rows.min() - step) & (numbers < whole.rows.max() + step)
-        if bands is None:
-            coils = [self._finished(self._k_space(whole, z), None) for z in grid.slices[list(self.group)]]
-            result = np.array([sum_of_squares(each, self.scan.whitening) for each in coils])
-        else:
-            combined = self._combined(image, profiles, whole, bands)
-            gains = np.array([grid.along_lines_by_size(band.gain) for band in bands])
-            result = self._finished(fourier.to_lines(combined), covered) * gains
+        return np.asarray(self.images([image])[0])
+
+    def images(self, images: list[Image]) -> Complexes:
+        """Images that share their coil maps and their range of lines are finished together."""
+        grid, count = self.grid, self.grid.matrix[1]
+        result = np.empty((len(images), len(self.group), *grid.shape[1::-1]), np.complex64)
+        alike: dict[object, tuple[list[CoilMaps], Bools, dict[int, Complexes]]] = {}
+        for number, image in enumerate(images):
+            bands, profiles = self.maps_for(image), self.corrected(image)
+            whole = self._joined(image, profiles, range(len(image)))
+            if bands is None:
+                coils = (self._finished(self._k_space(whole, z)) for z in grid.slices[list(self.group)])
+                result[number] = [sum_of_squares(each, self.scan.whitening) for each in coils]
+            else:
+                covered = _covered(whole.rows, count)
+                lines = alike.setdefault((id(bands[0]), covered.tobytes()), (bands, covered, {}))[2]
+                lines[number] = self._combined(image, profiles, whole, bands)
+        for bands, covered, lines in alike.values():
+            gains = np.array([grid.along_lines_by_size(band.gain) for band in bands], np.complex64)
+            k_space = fourier.pocs(np.array(list(lines.values()), np.complex64), covered)
+            result[list(lines)] = self._finished(k_space) * gains
         # The FFT puts each line on a whole step of ky. Lines that lie between steps leave a phase ramp.
-        rest = np.mean(image[0].lines.ky - (image[0].rows - count // 2) / grid.fov[1])
-        return np.asarray(result * np.exp(2j * np.pi * rest * (grid.positions(1) - grid.centre[1]))[:, None])
+        rests = [np.mean(shot.lines.ky - (shot.rows - count // 2) / grid.fov[1]) for shot, *_ in images]
+        ramps = np.exp(2j * np.pi * np.outer(rests, grid.positions(1) - grid.centre[1]))
+        result *= ramps.astype(np.complex64)[:, None, :, None]
+        return result
 
     def corrected(self, image: Image) -> list[Complexes]:
         """Crushers give unweighted spin echoes a little motion phase too, which would spoil the coil maps."""
@@ -115,21 +125,23 @@ class CartesianSolver(CorrectingSolver):
     def _combined(
         self, image: Image, profiles: list[Complexes], whole: _Profiles, bands: list[CoilMaps]
     ) -> Complexes:
-        """(bands, acquired rows, x) from all coils and shots."""
+        """The lines of k-space, (bands, acquired rows, x), from all coils and shots."""
         folded = len(bands) > 1 or not self.layout.cover(image).full
         if (
             moves_with_motion(image)
             and (found := self._with_shot_phases(image, profiles, whole, bands)) is not None
         ):
-            return found
+            return fourier.to_lines(found)
         if not folded and (self.field is None or image[0].lines.size == 1):
-            return bands[0].combine(fourier.to_image(self._k_space(whole, self.grid.slices[self.group[0]])))[
-                None
-            ]
+            k_space = self._k_space(whole, self.grid.slices[self.group[0]])
+            if self.coils == 1:
+                return k_space
+            return fourier.to_lines(bands[0].combine(fourier.to_image(k_space))[None])
         encoding = self._encoding(bands, [whole], whole.rows, self.field)
         if folded and self.g_factor is None:
             self.g_factor = encoding.g_factor()
-        return encoding.images(times(encoding.unfolding, encoding.adjoint(0, whole.profiles)))
+        unfolded = times(encoding.unfolding, encoding.adjoint(0, whole.profiles))
+        return fourier.to_lines(encoding.images(unfolded))
 
     def _with_shot_phases(
         self, image: Image, profiles: list[Complexes], whole: _Profiles, bands: list[CoilMaps]
@@ -170,8 +182,9 @@ class CartesianSolver(CorrectingSolver):
         since = [image[n].lines.times - self.echo_delay(image[n]) - origin for n in chosen]
         rows = np.concatenate([image[n].rows for n in chosen]) - count // 2
         inside = np.abs(rows) <= count // 2
+        joined = np.concatenate([profiles[n] for n in chosen], axis=1)
         return _Profiles(
-            np.concatenate([profiles[n] for n in chosen], axis=1)[:, inside],
+            joined if inside.all() else joined[:, inside],
             rows[inside],
             np.concatenate([image[n].lines.kz for n in chosen])[inside] - central.lines.kz[line],
             np.concatenate(since)[inside],
@@ -190,12 +203,12 @@ class CartesianSolver(CorrectingSolver):
         k_space[:, rows] = lines.profiles * factors.astype(np.complex64)[:, None]
         return k_space
 
-    def _finished(self, k_space: Complexes, covered: Bools | None) -> Complexes:
-        """Fill what partial Fourier has not `covered`, taper, and transform to the image's rows."""
+    def _finished(self, k_space: Complexes) -> Complexes:
+        """Taper (..., acquired rows, x), and transform to the image's rows."""
         count = self.grid.matrix[1]
-        k_space = k_space if covered is None else fourier.pocs(k_space, covered)
         weights = fourier.window((np.arange(count) - count // 2) / (count / 2), self.scan.taper)
-        return fourier.to_image(k_space * (weights * MM / self.grid.fov[1])[:, None], self.grid.shape[1])
+        weights = (weights * MM / self.grid.fov[1]).astype(np.float32)
+        return fourier.to_image(k_space * weights[:, None], self.grid.shape[1])
 
     @cached_property
     def _encodings(self) -> dict[object, tuple[list[CoilMaps], ColumnOperator]]:
@@ -213,6 +226,12 @@ class CartesianSolver(CorrectingSolver):
             z = self.grid.slices[list(self.group)][: len(bands)]
             self._encodings[key] = bands, ColumnOperator(bands, z, samplings, field)  # the maps keep their id
         return self._encodings[key][1]
+
+
+def _covered(rows: Ints, count: int) -> Bools:
+    """Mark the part of `count` lines that `rows` span. Partial Fourier has left out the rest."""
+    step, numbers = max(int(np.gcd.reduce(rows - rows[0])), 1), np.arange(count) - count // 2
+    return np.asarray((numbers > rows.min() - step) & (numbers < rows.max() + step))
 
 
 def _continued(shot: _Profiles, rows: Ints, count: int) -> Sampling:

@@ -52,8 +52,8 @@ class CorrectingSolver(Solver):
             self.log.note("The Nyquist ghost is not corrected.")
         elif np.ptp(polarity):
             for shot, each in zip(image, profiles, strict=True):
-                half = self._ghost(shot, image) / 2
-                each *= np.exp(-1j * np.outer(shot.lines.polarity, half).astype(np.float32))
+                turns = np.exp(-0.5j * np.outer([-1, 0, 1], self._ghost(shot, image))).astype(np.complex64)
+                each *= turns[shot.lines.polarity.astype(int) + 1]
         if (navigators := self._navigator_lines(image)) is not None:
             self.log.note("A navigator line gives each shot's phase along the read axis.")
             for each, navigator in zip(profiles, navigators, strict=True):

@@ -38,8 +38,9 @@ def to_image(lines: Complexes, count: int | None = None) -> Complexes:
     have = lines.shape[-2]
     count = count or have
     padded = np.zeros((*lines.shape[:-2], count, lines.shape[-1]), np.complex64)
-    padded[..., (np.arange(have) - have // 2) % count, :] = lines
-    return np.asarray(fft.fftshift(fft.ifft(padded, axis=-2, norm="forward"), axes=-2))
+    padded[..., : have - have // 2, :] = lines[..., have // 2 :, :]
+    padded[..., count - have // 2 :, :] = lines[..., : have // 2, :]
+    return np.asarray(fft.fftshift(fft.ifft(padded, axis=-2, norm="forward", overwrite_x=True), axes=-2))
 
 
 def to_lines(image: Complexes) -> Complexes:
@@ -50,25 +51,32 @@ def to_lines(image: Complexes) -> Complexes:
 def pocs(lines: Complexes, covered: Bools) -> Complexes:
     """Estimate the lines that partial Fourier left out, by projection onto convex sets (POCS).
 
-    `lines` is (coils, lines, pixels), and `covered` marks the measured range of lines. The image is given,
+    `lines` is (..., lines, pixels), and `covered` marks the measured range of lines. The image is given,
     in turn, the phase of the symmetrically sampled centre of k-space and the measured lines.
     """
     offsets = np.arange(len(covered)) - len(covered) // 2
     low, high = offsets[covered][[0, -1]]
     if (~covered).sum() <= 1 or (both := min(-low, high)) < 1:
         return lines
-    estimate = to_image(lines * window(offsets / (both + 1), 1.0).astype(np.float32)[:, None])
-    phase = estimate / np.maximum(np.abs(estimate), 1e-30)
     inwards = offsets - low if -low < high else high - offsets
-    trust = (covered * ((inwards + 1) / (min(_BLENDED_LINES, both) + 1)).clip(0, 1)).astype(np.float32)[
-        :, None
-    ]
-    # In the FFT's own order, so that the iterations need no shifts.
-    result, phase, trust = (fft.ifftshift(values, axes=-2) for values in (lines, phase, trust))
-    measured, doubt, opposite = trust * result, 1 - trust, phase.conj()
+    trust = covered * ((inwards + 1) / (min(_BLENDED_LINES, both) + 1)).clip(0, 1)
+    # In the FFT's own order, so that nothing needs a shift and the lines in doubt lie together.
+    result = fft.ifftshift(lines, axes=-2)
+    trust, centre = fft.ifftshift([trust, window(offsets / (both + 1), 1.0)], axes=1).astype(np.float32)
+    phase = fft.ifft(result * centre[:, None], axis=-2, norm="forward", overwrite_x=True)
+    phase *= 1 / np.maximum(np.abs(phase), 1e-30)
+    phase *= phase
+    first, last = np.flatnonzero(trust < 1)[[0, -1]]
+    doubted, trust = result[..., first : last + 1, :], trust[first : last + 1, None]
+    measured, half = trust * doubted, (1 - trust) / 2
     for _ in range(_POCS_ITERATIONS):
-        image = (fft.ifft(result, axis=-2) * opposite).real * phase
-        result = measured + doubt * fft.fft(image, axis=-2)
+        # The part of z that has the phase φ is the mean of z and its mirror image, z* exp(2iφ).
+        mirrored = fft.ifft(result, axis=-2)
+        np.conjugate(mirrored, out=mirrored)
+        mirrored *= phase
+        doubted += fft.fft(mirrored, axis=-2, overwrite_x=True)[..., first : last + 1, :]
+        doubted *= half
+        doubted += measured
     return np.asarray(fft.fftshift(result, axes=-2))
 
 

@@ -47,7 +47,8 @@ class Grid:
     @property
     def shape(self) -> tuple[int, int, int]:
         """The number of pixels along x and y, and of slices."""
-        return len(self.positions(0)), len(self.positions(1)), len(self.slices)
+        x, y = self.matrix.tolist()
+        return x * self.interpolation, y * self.interpolation, len(self.slices)
 
     @property
     def affine(self) -> Floats:
@@ -76,6 +77,8 @@ class Grid:
 
     def along_lines_by_size(self, values: Array) -> Array:
         """Do as `along_lines` with magnitude and phase apart, so that opposite phases do not cancel."""
+        if self.interpolation == 1:
+            return values
         return np.asarray(self.along_lines(np.abs(values)) * np.exp(1j * np.angle(self.along_lines(values))))
 
     def rows_at(self, steps: Floats) -> Ints:

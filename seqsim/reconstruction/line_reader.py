@@ -1,5 +1,6 @@
 """The samples of some lines, freed of what the receiver did to them."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ Reader = Callable[[int, int], Complexes]
 
 TAPER = 0.5
 """The outer share of k-space that is tapered by default. It keeps an edge's ringing within two pixels."""
+_KEPT_MATRICES = 20_000_000  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,16 @@ class RawScan:
     field: Floats | None = None
     calibration: "RawScan | None" = None
     ghost_correction: bool = True
+    _matrices: dict[int, Complexes] = dataclasses.field(default_factory=dict, init=False, repr=False)
+
+    def readout_matrix(self, kx: Floats) -> Complexes:
+        """Return `fourier.readout_matrix` for one of the layout's trajectories. All slices share it."""
+        if (matrix := self._matrices.get(id(kx))) is None:
+            matrix = fourier.readout_matrix(kx, self.layout.grid, self.taper)
+            if len(self._matrices) * matrix.nbytes > _KEPT_MATRICES:
+                self._matrices.clear()
+            self._matrices[id(kx)] = matrix
+        return matrix
 
 
 class LineReader:
@@ -50,17 +62,15 @@ class LineReader:
 
     def __init__(self, scan: RawScan) -> None:
         self._scan = scan
-        self._matrices: dict[int, Complexes] = {}
 
     def profiles(self, lines: Lines) -> Complexes:
         """Transform each straight line along x, to (coils, lines, pixels)."""
         profiles = None
         for mine, samples in self._by_trajectory(lines):
-            if id(kx := lines.k(mine[0])) not in self._matrices:
-                self._matrices[id(kx)] = fourier.readout_matrix(kx, self._scan.layout.grid, self._scan.taper)
             if profiles is None:
                 profiles = np.zeros((len(samples), lines.size, self._scan.layout.grid.shape[0]), np.complex64)
-            profiles[:, mine] = samples @ self._matrices[id(kx)]
+            transformed = samples.reshape(-1, samples.shape[2]) @ self._scan.readout_matrix(lines.k(mine[0]))
+            profiles[:, mine] = transformed.reshape(len(samples), len(mine), -1)
         assert profiles is not None
         return profiles
 
@@ -73,9 +83,11 @@ class LineReader:
         """The indices of the lines that share a trajectory, and their (coils, lines, samples)."""
         start = int(lines.first_sample[0])
         signal = self._scan.read(start, int(lines.first_sample[-1]) + len(lines.k(-1)))
-        signal = signal if self._scan.whitening is None else self._scan.whitening @ signal
+        whitening = self._scan.whitening
+        signal = np.ascontiguousarray(signal) if whitening is None else whitening @ signal
         factors = self._scan.layout.demodulation.factors(lines)
-        for number, trajectory in enumerate(np.unique(lines.trajectory)):
+        for number, trajectory in enumerate(sorted(set(lines.trajectory.tolist()))):
             mine = np.flatnonzero(lines.trajectory == trajectory)
-            samples = signal[:, lines.first_sample[mine, None] - start + np.arange(len(lines.k(mine[0])))]
+            places = lines.first_sample[mine, None] - start + np.arange(len(lines.trajectories[trajectory]))
+            samples = signal.take(places, axis=1)
             yield mine, samples if factors is None else samples * factors[number]

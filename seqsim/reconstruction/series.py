@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from seqsim.core.arrays import Array, Bools, Complexes, Floats
 from seqsim.core.limits import require_memory
 from seqsim.core.parallel import map_units
+from seqsim.core.progress import working_on
 from seqsim.core.tensors import to_matrix, to_six
 from seqsim.core.units import MM
 from seqsim.reconstruction.cartesian import CartesianSolver
@@ -24,6 +26,8 @@ from seqsim.timeline import Timeline
 
 _SOLVERS = {"cartesian": CartesianSolver, "non-cartesian": NonCartesianSolver, "line scan": LineScanSolver}
 _HIGH_G = 3.0
+_PIXELS_AT_ONCE = 80_000
+"""Volumes are solved together up to this many pixels, which still fit in a core's cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,14 +85,17 @@ def solver_for(scan: RawScan, group: Group) -> Solver:
     return _SOLVERS[scan.layout.kind](scan, group)  # type: ignore[abstract]
 
 
-def volume_of(solver: Solver, averages: list[Image], complex_: bool = False) -> Floats | Complexes:
-    """Reconstruct one volume of a solver's slices, as (x, y, bands) in units of proton density.
+def volumes_of(solver: Solver, volumes: list[list[Image]], complex_: bool = False) -> Floats | Complexes:
+    """Reconstruct some volumes of a solver's slices, as (x, y, bands, volumes) in units of proton density.
 
     Averages are of magnitudes, since motion gives each its own phase. The phase is that of their sum.
     """
-    images = np.array([solver.image(image) for image in averages]).T * (MM / solver.grid.thickness)
-    size = np.abs(images).mean(axis=-1)
-    return np.asarray(size * np.exp(1j * np.angle(images.sum(axis=-1))) if complex_ else size)
+    images = solver.images([image for averages in volumes for image in averages])
+    edges, found = np.cumsum([0, *map(len, volumes)]), []
+    for start, stop in pairwise(edges.tolist()):
+        size = np.abs(images[start:stop]).sum(axis=0) * float(MM / solver.grid.thickness / (stop - start))
+        found.append(size * np.exp(1j * np.angle(images[start:stop].sum(axis=0))) if complex_ else size)
+    return np.array(found).T
 
 
 def reconstruct(timeline: Timeline, scan: RawScan, log: Log, complex_: bool = False) -> Series:
@@ -103,9 +110,11 @@ def reconstruct(timeline: Timeline, scan: RawScan, log: Log, complex_: bool = Fa
     data = np.zeros((*grid.shape, count), np.complex64 if complex_ else np.float32, order="F")
 
     def fill(group: Group) -> tuple[Log, Floats | None]:
-        solver = solver_for(scan, group)
-        for volume, averages in enumerate(layout.images[group]):
-            data[..., volume][..., list(group)] = volume_of(solver, averages, complex_)
+        solver, volumes = solver_for(scan, group), layout.images[group]
+        step = max(_PIXELS_AT_ONCE // (grid.shape[0] * grid.shape[1] * len(group)), 1)
+        for start in range(0, count, step):
+            some = slice(start, start + step)
+            data[:, :, list(group), some] = volumes_of(solver, volumes[some], complex_)
         return solver.log, solver.g_factor
 
     g_factor, unfolded = np.ones(grid.shape, np.float32), False
@@ -115,11 +124,11 @@ def reconstruct(timeline: Timeline, scan: RawScan, log: Log, complex_: bool = Fa
         if g is not None:
             g_factor[..., list(group)], unfolded = grid.along_lines(g.swapaxes(0, 1)).transpose(2, 0, 1), True
     _warn_of_unused(scan, log)
-    if unfolded:
-        _judge_g_factor(g_factor, np.abs(data[..., 0]), log)
-    return Series(
-        layout, data, grid.affine, weighting(timeline, layout, log), g_factor if unfolded else None, log
-    )
+    with working_on("Measuring the b-matrices"):
+        if unfolded:
+            _judge_g_factor(g_factor, np.abs(data[..., 0]), log)
+        table = weighting(timeline, layout, log)
+    return Series(layout, data, grid.affine, table, g_factor if unfolded else None, log)
 
 
 def _warn_of_unused(scan: RawScan, log: Log) -> None:

@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats
+from seqsim.core.parallel import map_units
 from seqsim.core.tensors import trace
 from seqsim.reconstruction.grid import middle_slice
 from seqsim.reconstruction.line_reader import RawScan, Reader
-from seqsim.reconstruction.series import solver_for, volume_of
+from seqsim.reconstruction.series import solver_for, volumes_of
 from seqsim.reconstruction.sorting import ImageLayout
+from seqsim.reconstruction.sorting.layout import Group
 
 NoiseSource = Callable[[int, int, int], Complexes]
 """Takes a draw's number and the sample numbers start and stop, and returns noise of density 1 mm³·√s."""
@@ -31,21 +33,24 @@ def snr_at_unit_noise(layout: ImageLayout, read: Reader, noise: NoiseSource) -> 
     """
     volume = int(np.argmin([trace(layout.central(averages[0])[0].echo.b) for averages in layout.volumes(0)]))
 
-    def image(slice_: int, source: Reader) -> Floats:
-        group = next(group for group in layout.images if slice_ in group)
-        bands = volume_of(solver_for(RawScan(layout, source), group), layout.images[group][volume])
-        return np.asarray(bands[..., group.index(slice_)], dtype=float)
+    def images_of(scan: RawScan, group: Group) -> Floats:
+        """(x, y, bands)."""
+        return np.asarray(volumes_of(solver_for(scan, group), [layout.images[group][volume]])[..., 0], float)
 
-    images = [image(slice_, read) for slice_ in range(len(layout.grid.slices))]
-    slice_ = middle_slice(np.stack(images, axis=-1))
-    clean = images[slice_]
+    work, images = partial(images_of, RawScan(layout, read)), np.zeros(layout.grid.shape)
+    found = map_units(work, layout.images, len(layout.images), "Measuring the SNR", None)
+    for group, bands in zip(layout.images, found, strict=True):
+        images[..., list(group)] = bands
+    slice_ = middle_slice(images)
+    clean, group = images[..., slice_], next(group for group in layout.images if slice_ in group)
     if not clean.any():
         return 0.0
     inside = clean > _OBJECT * np.percentile(clean[clean > 0.1 * clean.max()], 90)
     signal = float(np.median(clean[inside]))
 
     def deviation(level: float, pairs: int) -> float:
-        draws = [image(slice_, partial(_noisy, read, noise, level, n))[inside] for n in range(2 * pairs)]
+        scans = (RawScan(layout, partial(_noisy, read, noise, level, n)) for n in range(2 * pairs))
+        draws = [images_of(scan, group)[inside, group.index(slice_)] for scan in scans]
         return float(np.std(np.subtract(draws[::2], draws[1::2])) / np.sqrt(2))
 
     # Sensitivities and phases are estimated from the noisy data, so the noise must be of a usual size.

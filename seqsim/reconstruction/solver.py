@@ -45,6 +45,10 @@ class Solver(ABC):
     def image(self, image: Image) -> Complexes:
         """Return (bands, y, x), as the integral of the magnetisation across the slice in mm."""
 
+    def images(self, images: list[Image]) -> Complexes:
+        """Return `image` of each, as (images, bands, y, x). A solver may share work between them."""
+        return np.array([self.image(image) for image in images])
+
     @abstractmethod
     def coil_images(self, image: Image) -> Complexes:
         """Return (coils, acquired rows, x) of one slice, from the part of k-space that has no gaps."""

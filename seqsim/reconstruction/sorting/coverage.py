@@ -50,13 +50,13 @@ class Surveyor:
         self._known: dict[bytes, Coverage] = {}
 
     def __call__(self, shots: list[AcquiredShot]) -> Coverage:
-        rows = np.unique(np.concatenate([shot.rows for shot in shots]))
-        if (key := rows.tobytes()) not in self._known:
+        rows = np.concatenate([shot.rows for shot in shots])
+        if (key := (np.unique(rows) if self._curved else rows).tobytes()) not in self._known:
             if self._curved:
                 k = np.concatenate([s.lines.k(n)[:, :2] for s in shots for n in range(s.lines.size)])
                 self._known[key] = _of_samples(k * self._grid.fov)
             else:
-                self._known[key] = _of_rows(rows - self._grid.matrix[1] // 2)
+                self._known[key] = _of_rows(np.unique(rows) - self._grid.matrix[1] // 2)
         return self._known[key]
 
 
