@@ -1,4 +1,4 @@
-"""A Timeline as a signed `.seq` file, or as a `pypulseq.Sequence`. PyPulseq writes the text."""
+"""A Timeline as a signed `.seq` file, or as a `pypulseq.Sequence`. PyPulseq writes all but [BLOCKS]."""
 
 import hashlib
 import re
@@ -46,9 +46,16 @@ def seq_bytes(timeline: Timeline, scanner: Scanner | None = None) -> bytes:
     InputError
         If the format cannot hold a block.
     """
-    sequence, foreign_labels = _build(timeline, scanner, for_file=True)
+    sequence, rows, foreign_labels = _build(timeline, scanner, for_file=True)
+    # PyPulseq would format every played block anew. It gets the last one, whose gradients it checks.
+    sequence.block_events = {len(timeline.order): rows[int(timeline.order[-1])]}
     data = written_bytes(sequence, format_141=timeline.version == "1.4.1")
-    return _with_label_names(data, foreign_labels) if foreign_labels else data
+    body, mark, signature = data.rpartition(b"\n[SIGNATURE]")
+    head, title, rest = body.rpartition(b"\n[BLOCKS]\n")
+    blocks = _block_lines(timeline, rows, sequence.block_duration_raster)
+    body = head + title + blocks + _with_label_names(rest.partition(b"\n")[2], foreign_labels)
+    digest = hashlib.md5(body, usedforsecurity=False).hexdigest()
+    return body + mark + re.sub(rb"Hash \w+", f"Hash {digest}".encode(), signature)
 
 
 def to_pypulseq(timeline: Timeline, scanner: Scanner | None = None) -> Any:
@@ -70,14 +77,14 @@ def to_pypulseq(timeline: Timeline, scanner: Scanner | None = None) -> Any:
     pypulseq.Sequence
         A new object. Its block cache is off, because PyPulseq's `set_block` leaves old blocks in it.
     """
-    sequence, foreign_labels = _build(timeline, scanner, for_file=False)
+    sequence, rows, foreign_labels = _build(timeline, scanner, for_file=False)
     if foreign_labels:
         names = ", ".join(sorted({label.name for label in foreign_labels}))
         warn(f"PyPulseq does not know these labels, so they are left out: {names}.")
     # PyPulseq changes rows in place, so each block needs its own.
-    rows = np.array(list(sequence.block_events.values()), dtype=np.int32)
-    sequence.block_events = OrderedDict(enumerate(rows, start=1))
-    sequence.next_free_block_ID = len(rows) + 1
+    played = np.array([rows[index] for index in timeline.order.tolist()], dtype=np.int32)
+    sequence.block_events = OrderedDict(enumerate(played, start=1))
+    sequence.next_free_block_ID = len(played) + 1
     for key, value in sequence.definitions.items():
         if isinstance(value, str) and (numbers := timeline.numbers(key)) is not None and key != "Name":
             sequence.definitions[key] = numbers if len(numbers) > 1 else float(numbers[0])
@@ -108,8 +115,10 @@ def _empty_sequence(timeline: Timeline, scanner: Scanner | None, rasters: Raster
     return sequence
 
 
-def _build(timeline: Timeline, scanner: Scanner | None, for_file: bool) -> tuple[Any, dict[Label, int]]:
-    """The PyPulseq sequence, in which equal blocks share one row, and `EventLibraries.foreign_labels`."""
+def _build(
+    timeline: Timeline, scanner: Scanner | None, for_file: bool
+) -> tuple[Any, dict[int, list[int]], dict[Label, int]]:
+    """A PyPulseq sequence that lacks its `block_events`, each block's row, and the foreign labels."""
     rasters = choose_rasters(timeline, scanner)
     sequence = _empty_sequence(timeline, scanner, rasters)
     larmor_mhz = 0.0 if timeline.version == "1.4.1" else GAMMA_BAR * timeline.field_strength / 1e6
@@ -126,19 +135,28 @@ def _build(timeline: Timeline, scanner: Scanner | None, for_file: bool) -> tuple
         except InputError as error:
             raise InputError(f"Block {order.index(index) + 1} cannot be written: {error}.") from None
     durations = [block.duration * TICK for block in timeline.blocks]
-    sequence.block_events = {number: rows[index] for number, index in enumerate(order, start=1)}
-    sequence.block_durations = {number: durations[index] for number, index in enumerate(order, start=1)}
-    return sequence, libraries.foreign_labels
+    sequence.block_durations = dict(enumerate(map(durations.__getitem__, order), start=1))
+    return sequence, rows, libraries.foreign_labels
 
 
-def _with_label_names(data: bytes, foreign_labels: Mapping[Label, int]) -> bytes:
-    """Put the real names of the labels that PyPulseq does not know into its file, and sign that again."""
-    body, mark, signature = data.rpartition(b"\n[SIGNATURE]")
+def _block_lines(timeline: Timeline, rows: Mapping[int, list[int]], raster: float) -> bytes:
+    """The rows of [BLOCKS], in PyPulseq's column widths. `raster` is that of the durations, in s."""
+    columns = {}
+    for index, row in rows.items():
+        steps = timeline.blocks[index].duration * TICK / raster
+        assert abs(steps - round(steps)) < 1e-6
+        columns[index] = b" %3d %3d %3d %3d %3d %2d %2d\n" % (round(steps), *row[1:])
+    line = b"%%%dd%%b" % len(str(len(timeline.order)))
+    played = map(columns.__getitem__, timeline.order.tolist())
+    return b"".join(map(line.__mod__, enumerate(played, start=1)))
+
+
+def _with_label_names(body: bytes, foreign_labels: Mapping[Label, int]) -> bytes:
+    """Put the real names of the labels that PyPulseq does not know into its text."""
     for label, number in foreign_labels.items():
         table = body.rindex(b"\nextension LABELINC " if label.increment else b"\nextension LABELSET ")
         stand_in, real = (
             f"\n{number} {label.value:d} {name}\n".encode() for name in (PYPULSEQ_LABELS[0], label.name)
         )
         body = body[:table] + body[table:].replace(stand_in, real, 1)
-    digest = hashlib.md5(body, usedforsecurity=False).hexdigest()
-    return body + mark + re.sub(rb"Hash \w+", f"Hash {digest}".encode(), signature)
+    return body
