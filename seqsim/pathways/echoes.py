@@ -5,11 +5,12 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Bools, Floats, Ints
+from seqsim.core.arrays import Floats, Ints
 from seqsim.core.errors import InputError
 from seqsim.core.tensors import trace
 from seqsim.core.units import S_MM2, TICK
@@ -157,15 +158,15 @@ def find_echoes(
     list[Echo]
         By span. A readout that no pathway reaches has no Echo.
     """
-    labelled, stated = timeline.label("NAV") != 0, tissue or StatedTissue()
+    labelled, stated = (timeline.label("NAV") != 0).tobytes(), tissue or StatedTissue()
     lines = cache(lambda span_id: SpanLines(timeline.spans.items[span_id]))
     leading = cache(lambda span_id: lines(span_id).leading_reference())
 
-    def navigators_of(span: int) -> Bools:
-        marked = labelled[timeline.span_adcs[span] : timeline.span_adcs[span + 1]]
-        if len(marked) < 4 or marked.any():
-            return np.asarray(marked)
-        return np.arange(len(marked)) < leading(int(timeline.spans.ids[span]))
+    def navigators_of(span: int) -> bytes:
+        marked: bytes = labelled[timeline.span_adcs[span] : timeline.span_adcs[span + 1]]
+        if len(marked) < 4 or 1 in marked:
+            return marked
+        return (b"\1" * leading(int(timeline.spans.ids[span]))).ljust(len(marked), b"\0")[: len(marked)]
 
     def find(t2: float, known: set[int]) -> list[Echo]:
         def echoes_of(part: Survey) -> list[Echo]:
@@ -213,6 +214,28 @@ def _with_untagged_navigators(
     return [replace(echo, navigator=True) if n in marked else echo for n, echo in enumerate(echoes)]
 
 
+@lru_cache(maxsize=64)
+def _split(marked: bytes) -> list[tuple[bool, Ints, tuple[int, ...]]]:
+    """A span's imaging events, then its navigators: which of the two, and their indices in two forms."""
+    groups = ((kind, np.flatnonzero(np.frombuffer(marked, bool) == kind)) for kind in (False, True))
+    return [(kind, windows, tuple(windows.tolist())) for kind, windows in groups if len(windows)]
+
+
+class _Course(NamedTuple):
+    """What the gradients make of a pathway. It is the same in each slice that plays them.
+
+    `delay` runs from the last pulse to the echo, and `decay` is the share of the amplitude left there. The
+    others are as in `Pathway`.
+    """
+
+    k: Floats
+    delay: float
+    decay: float
+    stored: float
+    refocused: bool
+    b: Floats
+
+
 class _EchoFinder:
     """Turns what the search finds in one Survey into Echoes."""
 
@@ -227,20 +250,20 @@ class _EchoFinder:
         self.samples = cache(self._samples)
         self.evolved = cache(self._evolved)
         self.slices = cache(self._slice)
+        self.span_ids = found.timeline.spans.ids[found.start : found.read_spans[-1] + 1].tolist()
+        self.courses: dict[tuple[object, ...], _Course] = {}
 
-    def echoes(self, navigators: dict[int, Bools], tissue: StatedTissue) -> list[Echo]:
-        """Find the echoes of some spans. `navigators` tells for each which of its ADC events are such."""
+    def echoes(self, navigators: dict[int, bytes], tissue: StatedTissue) -> list[Echo]:
+        """Find the echoes of some spans. `navigators` has a byte for each ADC event, 1 if it is such."""
         timeline, echoes = self.survey.timeline, list[Echo]()
         sums: dict[tuple[float, ...], list[tuple[int, bool, SummedReadout]]] = defaultdict(list)
         for span, marked in navigators.items():
             if not (formation := self.search.formation(span)):
                 continue
             main, others = formation.main, self.search.others(span, formation) if self.all_pathways else []
-            for navigator in (False, True):
-                if not len(windows := np.flatnonzero(marked == navigator)):
-                    continue
-                pathways = self._pathways(formation, others, span, tuple(windows.tolist()))
-                later = not navigator and span - 1 in navigators and not navigators[span - 1].all()
+            for navigator, windows, numbers in _split(marked):
+                pathways = self._pathways(formation, others, span, numbers)
+                later = not navigator and 0 in navigators.get(span - 1, b"")
                 doubtful = self.search.prepared[main.probe] or (later and self._selective(pathways[0]))
                 if doubtful or not formation.alone:
                     delay = pathways[0].echo - self.times[span - self.survey.start - 1]
@@ -332,36 +355,46 @@ class _EchoFinder:
         )
 
     def _pathway(self, path: Chain, span: int, windows: tuple[int, ...]) -> Pathway:
-        graph, span_id = self.graph, int(self.survey.timeline.spans.ids[span])
-        stop = span - self.survey.start
+        graph, stop = self.graph, span - self.survey.start
         first = stop - len(path.edges)
-        sources, _, kinds = graph.edges[list(path.edges)].T
-        rows, transverse = self.survey.steps.evolution[first + 1 : stop], graph.transverse[sources[1:]]
-        start = graph.coordinates[path.node].copy()  # a view would keep the whole graph alive
+        states = [*(graph.edges.item(edge, 0) for edge in path.edges[1:]), path.node]
+        kinds = [graph.edges.item(edge, 2) for edge in path.edges]
+        places = graph.coordinates.take(states, axis=0).tobytes()
+        key = places, windows, *kinds, *self.span_ids[first + 1 : stop + 1]
+        if (course := self.courses.get(key)) is None:
+            course = self.courses[key] = self._course(states, span, windows)
+        return Pathway(
+            tuple(step for step in enumerate(kinds, span - len(kinds)) if step[1] not in (KEEP, STAY)),
+            path.amplitude * course.decay,
+            path.flip_factor,
+            self.survey.positions[path.probe],
+            course.k.copy(),
+            self.times[first],
+            self.times[stop - 1] + course.delay,
+            course.stored,
+            course.refocused,
+            course.b.copy(),
+        )
+
+    def _course(self, states: list[int], span: int, windows: tuple[int, ...]) -> _Course:
+        """Follow a pathway through `states`, one node for each pulse, to its echo in `span`."""
+        graph, stop = self.graph, span - self.survey.start
+        span_id, start = self.span_ids[stop], graph.coordinates[states[-1]]
+        rows, transverse = (
+            self.survey.steps.evolution[stop - len(states) + 1 : stop],
+            graph.transverse[states[:-1]],
+        )
         refocused = self.survey.refocuses(span, start[TAU])
         if refocused:
             delay = -float(start[TAU])
         else:
             times, q = self.samples(span_id, windows)
             delay = float(times[((q + start[K]) ** 2).sum(axis=1).argmin()])
-        states = [*sources[1:].tolist(), path.node]
         evolutions = np.concatenate([rows, self.evolved(span_id, round(delay, 10))[None]])
         b = b_gain(graph.coordinates[states, K], evolutions, graph.transverse[states].astype(float))
         decay = delay / REFERENCE_T2 + rows[transverse, TAU].sum() * (1 / REFERENCE_T2 - 1 / self.survey.t2)
-        return Pathway(
-            tuple(
-                step for step in enumerate(kinds.tolist(), span - len(kinds)) if step[1] not in (KEEP, STAY)
-            ),
-            path.amplitude * math.exp(-decay),
-            path.flip_factor,
-            self.survey.positions[path.probe],
-            start[K],
-            self.times[first],
-            self.times[stop - 1] + delay,
-            float(rows[~transverse, TAU].sum()),
-            refocused,
-            b.sum(axis=0),
-        )
+        stored = float(rows[~transverse, TAU].sum())
+        return _Course(start[K], delay, math.exp(-decay), stored, refocused, b.sum(axis=0))
 
     def _samples(self, span_id: int, windows: tuple[int, ...]) -> tuple[Floats, Floats]:
         span = self.survey.timeline.spans.items[span_id]

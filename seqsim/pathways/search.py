@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Bools, Complexes, Floats
+from seqsim.core.arrays import Bools, Complexes, Floats, Ints
 from seqsim.pathways.steps import TAU
 from seqsim.pathways.survey import REFERENCE_T1, Survey
 from seqsim.pathways.transfer import KEEP, REFOCUS, STAY, STORE, STORE_MIRRORED, TIP, TIP_MIRRORED
@@ -98,14 +98,18 @@ class PathwaySearch:
         self.survey, self.graph = found, found.graph
         graph = self.graph
         nodes = np.unique(np.concatenate([graph.first_node[1:-1], *found.reaching.values()]))
-        self.amplitudes = dict(zip(nodes.tolist(), found.amplitudes(nodes), strict=True))
+        amplitudes = found.amplitudes(nodes)
+        self.weights = np.where(found.central, 1, UNWANTED)
+        self.amplitudes = dict(zip(nodes.tolist(), amplitudes, strict=True))
+        self.best_probe = dict(
+            zip(nodes.tolist(), self._best_probes(np.abs(amplitudes)).tolist(), strict=True)
+        )
         self.order = np.argsort(graph.edges[:, 1], kind="stable")
         self.first_incoming = np.searchsorted(graph.edges[self.order, 1], np.arange(len(graph.strength) + 1))
         self.pulse = found.steps.pulse.tolist()
         self.equilibrium = graph.first_node.tolist()
         self.transfers = transfers(found.spins.rotations[:, :, 0].swapaxes(0, 1))
         self.gains, self.phases = np.abs(self.transfers), phase_factors(found.steps.phasor)
-        self.weights = np.where(found.central, 1, UNWANTED)
         self.left = np.exp(-found.steps.evolution[:, TAU, None] / [found.t2, REFERENCE_T1]).tolist()
         self.incoming = cache(self._incoming)
         self.prepared = (2 * self._returned() > _DOMINANT).tolist()
@@ -118,14 +122,17 @@ class PathwaySearch:
         nodes, step = self.survey.reaching[span], span - self.survey.start - 1
         if not len(nodes):
             return None
-        values = np.array([self.amplitudes[node] for node in nodes.tolist()])
-        sizes = np.abs(values)
-        # A slice's centre stands for it. Of equals, such as the bands of one pulse, always take the first.
-        scores = sizes.max(axis=0) * self.weights
-        if not (largest := scores.max()):
+        if len(nodes) == 1:
+            lead = node = nodes.item()
+            values, probe = self.amplitudes[node][None], self.best_probe[node]
+            sizes = np.abs(values)
+        else:
+            values = np.array([self.amplitudes[node] for node in nodes.tolist()])
+            sizes = np.abs(values)
+            probe = int(self._best_probes(sizes.max(axis=0)))
+            lead = node = int(nodes[sizes[:, probe].argmax()])
+        if probe < 0:
             return None
-        probe = int((scores >= 0.999 * largest).argmax())
-        lead = node = int(nodes[sizes[:, probe].argmax()])
         balanced, total = False, complex(values[0, probe])
         if len(nodes) > 1:
             fid = self._balanced_fid(span, lead, sizes[:, probe])
@@ -167,6 +174,15 @@ class PathwaySearch:
             chains += [chain for chain in self._elsewhere(main, step) if chain.edges not in known]
         chains = [chain for chain in chains if chain.edges != main.edges]
         return sorted(chains, key=lambda chain: -chain.amplitude)[: _MOST_LISTED - 1]
+
+    def _best_probes(self, sizes: Floats) -> Ints:
+        """The probe that stands for each state of these sizes, (..., probes), or −1 if it is 0 at all.
+
+        A slice's centre stands for it. Of equals, such as the bands of one pulse, it is always the first.
+        """
+        scores = sizes * self.weights
+        largest = scores.max(axis=-1, keepdims=True)
+        return np.where(largest[..., 0] > 0, (scores >= 0.999 * largest).argmax(axis=-1), -1)
 
     def _returned(self) -> Floats:
         """(probes,) the largest amplitude that any pulse stores into Z at k = 0."""

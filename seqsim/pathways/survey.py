@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -120,7 +120,6 @@ class Survey:
         upright = _slice_window(self._slices, np.eye(3))
         oblique = any(r.planar and r.selects.sum() > 1 for r in self.responses)
 
-        @cache
         def acceptance(span_id: int, pulse: int) -> tuple[Floats, Floats, Floats, Floats]:
             q = spans[span_id].gradients.moments(spans[span_id].sample_times).q
             axes = _logical_axes(q[: spans[span_id].windows[0][1].count], normals[pulse])
@@ -133,16 +132,23 @@ class Survey:
         selecting = self.steps.pulse[np.maximum.accumulate(np.arange(len(planar)) * planar)]
         if not oblique:
             selecting = np.full(len(planar), selecting[-1])
-        found = {}
+        alike: dict[tuple[int, int], list[int]] = {}
         for span in self.read_spans:
-            nodes = self.graph.made_by(span - 1 - self.start)
-            axes, middle, strict, loose = acceptance(int(ids[span]), int(selecting[span - 1 - self.start]))
-            distance = np.abs(self.graph.coordinates[nodes, K] @ axes + middle)
+            alike.setdefault((ids.item(span), selecting.item(span - 1 - self.start)), []).append(span)
+        found, first = dict.fromkeys(self.read_spans, np.zeros(0, int)), self.graph.first_node
+        for key, group in alike.items():
+            axes, middle, strict, loose = acceptance(*key)
+            low, high = first[np.add.outer([0, 1], group) - self.start]
+            owner = np.repeat(np.arange(len(group)), high - low)
+            nodes = np.arange(len(owner)) + (high - np.cumsum(high - low))[owner]
             transverse = self.graph.transverse[nodes]
-            seen = transverse & (distance <= strict).all(axis=1)
-            found[span] = nodes.start + np.flatnonzero(
-                seen if seen.any() else transverse & (distance <= loose).all(axis=1)
-            )
+            nodes, owner = nodes[transverse], owner[transverse]
+            distance = np.abs(self.graph.coordinates[nodes, K] @ axes + middle)
+            seen = (distance <= strict).all(axis=1)
+            blind = np.bincount(owner[seen], minlength=len(group)) == 0
+            nodes = nodes[seen | (blind[owner] & (distance <= loose).all(axis=1))]
+            for span, *ends in zip(group, *nodes.searchsorted([low, high]).tolist(), strict=True):
+                found[span] = nodes[slice(*ends)]
         return found
 
     def amplitudes(self, nodes: Ints) -> Complexes:
@@ -355,7 +361,8 @@ def _k_acceptance(q: Floats, slice_window: Floats) -> tuple[Floats, Floats, Floa
 
     They are the strict and the loose rule of `Survey.reaching`.
     """
-    low, high = q.min(axis=0), q.max(axis=0)
+    by_axis = np.ascontiguousarray(q.T)  # NumPy is slow to reduce three long columns
+    low, high = by_axis.min(axis=1), by_axis.max(axis=1)
     swept = high - low
     loose = np.maximum(max(swept.max(), _LEAST_WINDOW), slice_window)
     margin = np.where(slice_window > 0, slice_window, loose)

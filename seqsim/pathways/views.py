@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -89,16 +90,24 @@ def _selectors(found: Survey) -> dict[int, Selectors]:
                 probe = found.positions[np.abs(found.positions[:, axis] - point[axis]).argmin(), axis]
                 owners[axis].setdefault(probe, set()).add(pulse)
     nodes = np.concatenate([np.zeros(0, int), *found.reaching.values()])
-    sizes = np.split(np.abs(found.amplitudes(nodes)), np.cumsum([len(n) for n in found.reaching.values()]))
+    counts = [len(reaching) for reaching in found.reaching.values()]
+    sizes, reached = np.zeros((len(counts), len(found.positions)), np.float32), np.flatnonzero(counts)
+    starts = (np.cumsum(counts, dtype=int) - counts)[reached]
+    sizes[reached] = np.maximum.reduceat(np.abs(found.amplitudes(nodes)), starts)
     beyond = (found.positions == OUTSIDE).any(axis=1)
-    by_span = {}
-    for span, size in zip(found.reaching, sizes, strict=False):
-        size = size.max(axis=0, initial=0)
-        lit = found.positions[size > np.where(beyond, _FAINT, _STRONG * size.max())]
-        last = int(found.timeline.pulses.ids[span - 1])
-        selectors = []
-        for coordinates, owner in zip(lit.T.tolist(), owners, strict=True):
-            pulses = [owner.get(value) for value in coordinates] or [p for p in owner.values() if last in p]
-            selectors.append(frozenset().union(*(p for p in pulses if p)) if all(pulses) else frozenset())
-        by_span[span] = tuple(selectors)
-    return by_span
+    lit = sizes > np.where(beyond, _FAINT, _STRONG * sizes.max(axis=1, keepdims=True))
+
+    @cache
+    def selectors(probes: bytes, last: int) -> Selectors:
+        each = []
+        for values, owner in zip(
+            found.positions[np.frombuffer(probes, bool)].T.tolist(), owners, strict=True
+        ):
+            pulses = [owner.get(value) for value in values] or [p for p in owner.values() if last in p]
+            each.append(frozenset().union(*(p for p in pulses if p)) if all(pulses) else frozenset())
+        return tuple(each)
+
+    return {
+        span: selectors(probes.tobytes(), found.timeline.pulses.ids.item(span - 1))
+        for span, probes in zip(found.reaching, lit, strict=True)
+    }
