@@ -46,20 +46,8 @@ def _interruptible() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command of the `seqsim` program.
-
-    Parameters
-    ----------
-    arguments
-        The words after `seqsim`. By default those of the command line.
-
-    Returns
-    -------
-    int
-        The exit status: 0 when done, 1 for a failed check or a protocol that cannot be met, 2 for unusable
-        input, and 130 when interrupted.
-    """
+def execute(arguments: Sequence[str] | None) -> int:
+    """Run the command that `arguments` name, and return the exit status. See `main`."""
     try:
         with _interruptible(), reporting():
             return int(app(arguments, exit_on_error=False) or 0)

@@ -11,6 +11,7 @@ from seqsim.cli.options import (
     SpinsOption,
     executor_at,
 )
+from seqsim.core.progress import working_on
 
 
 def compare(
@@ -39,11 +40,12 @@ def compare(
     from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
-    with executor_at(scheduler) as executor:
+    with working_on("Comparing"), executor_at(scheduler) as executor:
         result = set_beside(
             *protocols, phantom=phantom, engine=engine, snr=snr, seed=seed, spins=spins, executor=executor
         )
-    result.save(output)
+    with working_on("Writing"):
+        result.save(output)
     for row in result.to_dict()["protocols"]:
         noise, (x, y) = f"SNR {row['snr']:.3g}" if row["snr"] else "no noise", row["shift_mm"]
         say(

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from seqsim.cli.console import say
+from seqsim.core.progress import working_on
 
 
 def fit(
@@ -69,26 +70,28 @@ def fit(
     from seqsim.formats.folder import require_writable
 
     require_writable(output, ())
-    result = estimate(
-        image,
-        bval=bval,
-        bvec=bvec,
-        bmatrix=bmatrix,
-        table=table,
-        mask=mask,
-        exclude=exclude or (),
-        bvalue_scaling=bvalue_scaling,
-        method=method,
-        maps=maps or (),
-        bootstrap=bootstrap,
-        samples=samples,
-        seed=seed,
-    )
+    with working_on("Estimating tensors"):
+        result = estimate(
+            image,
+            bval=bval,
+            bvec=bvec,
+            bmatrix=bmatrix,
+            table=table,
+            mask=mask,
+            exclude=exclude or (),
+            bvalue_scaling=bvalue_scaling,
+            method=method,
+            maps=maps or (),
+            bootstrap=bootstrap,
+            samples=samples,
+            seed=seed,
+        )
     for name in result.names if contrast else ():
         if contrast and name not in ("flags", "ellipsoids") and result[name].ndim == 3:
             print(f"{name:<12} {result.contrast_to_noise(name, *contrast):8.3f}")
-    result.save(output, tensor_order=tensor_order)
-    summary = result.to_dict()
+    with working_on("Writing"):
+        result.save(output, tensor_order=tensor_order)
+        summary = result.to_dict()
     tables = " and ".join(summary[role] for role in ("bmatrix", "bval", "bvec", "table") if role in summary)
     say(f"Fitted {summary['fitted_voxels']:,} voxels by {method}, with {tables}.")
     if left_out := summary["left_out_volumes"]:

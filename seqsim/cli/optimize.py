@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from seqsim.cli.console import say
 from seqsim.cli.options import OutputOption, SchedulerOption, SeedOption, executor_at
+from seqsim.core.progress import working_on
 
 
 def optimize(
@@ -51,7 +52,7 @@ def optimize(
     from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
-    with executor_at(scheduler) as executor:
+    with working_on("Optimizing"), executor_at(scheduler) as executor:
         result = search(
             protocol,
             time_s=time_s,
@@ -64,8 +65,9 @@ def optimize(
             seed=seed,
             executor=executor,
         )
-    result.save(output)
-    facts = result.to_dict()
+    with working_on("Writing"):
+        result.save(output)
+        facts = result.to_dict()
     for name in ("given", "best"):
         say(f"{name.title()}: {_protocol_line(facts[name])}\n  predicted SD    {_scatter_line(facts[name])}")
     say(f"  Monte Carlo SD  {_scatter_line(facts['monte_carlo'])}")

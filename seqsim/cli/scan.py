@@ -18,6 +18,7 @@ from seqsim.cli.options import (
     T2Option,
     executor_at,
 )
+from seqsim.core.progress import working_on
 
 _RAW_FILES = "raw.h5", "signal.npy"
 _LARGE_RAW = 200e6  # bytes
@@ -60,7 +61,7 @@ def run(
     from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
-    with executor_at(scheduler) as executor:
+    with working_on("Running"), executor_at(scheduler) as executor:
         result = carry_out(
             protocol,
             phantom,
@@ -71,8 +72,9 @@ def run(
             method=method,
             executor=executor,
         )
-    result.save(output, bids=bids, raw=raw)
-    facts = result.to_dict()
+    with working_on("Writing"):
+        result.save(output, bids=bids, raw=raw)
+        facts = result.to_dict()
     say("\n".join(summary.design_lines(result.design.to_dict())))
     for note in result.images.notes:
         say(note)
@@ -114,12 +116,13 @@ def simulate(
     from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
-    with executor_at(scheduler) as executor:
+    with working_on("Simulating the sequence"), executor_at(scheduler) as executor:
         result = compute(
             file, phantom, engine=engine, snr=snr, seed=seed, spins=spins, scanner=scanner, executor=executor
         )
-    result.save(output)
-    facts = result.to_dict()
+    with working_on("Writing"):
+        result.save(output)
+        facts = result.to_dict()
     if engine == "bloch":
         say(
             f"{facts['spins']:,} spins: Monte Carlo error {facts['monte_carlo_relative_error']:.2%} of the "
@@ -170,18 +173,20 @@ def recon(
     from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
-    result = reconstruct(
-        raw,
-        seq=seq,
-        taper=taper,
-        calibration=calibration,
-        fieldmap=fieldmap,
-        ghost_correction=ghost_correction,
-        conjugate=conjugate,
-        measurement=measurement,
-        md_mm2_s=md_mm2_s,
-        t1_ms=t1_ms,
-        t2_ms=t2_ms,
-    )
-    result.save(output)
+    with working_on("Making images"):
+        result = reconstruct(
+            raw,
+            seq=seq,
+            taper=taper,
+            calibration=calibration,
+            fieldmap=fieldmap,
+            ghost_correction=ghost_correction,
+            conjugate=conjugate,
+            measurement=measurement,
+            md_mm2_s=md_mm2_s,
+            t1_ms=t1_ms,
+            t2_ms=t2_ms,
+        )
+    with working_on("Writing"):
+        result.save(output)
     say("\n".join([*result.notes, f"Wrote {' × '.join(map(str, result.data.shape))} images to {output}"]))

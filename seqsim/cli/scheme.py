@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from seqsim.cli.console import say
+from seqsim.core.progress import working_on
 
 _MERITS = {
     "b_merit": "BMerit",
@@ -71,22 +72,24 @@ def scheme(
     from seqsim.api.scheme import scheme as make
     from seqsim.formats.folder import to_json
 
-    result = make(
-        source,
-        b_s_mm2=b or (),
-        b0_volumes=b0_volumes,
-        count=count,
-        image=image,
-        rotate=rotate,
-        balance=balance,
-        order=order,
-        opposites=opposites,
-        bvalue_scaling=bvalue_scaling,
-    )
+    with working_on("Making the scheme"):
+        result = make(
+            source,
+            b_s_mm2=b or (),
+            b0_volumes=b0_volumes,
+            count=count,
+            image=image,
+            rotate=rotate,
+            balance=balance,
+            order=order,
+            opposites=opposites,
+            bvalue_scaling=bvalue_scaling,
+        )
+        facts = result.to_dict()
     if output:
         result.save(output)
         say(f"Wrote {output}")
-    print(to_json(result.to_dict()) if json else _described(result.to_dict()), end="")
+    print(to_json(facts) if json else _described(facts), end="")
 
 
 def _described(summary: dict[str, Any]) -> str:

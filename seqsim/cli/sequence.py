@@ -6,6 +6,7 @@ from seqsim.cli import summary
 from seqsim.cli.console import say
 from seqsim.cli.options import DiffusivityOption, OutputOption, T1Option, T2Option
 from seqsim.core.errors import InputError
+from seqsim.core.progress import working_on
 
 
 def design(protocol: str, /, *, force: bool = False, output: OutputOption = Path("seqsim-design")) -> int:
@@ -23,9 +24,11 @@ def design(protocol: str, /, *, force: bool = False, output: OutputOption = Path
     from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
-    result = solve(protocol, force=force)
-    result.save(output)
-    facts = result.to_dict()
+    with working_on("Designing"):
+        result = solve(protocol, force=force)
+    with working_on("Writing"):
+        result.save(output)
+        facts = result.to_dict()
     say("\n".join([*summary.design_lines(facts), *summary.check_lines(facts["checks"]), f"Wrote {output}"]))
     return int(any(check.status == "failed" for check in result.checks))
 
@@ -71,11 +74,13 @@ def inspect(
 
     if (window or echo is not None) and not (diagram or pathways or animation):
         raise InputError("--window and --echo go with --diagram, --pathways or --animation.")
-    result = examine(file, scanner=scanner, md_mm2_s=md_mm2_s, t1_ms=t1_ms, t2_ms=t2_ms)
-    for kind, path in (("diagram", diagram), ("pathways", pathways), ("animation", animation)):
-        if path is not None:
-            result.save_figure(path, kind, window_ms=window, echo=echo)
-            say(f"Wrote {path}")
-    facts = result.to_dict()
+    with working_on("Inspecting"):
+        result = examine(file, scanner=scanner, md_mm2_s=md_mm2_s, t1_ms=t1_ms, t2_ms=t2_ms)
+        for kind, path in (("diagram", diagram), ("pathways", pathways), ("animation", animation)):
+            if path is not None:
+                with working_on(f"Drawing the {kind}"):
+                    result.save_figure(path, kind, window_ms=window, echo=echo)
+                say(f"Wrote {path}")
+        facts = result.to_dict()
     print(to_json(facts) if json else "\n".join(summary.inspection_lines(facts)) + "\n", end="")
     return int(any(check.status == "failed" for check in result.checks))

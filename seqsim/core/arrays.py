@@ -1,10 +1,13 @@
 """Array type names, and a typed door to Numba."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+from seqsim.core.progress import report_compiling
 
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
@@ -40,9 +43,31 @@ def compiled(allocates: bool = True, **options: Any) -> Callable[[_Function], _F
     """
     import numba
 
+    _watch_compiler()
     options.setdefault("forceinline", bool(options.get("fastmath")))
     kernel = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, _nrt=allocates, **options)
     return cast(Callable[[_Function], _Function], kernel)
+
+
+@cache
+def _watch_compiler() -> None:
+    """Report when Numba compiles. Its events nest, and a lock keeps those of different threads apart."""
+    from numba.core import event
+
+    class Watcher(event.Listener):  # type: ignore[misc]
+        depth = 0
+
+        def on_start(self, _: object) -> None:
+            self.depth += 1
+            if self.depth == 1:
+                report_compiling(finished=False)
+
+        def on_end(self, _: object) -> None:
+            self.depth -= 1
+            if self.depth == 0:
+                report_compiling(finished=True)
+
+    event.register("numba:compile", Watcher())
 
 
 def inlined(function: _Function, fastmath: bool = True) -> _Function:

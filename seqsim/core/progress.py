@@ -8,8 +8,12 @@ from typing import TypeVar
 Listener = Callable[[str, int, int], None]
 """Called with the name of the work, the steps done and the steps in all."""
 
+COMPILING = "Compiling (once on a machine)"
+"""The name of the work while Numba compiles a kernel that is not in its cache."""
+
 _Item = TypeVar("_Item")
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_compiler_listeners: list[Listener] = []
 
 
 @contextmanager
@@ -19,6 +23,21 @@ def listening(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextmanager
+def listening_to_compiler(listener: Listener) -> Iterator[None]:
+    """Tell `listener` of compilation in any thread of this process. It is called in that thread."""
+    _compiler_listeners.append(listener)
+    try:
+        yield
+    finally:
+        _compiler_listeners.remove(listener)
+
+
+def report_compiling(finished: bool) -> None:
+    for listener in _compiler_listeners[:]:
+        listener(COMPILING, int(finished), 1)
 
 
 def track(items: Iterable[_Item], name: str, total: int) -> Iterator[_Item]:

@@ -44,6 +44,7 @@ def address(chromium, tmp_path):
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         signal.signal(signal.SIGINT, previous)
         try:
+            assert process.stderr.readline() == "Loading ...\n"
             line = process.stderr.readline()
             announced = re.search(r"http://\S+", line)
             assert announced, line
