@@ -48,8 +48,7 @@ class Passband:
 
 def bounds_of(voxels: Voxels, offset: Floats) -> Floats:
     """Return the least and the greatest x, y, z (m) and `offset` (Hz) within the voxels, as (2, 4)."""
-    faces = np.array([voxels.index.min(axis=0) - 0.5, voxels.index.max(axis=0) + 0.5])
-    return np.asarray(np.c_[voxels.origin + faces * voxels.size, [offset.min(), offset.max()]])
+    return np.asarray(np.c_[voxels.bounds, [offset.min(), offset.max()]])
 
 
 class Passbands:
@@ -71,11 +70,14 @@ class Passbands:
         self._tuning = ids[timeline.order[timeline.adcs.position]]
         self._made = lru_cache(256)(self._make)
 
-    def of(self, span: int) -> Passband | None:
-        """Return the passband of the span with this index, or None if the whole object is in band."""
+    def of(self, span: int, like: int | None = None) -> Passband | None:
+        """Return the passband of the span with this index, or None if the whole object is in band.
+
+        `like` is another span with the same gradients during its samples, whose result may serve.
+        """
         timeline = self._job.timeline
         tunings = self._tuning[timeline.span_adcs[span] : timeline.span_adcs[span + 1]]
-        return self._made(int(timeline.spans.ids[span]), tuple(tunings.tolist()))
+        return self._made(int(timeline.spans.ids[span if like is None else like]), tuple(tunings.tolist()))
 
     def _make(self, span_id: int, tunings: tuple[int, ...]) -> Passband | None:
         job, span = self._job, self._job.timeline.spans.items[span_id]

@@ -6,11 +6,13 @@ from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled
 from seqsim.core.tensors import MULTIPLICITY
 from seqsim.pathways.graph import PhaseGraph, SpinClasses
 from seqsim.pathways.steps import PHASE, TAU, K, Steps, b_gain
-from seqsim.pathways.transfer import REFOCUS, STORE_MIRRORED, TIP_MIRRORED, phase_factor, transfer
+from seqsim.pathways.transfer import REFOCUS, STAY, STORE_MIRRORED, TIP_MIRRORED, phase_factor, transfer
 
 _KINDS = TIP_MIRRORED + 1
 _IN_CACHE = 2048
 """Isochromats that go through the whole sequence together: few enough to stay in the processor's cache."""
+_MOST_FACTORS = 4_000_000
+"""In the table of what relaxation and diffusion leave of each state in each class."""
 
 
 def important_edges(graph: PhaseGraph, nodes: Ints, weights: Floats, tolerance: float) -> Ints:
@@ -56,7 +58,7 @@ def _important(edges: Ints, flow: Floats, strength: Floats, importance: Floats, 
 
 
 def evaluate(
-    graph: PhaseGraph, steps: Steps, spins: SpinClasses, edges: Ints, nodes: Ints, weights: Complexes
+    graph: PhaseGraph, steps: Steps, spins: SpinClasses, edges: Ints, nodes: Ints, weights: Complexes, columns: Ints | None = None
 ) -> Complexes:
     """Compute the amplitudes of some states for each class of isochromats, with relaxation and diffusion.
 
@@ -72,6 +74,8 @@ def evaluate(
         (rows,) the wanted states, never falling.
     weights
         (rows, points) the weights with which each row sums over the points of a class.
+    columns
+        (classes,) each class's place along the last axis of `spins.rotations`, if classes share rotations.
 
     Returns
     -------
@@ -84,129 +88,109 @@ def evaluate(
     following = steps.evolution[np.minimum(step + 1, len(steps.pulse) - 1)]
     b = b_gain(graph.coordinates[used, K], following, graph.transverse[used].astype(float)) * MULTIPLICITY
     times = following[:, TAU, None] * (graph.transverse[used, None] == [False, True])
-    exposures = np.hstack([times, b]).astype(np.float32)
+    exposures, exposure = _distinct(np.hstack([times, b]).astype(np.float32))
     rates = np.vstack([spins.r1, spins.r2, spins.tensor.T]).astype(np.float32)
     source, target, row = (np.searchsorted(used, column) for column in (edges[:, 0], edges[:, 1], nodes))
     actions, action = np.unique(steps.pulse[step[target]] * _KINDS + edges[:, 2], return_inverse=True)
-    links = np.stack([step[target], source, slot[source], slot[target], edges[:, 2], action], axis=1)
+    links = np.stack([step[target], exposure[source], slot[source], slot[target], edges[:, 2], action], axis=1)
     outputs, weights = np.stack([step[row], slot[row]], axis=1), weights.astype(np.complex64)
-    points, classes = spins.rotations.shape[2:]
-    parts, width = [], max(_IN_CACHE // points, 16)
+    cycles = steps.evolution[:, PHASE].copy()
+    points, classes = spins.rotations.shape[2], len(spins.r1)
+    columns = np.arange(classes) if columns is None else columns
+    parts, width = [], max(min(_IN_CACHE // points, _MOST_FACTORS // len(exposures)) // 32, 1) * 32
     for start in range(0, classes, width):
-        gains = _gains(spins.rotations, actions, start, min(start + width, classes))
-        own = np.ascontiguousarray(rates[:, start : start + width])
-        parts.append(
-            _follow(
-                steps.evolution, steps.phasor, exposures, own, gains, links, outputs, weights, slot.max() + 1
-            )
-        )
+        left = np.exp(-np.minimum(exposures @ rates[:, start : start + width], 40))
+        gains = np.empty((len(actions), 2, points, left.shape[1]), np.float32)
+        _fill_gains(spins.rotations, actions, columns[start:], gains)
+        old, new = np.zeros((2, slot.max() + 1, *gains.shape[1:]), np.float32)
+        sums = np.zeros((len(outputs), 2, left.shape[1]), np.float32)
+        _follow(cycles, steps.phasor, left, gains, links, outputs, weights, old, new, sums)
+        parts.append(sums[:, 0] + 1j * sums[:, 1])
     return np.hstack(parts)
 
 
-@compiled(fastmath=True)
-def _gains(rotations: Complexes, actions: Ints, start: int, stop: int) -> Floats:
-    """Tabulate the factor of each action, a pair of pulse and kind, for the classes `start` up to `stop`.
+def _distinct(rows: Floats) -> tuple[Floats, Ints]:
+    """Return the distinct rows of a table, and the place of each row among them."""
+    _, first, places = np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_index=True, return_inverse=True)
+    return rows[first], places
 
-    The result is (actions, 2, points × classes). Real and imaginary parts lie apart, so that loops vectorise.
+
+@compiled(fastmath=True)
+def _fill_gains(rotations: Complexes, actions: Ints, columns: Ints, gains: Floats) -> None:
+    """Tabulate the factor of each action, a pair of pulse and kind, for the first classes of `columns`.
+
+    `gains` is (actions, 2, points, classes). Real and imaginary parts lie apart, so that loops vectorise.
     """
-    points, classes = rotations.shape[2], stop - start
-    gains = np.empty((len(actions), 2, points * classes), np.float32)
     for number in range(len(actions)):
-        rotation, kind = rotations[actions[number] // _KINDS], actions[number] % _KINDS
-        for point in range(points):
-            for n in range(classes):
-                gain = transfer(kind, rotation[0, point, start + n], rotation[1, point, start + n], 1 + 0j)
-                gains[number, 0, point * classes + n] = gain.real
-                gains[number, 1, point * classes + n] = gain.imag
-    return gains
-
-
-@compiled(fastmath=True)
-def _attenuate(values: Floats, exposure: Floats, rates: Floats, regrow: bool, left: Floats) -> None:
-    """Apply relaxation and diffusion up to the next pulse to one state, in place.
-
-    `exposure` (8,) is the time along z, the time in the transverse plane and the b-matrix. It multiplies
-    `rates` (8, classes): R1, R2 and the tensor. `left` (classes,) is scratch space.
-    """
-    classes = len(left)
-    left[:] = 0
-    for term in range(len(exposure)):
-        if exposure[term]:
-            for n in range(classes):
-                left[n] += exposure[term] * rates[term, n]
-    for n in range(classes):
-        left[n] = np.exp(-min(left[n], np.float32(40)))
-    for part in range(2):
-        grown = np.float32(0.5 * (regrow and part == 0))
-        for start in range(0, values.shape[1], classes):
-            row = values[part, start : start + classes]
-            for n in range(classes):
-                row[n] = row[n] * left[n] + grown * (np.float32(1) - left[n])
-
-
-@compiled(fastmath=True)
-def _add(kind: int, factor: complex, gain: Floats, source: Floats, target: Floats, first: bool) -> None:
-    """Add one transition from `source` to `target`, which is overwritten if this is its `first`."""
-    mirror = np.float32(-1 if kind in (REFOCUS, STORE_MIRRORED, TIP_MIRRORED) else 1)
-    cos, sin, kept = np.float32(factor.real), np.float32(factor.imag), np.float32(not first)
-    for n in range(source.shape[1]):
-        x, y = source[0, n], mirror * source[1, n]
-        real, imag = gain[0, n] * x - gain[1, n] * y, gain[0, n] * y + gain[1, n] * x
-        target[0, n] = kept * target[0, n] + cos * real - sin * imag
-        target[1, n] = kept * target[1, n] + cos * imag + sin * real
-
-
-@compiled(fastmath=True)
-def _sum_points(values: Floats, weights: Complexes, total: Floats) -> None:
-    """Add the weighted sum over the points of each class to `total` (2, classes)."""
-    classes = total.shape[1]
-    for point in range(len(weights)):
-        cos, sin = weights[point].real, weights[point].imag
-        x, y = values[0, point * classes :], values[1, point * classes :]
-        for n in range(classes):
-            total[0, n] += cos * x[n] - sin * y[n]
-            total[1, n] += cos * y[n] + sin * x[n]
+        pulse, kind = actions[number] // _KINDS, actions[number] % _KINDS
+        for point in range(gains.shape[2]):
+            for n in range(gains.shape[3]):
+                alpha, beta = rotations[pulse, 0, point, columns[n]], rotations[pulse, 1, point, columns[n]]
+                gain = transfer(kind, alpha, beta, 1 + 0j)
+                gains[number, 0, point, n], gains[number, 1, point, n] = gain.real, gain.imag
 
 
 @compiled(fastmath=True)
 def _follow(
-    evolution: Floats,
+    cycles: Floats,
     phasor: Complexes,
-    exposures: Floats,
-    rates: Floats,
+    left: Floats,
     gains: Floats,
     links: Ints,
     outputs: Ints,
     weights: Complexes,
-    slots: int,
-) -> Complexes:
+    old: Floats,
+    new: Floats,
+    sums: Floats,
+) -> None:
     """Run the EPG for a batch of classes, holding only the states before and after the current pulse.
 
-    A *slot* is a state's index within its step. A row of `links` is step, source node, source slot, target
-    slot, kind and index into `gains`. A row of `outputs` is step and slot.
+    A *slot* is a state's index within its step. A row of `links` is step, row of `left`, source slot, target
+    slot, kind and index into `gains`. `left` (rows, classes) is what relaxation and diffusion leave of the
+    source. A row of `outputs` is step and slot, and its weighted sum over the points is added to `sums`
+    (outputs, 2, classes). `old` and `new` (slots, 2, points, classes) are zero, and hold the steps in turn.
     """
-    old, new = (
-        np.zeros((slots, *gains.shape[1:]), np.float32),
-        np.zeros((slots, *gains.shape[1:]), np.float32),
-    )
-    old[0, 0] = 0.5
-    result, left = np.zeros((len(outputs), 2, rates.shape[1]), np.float32), np.zeros_like(rates[0])
-    link, row, filled = 0, 0, np.ones(slots, np.bool_)
+    points, classes = gains.shape[2], gains.shape[3]
+    made = np.full((2, len(old)), -2)  # the step that last wrote each slot, in odd and even steps
+    made[1, 0] = -1
+    for point in range(points):
+        for n in range(classes):
+            old[0, 0, point, n] = 0.5
+    link, row = 0, 0
     for step in range(outputs[-1, 0] + 1):
-        present, filled, previous = filled, np.zeros(slots, np.bool_), -1
         while link < len(links) and links[link, 0] == step:
-            _, node, source, target, kind, action = links[link]
+            source, target, kind = links[link, 2], links[link, 3], links[link, 4]
+            exposure, action = links[link, 1], links[link, 5]
             link += 1
-            if not present[source]:
+            if made[1 - step % 2, source] != step - 1:
                 continue
-            if node != previous:
-                _attenuate(old[source], exposures[node], rates, source == 0, left)
-            factor = phase_factor(kind, phasor[step], evolution[step, PHASE])
-            _add(kind, factor, gains[action], old[source], new[target], not filled[target])
-            filled[target], previous = True, node
+            factor = phase_factor(kind, phasor[step], cycles[step])
+            cos, sin, grown = np.float32(factor.real), np.float32(factor.imag), np.float32(0.5 * (source == 0))
+            # Mz is Z plus its conjugate, so the imaginary part of Z at k = 0 counts for nothing.
+            mirror = np.float32((-1 if kind in (REFOCUS, STORE_MIRRORED, TIP_MIRRORED) else 1) * (source > 0))
+            kept, made[step % 2, target] = np.float32(made[step % 2, target] == step), step
+            if kind == STAY and not kept:  # most links, and their gain is real
+                for part in range(1 + (source > 0)):
+                    for point in range(points):
+                        for n in range(classes):
+                            value = (old[source, part, point, n] - grown) * left[exposure, n] + grown
+                            new[target, part, point, n] = gains[action, 0, point, n] * value
+                continue
+            for point in range(points):
+                x, y = new[target, 0, point], new[target, 1, point]
+                for n in range(classes):
+                    a = (old[source, 0, point, n] - grown) * left[exposure, n] + grown
+                    b = mirror * old[source, 1, point, n] * left[exposure, n]
+                    p, q = gains[action, 0, point, n], gains[action, 1, point, n]
+                    real, imag = p * a - q * b, p * b + q * a
+                    x[n] = kept * x[n] + cos * real - sin * imag
+                    y[n] = kept * y[n] + cos * imag + sin * real
         while row < len(outputs) and outputs[row, 0] == step:
-            if filled[outputs[row, 1]]:
-                _sum_points(new[outputs[row, 1]], weights[row], result[row])
+            slot = outputs[row, 1]
+            for point in range(points * (made[step % 2, slot] == step)):
+                cos, sin = weights[row, point].real, weights[row, point].imag
+                for part in range(2):
+                    for n in range(classes):
+                        sums[row, part, n] += cos * new[slot, part, point, n] + sin * new[slot, 1 - part, point, n] * np.float32(2 * part - 1)
             row += 1
         old, new = new, old
-    return np.asarray(result[:, 0] + np.complex64(1j) * result[:, 1])

@@ -1,21 +1,24 @@
 """A low-rank model of off-resonance and decay during a readout.
 
 Each voxel's time curve is written as a short sum of products, Σ in_space[voxel, l] · in_time[l, t]. The
-signal then takes one NUFFT for each term l, in place of a sum over all voxels for each sample.
+signal then takes one transform for each term l, in place of a sum over all voxels for each sample.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
-from seqsim.core.arrays import Complexes, Floats
+from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.engines.analytic.classes import distinct_rows
+from seqsim.engines.analytic.low_rank import leading_vectors
 
 TOLERANCE = 3e-4
 """The largest error allowed in a voxel's time curve, which is at most 1."""
 MOST_TIMES = 160
 """A readout that needs more interpolation nodes than this is cut in two."""
+_LARGEST_TURN = 6e-3
+"""Voxels share a row of the basis if they drift apart by less than this many radians. The drift is followed to
+first order, which leaves 2e-5."""
 
 
 class Rates(NamedTuple):
@@ -34,19 +37,60 @@ class Rates(NamedTuple):
     r2_prime: Floats
 
 
+class RateTable(NamedTuple):
+    """The voxels' rates, with the off-resonance rounded so that few are distinct.
+
+    Attributes
+    ----------
+    rates
+        The distinct ones.
+    kinds
+        (voxels,) each voxel's place among them.
+    detuning
+        (voxels,) what the rounding took from its off-resonance, Hz.
+    """
+
+    rates: Rates
+    kinds: Ints
+    detuning: Floats
+
+
 class Basis(NamedTuple):
-    """The two factors whose product `in_space @ in_time` is every voxel's time curve.
+    """Two factors whose product, `(value + detuning · slope) @ in_time`, is a voxel's time curve.
 
     Attributes
     ----------
     in_time
         (terms, samples).
     in_space
-        (voxels, terms).
+        (distinct rates, 2, terms) the value, and its slope in 1/Hz.
+    kinds, detuning
+        As in `RateTable`.
+    errors
+        (terms,) the largest error in a time curve if the sum ends with each term.
     """
 
     in_time: Complexes
     in_space: Complexes
+    kinds: Ints
+    detuning: Floats
+    errors: Floats
+
+    def terms_for(self, tolerance: float) -> int:
+        """Return how many of the leading terms keep the error within `tolerance`, or all of them."""
+        return int(np.argmax(np.r_[self.errors[:-1] <= tolerance, True])) + 1
+
+
+def tabulate(rates: Rates, duration: float) -> RateTable:
+    """Merge the voxels whose time curves nearly agree for up to `duration` s."""
+    step, lowest = _LARGEST_TURN / (np.pi * max(duration, 1e-6)), float(rates.offset.min())
+    bins = np.rint((rates.offset - lowest) / step)
+    first, kinds = distinct_rows([bins, rates.r2, rates.r2_prime])
+    offset = rates.offset[first].astype(float)
+    rounded = (lowest + bins[first] * step).clip(max=rates.offset.max())
+    offset = np.where(np.bincount(kinds) > 1, rounded, offset)
+    detuning = (rates.offset - offset[kinds]).astype(np.float32)
+    return RateTable(Rates(offset, rates.r2[first], rates.r2_prime[first]), kinds, detuning)
 
 
 def times_needed(rates: Rates, duration: float) -> int:
@@ -59,13 +103,13 @@ def times_needed(rates: Rates, duration: float) -> int:
     return int(radians + 3.2 * radians ** (1 / 3) + 4)
 
 
-def expand(rates: Rates, times: Floats, echo: float) -> Basis:
+def expand(table: RateTable, times: Floats, echo: float) -> Basis:
     """Factorise the voxels' time curves. The terms are their leading singular vectors, so they are few.
 
     Parameters
     ----------
-    rates
-        Those of each voxel.
+    table
+        The voxels' rates, from `tabulate`.
     times
         (samples,) in s, rising from 0.
     echo
@@ -76,9 +120,9 @@ def expand(rates: Rates, times: Floats, echo: float) -> Basis:
     Basis
         As many terms as `TOLERANCE` needs.
     """
+    rates = table.rates
     middle = float(rates.offset.min() + rates.offset.max()) / 2
     nodes, interpolation = _interpolation(rates, times, echo)
-    first, kinds = distinct_rows(rates)
 
     def signals(offset: Floats, r2: Floats, r2_prime: Floats, dtype: type) -> Complexes:
         def product(rate: Floats, time: Floats) -> Floats:
@@ -88,31 +132,24 @@ def expand(rates: Rates, times: Floats, echo: float) -> Basis:
         size = np.exp(-product(r2, nodes) - product(r2_prime, np.abs(nodes - echo)))
         return np.asarray(size * np.cos(angle) + 1j * (size * np.sin(angle)))
 
-    training = [values[first] for values in rates]
-    if len(first) > 12 * len(nodes):
-        training = _covering(rates, len(nodes))
-    examples = signals(training[0], training[1], training[2], np.float64)
-    vectors = np.linalg.eigh(examples.conj().T @ examples)[1][:, ::-1]
-    left, terms = examples.copy(), 0
-    while np.abs(left).max() > TOLERANCE:
-        left -= np.outer(examples @ vectors[:, terms], vectors[:, terms].conj())
-        terms += 1
-    vectors = vectors[:, : max(terms, 1)]
-    in_space = signals(
-        rates.offset[first], rates.r2[first], rates.r2_prime[first], np.float32
-    ) @ vectors.astype(np.complex64)
-    in_time = vectors.conj().T @ interpolation * np.exp(2j * np.pi * middle * times)
-    return Basis(in_time.astype(np.complex64), in_space[kinds])
+    training = _covering(rates, len(nodes)) if len(rates.offset) > 12 * len(nodes) else rates
+    vectors, errors = leading_vectors(signals(*training, dtype=np.float64), TOLERANCE)
+    both = np.hstack([vectors, 2j * np.pi * nodes[:, None] * vectors]).astype(np.complex64)
+    in_space = (signals(*rates, dtype=np.float32) @ both).reshape(len(rates.offset), 2, -1)
+    in_time = (vectors.real.T @ interpolation - 1j * (vectors.imag.T @ interpolation)) * np.exp(
+        2j * np.pi * middle * times
+    )
+    return Basis(in_time.astype(np.complex64), in_space, table.kinds, table.detuning, errors)
 
 
-def _covering(rates: Rates, count: int) -> list[Floats]:
+def _covering(rates: Rates, count: int) -> Rates:
     """Return a grid over the ranges of the three rates, which stands in for many distinct voxels."""
     offset = np.linspace(rates.offset.min(), rates.offset.max(), 2 * count)
     decays = []
     for values in rates[1:]:
         present = np.unique(values)
         decays.append(present if len(present) <= 5 else np.geomspace(present[0] + 1, present[-1] + 1, 7) - 1)
-    return [axis.ravel() for axis in np.meshgrid(offset, *decays)]
+    return Rates(*(axis.ravel() for axis in np.meshgrid(offset, *decays)))
 
 
 def _interpolation(rates: Rates, times: Floats, echo: float) -> tuple[Floats, Floats]:
@@ -133,6 +170,9 @@ def _interpolation(rates: Rates, times: Floats, echo: float) -> tuple[Floats, Fl
             order = np.arange(count)
             nodes.append(mine[0] + (mine[-1] - mine[0]) * (1 - np.cos(np.pi * order / (count - 1))) / 2)
             weights = (-1.0) ** order * np.where(order % (count - 1), 1, 0.5)
-            block[:, side] = BarycentricInterpolator(nodes[-1], np.eye(count), wi=weights)(mine).T
+            # The barycentric formula (Berrut and Trefethen 2004). At a node, its own term outweighs the rest.
+            apart = mine - nodes[-1][:, None]
+            parts = weights[:, None] / np.where(apart == 0, 1e-100, apart)
+            block[:, side] = parts / parts.sum(axis=0)
         blocks.append(block)
     return np.concatenate(nodes), np.concatenate(blocks)

@@ -4,21 +4,23 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import spherical_jn
 
-from seqsim.core.arrays import Array, Complexes, Floats, Ints
+from seqsim.core.arrays import Array, Complexes, Floats, Ints, compiled
 from seqsim.core.tensors import to_matrix
 from seqsim.core.units import TICK
 from seqsim.pathways.graph import SpinClasses
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.phantom.voxels import Voxels
 
-_OFFSET_STEP = 2e-3
-"""Off-resonances share a pulse response if they differ by less than this many cycles over the longest pulse.
-"""
+_OFFSET_STEP = 0.02
+"""Cycles over the longest pulse. Amplitudes are interpolated between off-resonances that lie this far apart."""
+_SAME_OFFSET = 2e-3
+"""A class that needs no interpolation has its off-resonance rounded to this many cycles."""
 _MOST_NODES = 48
 _LEAST_NODES, _NODES_PER_CYCLE = 2, 1.6
 _MOST_TISSUES = 6
@@ -45,10 +47,27 @@ def distinct_rows(columns: Sequence[Array]) -> tuple[Ints, Ints]:
     """
     code = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
-        bits = (np.asarray(column, np.float32) + np.float32(0)).view(np.uint32)
-        code = (code ^ (code >> np.uint64(29)) ^ bits) * np.uint64(0x9E3779B97F4A7C15)
-    _, first, kinds = np.unique(code, return_index=True, return_inverse=True)
-    return first, kinds
+        code ^= code >> np.uint64(29)
+        code ^= (np.asarray(column, np.float32) + np.float32(0)).view(np.uint32)
+        code *= np.uint64(0x9E3779B97F4A7C15)
+    first, kinds = np.empty(len(code), np.int64), np.empty(len(code), np.int64)
+    bits = len(code).bit_length() + 1
+    return first[: _number(code, np.uint64(64 - bits), np.full(2**bits, -1, np.int32), first, kinds)], kinds
+
+
+@compiled()
+def _number(codes: Array, shift: np.uint64, table: Ints, first: Ints, kinds: Ints) -> int:
+    """Fill `first` and `kinds` through a hash table, which is quicker than sorting. Return the count."""
+    count = 0
+    for row in range(len(codes)):
+        place = np.int64(codes[row] >> shift)
+        while table[place] >= 0 and codes[first[table[place]]] != codes[row]:
+            place = (place + 1) % len(table)
+        if table[place] < 0:
+            table[place], first[count] = count, row
+            count += 1
+        kinds[row] = table[place]
+    return count
 
 
 @cache
@@ -96,12 +115,21 @@ def largest_voxel(responses: Sequence[PulseResponse]) -> Floats:
     return np.asarray((_MOST_NODES - _LEAST_NODES) / _NODES_PER_CYCLE / extent)
 
 
+class _Grouping(NamedTuple):
+    """A voxel and an off-resonance in Hz for each class, and `VoxelClasses.members`."""
+
+    examples: Voxels
+    offset: Floats
+    below: Ints
+    share: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class VoxelClasses:
     """Voxels grouped so that the EPG is evaluated once for each class.
 
-    A class has one T1, T2, tensor, B1 and rounded off-resonance, and one position along every axis on which a
-    pulse's effect varies.
+    A class has one T1, T2, tensor, B1 and off-resonance, and one position along every axis on which a pulse's
+    effect varies. A voxel's amplitudes are interpolated between two classes that differ in off-resonance.
 
     Attributes
     ----------
@@ -125,9 +153,19 @@ class VoxelClasses:
         return np.where(extent > 0, needed.clip(1, _MOST_NODES), 1).astype(int)
 
     @cached_property
+    def index(self) -> Ints:
+        """Each voxel's place on the grid, as (3, voxels), whose rows are quicker to go through."""
+        return np.ascontiguousarray(self.voxels.index.T)
+
+    @cached_property
+    def corners(self) -> Ints:
+        """The least and the greatest index, (2, 3)."""
+        return np.array([self.index.min(axis=1), self.index.max(axis=1)])
+
+    @cached_property
     def extent(self) -> Floats:
         """The size of the box around all voxels, (3,) in m."""
-        return np.asarray((np.ptp(self.voxels.index, axis=0) + 1) * self.voxels.size)
+        return np.asarray((np.ptp(self.corners, axis=0) + 1) * self.voxels.size)
 
     @cached_property
     def _placed(self) -> Array:
@@ -135,21 +173,50 @@ class VoxelClasses:
         return np.asarray(np.any([r.k_extent > 0 for r in self.responses], axis=0))
 
     @cached_property
-    def _rounded_offset(self) -> Floats:
-        step = _OFFSET_STEP / (max(r.pulse.shape.duration for r in self.responses) * TICK)
-        lowest = self.offset.min()
-        return np.asarray(lowest + ((self.offset - lowest) / step).round() * step)
+    def _grouping(self) -> "_Grouping":
+        v, offset = self.voxels, self.offset
+        first, group = distinct_rows([*self.index[self._placed], v.r1, v.r2, v.b1, *v.tensor.T])
+        low, high = offset[first].astype(float), offset[first].astype(float)
+        np.minimum.at(low, group, offset)
+        np.maximum.at(high, group, offset)
+        longest = max(r.pulse.shape.duration for r in self.responses) * TICK
+        cycles, fine = (high - low) * longest, _SAME_OFFSET / longest
+        gaps = np.ceil(cycles / _OFFSET_STEP).astype(int) * (cycles > _SAME_OFFSET / 2)
+        step = np.where(gaps, (high - low) / gaps.clip(1), np.inf)
+        # A lone class is rounded, so that it shares its rotations with those of other tensors.
+        low = np.where(gaps, low, low.min() + np.rint(((low + high) / 2 - low.min()) / fine) * fine)
+        starts = np.cumsum(gaps + 1) - gaps - 1
+        place = ((offset - low[group]) / step[group]).round(4)
+        below, share = starts[group] + place.astype(int), (place % 1).astype(np.float32)
+        used = np.zeros(starts[-1] + gaps[-1] + 1, bool)
+        used[below] = used[below[share > 0] + 1] = True
+        owner = np.repeat(np.arange(len(first)), gaps + 1)[used]
+        offsets = low[owner] + (np.flatnonzero(used) - starts[owner]) * np.where(gaps, step, 0)[owner]
+        return _Grouping(v.take(first[owner]), offsets, (np.cumsum(used) - 1)[below], share)
+
+    @property
+    def examples(self) -> Voxels:
+        """One voxel for each class."""
+        return self._grouping.examples
+
+    @property
+    def members(self) -> tuple[Ints, Floats]:
+        """Each voxel's class, and the share that it takes from the next class instead: both (voxels,)."""
+        return self._grouping.below, self._grouping.share
 
     @cached_property
-    def kinds(self) -> tuple[Ints, Ints]:
-        """The index of one voxel of each class, (classes,), and each voxel's class, (voxels,)."""
-        v = self.voxels
-        return distinct_rows([*v.index.T[self._placed], v.r1, v.r2, v.b1, self._rounded_offset, *v.tensor.T])
+    def pd(self) -> Floats:
+        """The proton density of each class, summed over its voxels, (classes,)."""
+        (below, share), count = self.members, len(self.examples)
+        moved = np.bincount(below, self.voxels.pd * share, count)
+        return np.asarray(np.bincount(below, self.voxels.pd, count) - moved + np.roll(moved, 1), np.float32)
 
-    def spins(self, rows: Ints) -> SpinClasses:
-        """Return the voxels with the indices `rows` as isochromats, each at all its sample points."""
-        v = self.voxels.take(rows)
-        centres, offsets = v.centres, self._rounded_offset[rows]
+    def spins(self, rows: Ints) -> tuple[SpinClasses, Ints]:
+        """Return the classes `rows` as isochromats at all their sample points, and `evaluate`'s columns."""
+        tissues, offsets = self.examples.take(rows), self._grouping.offset[rows]
+        rows, columns = distinct_rows([*tissues.index.T[self._placed], tissues.b1, offsets])
+        v, offsets = tissues.take(rows), offsets[rows]
+        centres = v.centres
         rotations = np.empty((len(self.responses), 2, *self.nodes, len(rows)), np.complex64)
         for response, rotation in zip(self.responses, rotations, strict=True):
             counts = np.where(response.k_extent > 0, self.nodes, 1).tolist()  # mostly one axis
@@ -157,7 +224,8 @@ class VoxelClasses:
             points = (inside[:, None] * v.size / 2 + centres).reshape(-1, 3)
             offset, b1 = (np.tile(values, len(inside)) for values in (offsets, v.b1))
             rotation[:] = response.at(points, offset, b1).reshape(2, *counts, -1)
-        return SpinClasses(rotations.reshape(len(rotations), 2, -1, len(rows)), v.r1, v.r2, v.tensor)
+        rotations = rotations.reshape(len(rotations), 2, -1, len(rows))
+        return SpinClasses(rotations, tissues.r1, tissues.r2, tissues.tensor), columns
 
     def probes(self) -> SpinClasses:
         """Return the test isochromats from which the EPG is built.
@@ -166,7 +234,7 @@ class VoxelClasses:
         that no state is dropped which survives in some voxel. Many tissues are replaced by two, with the
         shortest and longest T1 and the longest T2.
         """
-        v = self.voxels.take(self.kinds[0])
+        v = self.examples
         slowest = np.linalg.eigvalsh(to_matrix(v.tensor))[:, 0].clip(0)
         first, tissue = distinct_rows([v.r1, v.r2])
         if len(first) <= _MOST_TISSUES:
@@ -181,7 +249,7 @@ class VoxelClasses:
                 np.full(2, v.r2.min()),
                 [slowest.min()] * 2,
             )
-        ends = v.bounds
+        ends = v.origin + (self.corners + np.array([[-0.5], [0.5]])) * v.size
         low = np.r_[ends[0] * self._placed, self.offset.min(), v.b1.min()]
         high = np.r_[ends[1] * self._placed, self.offset.max(), v.b1.max()]
         count = _PROBES[np.count_nonzero(self.nodes > 1)] if (high > low).any() else 1

@@ -13,6 +13,7 @@ from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.analytic.classes import largest_voxel
 from seqsim.engines.analytic.played import play
+from seqsim.engines.analytic.readout import Readouts
 from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
 from seqsim.engines.job import Job
 from seqsim.engines.passband import Passbands
@@ -89,7 +90,7 @@ class _UnitPlanner:
         self.job = job = _refined(job, self.responses)
         self.playback, self.phasors, voxels = play(job), rf_phasors(timeline), job.voxels
         self.offset = voxels.b0 + voxels.shift.astype(float) * GAMMA_BAR * timeline.field_strength
-        self.passbands = Passbands(job, self.offset)
+        self.readouts = Readouts(self.playback, Passbands(job, self.offset))
         bins = (voxels.shift / _SPECIES_APART).round()
         self.species = []
         for value in np.unique(bins):
@@ -143,9 +144,7 @@ class _UnitPlanner:
                         np.searchsorted(kept, spans - 1),
                     )
                 )
-            readouts = [playback.items[index] for index in playback.ids[spans]]
-            bands = [self.passbands.of(span) for span in spans.tolist()]
-            yield AnalyticUnit(spans, readouts, bands, species, self.job.coil_array)
+            yield AnalyticUnit(spans, [self.readouts.of(span) for span in spans.tolist()], species, self.job.coil_array)
 
     def _inside(self, view: View) -> Iterator[tuple[Ints, Array]]:
         """Yield, for each species in view, its voxels' indices and a mask of the pulses that act there."""

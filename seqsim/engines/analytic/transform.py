@@ -1,100 +1,251 @@
-"""The sum over voxels for one segment of a readout, as a batch of NUFFTs on the phantom's own grid."""
+"""The sum over voxels for one segment of a readout: matrix products for lines, and NUFFTs for the rest."""
 
-import math
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
-import finufft
 import numpy as np
 
-from seqsim.core.arrays import Complexes, Floats, Ints, compiled
+from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled
 from seqsim.engines.analytic.basis import Basis
-from seqsim.phantom.voxels import Voxels
+from seqsim.engines.analytic.classes import VoxelClasses
+from seqsim.engines.analytic.lines import ACCURACY, LineTransform, find_lines, phasors
+from seqsim.engines.analytic.readout import STILL
 
-_ACCURACY = 1e-4
-STILL = 1e-2
-"""Cycles/m. An axis along which k moves less than this needs no transform."""
-_DENSE = 2048, 1024
-"""Up to this many cells × terms, and samples, as in one line of k-space, a matrix is quicker than a NUFFT."""
+_BATCH = 64
+"""Grids that are summed together."""
+_NUFFT_ELEMENTS = 4_000_000
+"""Of the grids that wait for the NUFFT."""
+
+
+class Cells(NamedTuple):
+    """The voxels sorted into a table of cells. Voxels share a cell if they differ only where k is still.
+
+    Attributes
+    ----------
+    order
+        (voxels,) the voxels column by column, and in each column row by row.
+    starts
+        (columns × rows + 1,) where each cell's voxels start in `order`.
+    rows
+        (rows, 3) the index of each row on the grid.
+    """
+
+    order: Ints
+    starts: Ints
+    rows: Ints
+
+
+class VoxelGrid:
+    """The box around some voxels on the phantom's own grid.
+
+    Attributes
+    ----------
+    counts
+        (3,) its cells along each axis.
+    middle
+        (3,) the centre of its middle cell, m.
+    places
+        (3, voxels) each voxel's distance from there, in cells.
+    """
+
+    def __init__(self, classes: VoxelClasses) -> None:
+        self.classes, self.size = classes, classes.voxels.size
+        corner, last = classes.corners
+        self.counts, self._index = last - corner + 1, classes.index - corner[:, None]
+        self.middle = classes.voxels.origin + (corner + self.counts // 2) * self.size
+        self.places = (self._index - self.counts[:, None] // 2).astype(np.float32)
+        self._cells: dict[object, Cells] = {}
+
+    def cells(self, column: int | None, across: tuple[int, ...], whole: bool) -> Cells:
+        """Sort the voxels by their index along `column` and `across`. Only if `whole` may rows be empty."""
+        if (key := (column, across, whole)) not in self._cells:
+            shape, row = self.counts[list(across)], np.zeros(self._index.shape[1], np.int64)
+            for axis, count in zip(across, shape, strict=True):
+                row = row * count + self._index[axis]
+            used = (np.bincount(row, minlength=shape.prod()) > 0) | whole
+            rows = np.zeros((used.sum(), 3), int)
+            rows[:, list(across)] = np.argwhere(used.reshape(shape))
+            cell, columns = (np.cumsum(used) - 1)[row], 1
+            if column is not None:
+                cell, columns = cell + self._index[column] * len(rows), self.counts[column]
+            starts = np.r_[0, np.cumsum(np.bincount(cell, minlength=columns * len(rows)))]
+            self._cells[key] = Cells(np.argsort(cell, kind="stable"), starts, rows)
+        return self._cells[key]
 
 
 class Transform:
-    """Computes Σ amplitude · time curve · exp(2πi q·r) over the voxels, with one plan for many shots.
+    """Computes Σ amplitude · weight · coil · time curve · exp(2πi q·r) over the voxels.
+
+    One plan serves all shots and coils.
 
     Parameters
     ----------
-    voxels
-        Their grid gives r.
-    q
-        (samples, 3) the trajectory from the first sample, cycles/m.
+    grid
+        The voxels.
+    trajectory
+        (samples, 4) time and k from the first sample, s and cycles/m.
     basis
         Each voxel's time curve, from `expand`.
-    samples
-        (n,) the indices of the samples to compute.
     """
 
-    def __init__(self, voxels: Voxels, q: Floats, basis: Basis, samples: Ints) -> None:
-        self._basis = basis
-        axes = np.flatnonzero(np.ptp(q, axis=0) > STILL)
-        q, in_time = q[samples], basis.in_time.take(samples, axis=1)
-        corner = voxels.index.min(axis=0)
-        counts = voxels.index.max(axis=0) - corner + 1
-        self._shape = tuple(np.maximum(counts[axes], 2).tolist())
-        self._cells = np.zeros(len(voxels), np.int64)
-        for axis, count in zip(axes, self._shape, strict=True):
-            self._cells = self._cells * count + voxels.index[:, axis] - corner[axis]
-        self._size = math.prod(self._shape)
-        middle = voxels.origin[axes] + (corner[axes] + np.array(self._shape) // 2) * voxels.size[axes]
-        self._in_time = in_time * np.exp(2j * np.pi * q[:, axes] @ middle).astype(np.complex64)
-        angles = 2 * np.pi * ((q[:, axes] * voxels.size[axes] + 0.5) % 1 - 0.5)
-        self._plan = None
-        if len(axes) and (self._size * len(self._in_time) > _DENSE[0] or len(q) > _DENSE[1]):
-            self._plan = finufft.Plan(
-                2, self._shape, len(basis.in_time), _ACCURACY, 1, "complex64", nthreads=1, upsampfac=2.0
-            )
-            self._plan.setpts(*np.ascontiguousarray(angles.T, dtype=np.float32))
+    def __init__(self, grid: VoxelGrid, trajectory: Floats, basis: Basis) -> None:
+        self._classes, self._basis = grid.classes, basis
+        moving = np.ptp(trajectory[:, 1:].T, axis=1) > STILL
+        q, counts = trajectory[:, 1:] * moving, np.where(moving, grid.counts, 1)
+        self._shift = phasors(q @ grid.middle)
+        axes, self._batch = tuple(np.flatnonzero(counts > 1).tolist()), _BATCH
+        if lines := find_lines(trajectory[:, 0], q, counts, grid.size):
+            column = lines.axis if lines.axis in axes else None
+            self._cells = grid.cells(column, tuple(axis for axis in axes if axis != column), False)
+            along = (np.arange(counts[lines.axis]) - counts[lines.axis] // 2) * grid.size[lines.axis]
+            across = (self._cells.rows - counts // 2) * grid.size
+            sizes = np.abs(basis.in_space[:, 0]).max(axis=0)
+            self._sum = LineTransform(lines, q, basis.in_time, sizes, along, across)
         else:
-            modes = np.indices(self._shape).reshape(len(axes), self._size).T - np.array(self._shape) // 2
-            turned = (modes @ angles.T).astype(np.float32)[:, None]
-            self._matrix = ((np.cos(turned) + 1j * np.sin(turned)) * self._in_time).reshape(-1, len(q))
+            self._cells, shape = grid.cells(None, axes, True), counts[list(axes)]
+            self._sum = _Nufft(tuple(shape.tolist()), (q * grid.size)[:, axes], basis.in_time)
+            self._batch = max(_NUFFT_ELEMENTS // (int(shape.prod()) * len(basis.in_time)), 1)
 
-    def __call__(self, amplitudes: Complexes, classes: Ints, weights: Complexes) -> Complexes:
-        """Sum over the voxels. In shot n, voxel v has the amplitude `amplitudes[n, classes[v]] * weights[v]`.
+    def __call__(self, amplitudes: Complexes, weights: Complexes, coils: Complexes, tolerance: float) -> Complexes:
+        """Sum over the voxels.
 
         Parameters
         ----------
         amplitudes
-            (shots, classes).
-        classes
-            (voxels,) the class of each voxel.
+            (classes, n).
         weights
             (voxels,).
+        coils
+            (voxels, coils) sensitivities.
+        tolerance
+            The error allowed in a time curve. Terms of the basis that are not needed for it are left out.
 
         Returns
         -------
         Complexes
-            (shots, n) in the unit of `weights`.
+            (n, coils, samples) in the unit of `weights`.
         """
-        gather = partial(_gather, classes, weights, self._basis.in_space, self._cells, self._size)
-        if self._plan is None:
-            return np.asarray(gather(amplitudes).reshape(len(amplitudes), -1) @ self._matrix)
-        terms, signals = len(self._in_time), []
-        for shot in amplitudes:
-            grid = np.ascontiguousarray(gather(shot[None])[0].T).reshape(terms, *self._shape)
-            signals.append(np.einsum("ts,ts->s", self._plan.execute(grid).reshape(terms, -1), self._in_time))
-        return np.array(signals)
+        signal = np.empty((amplitudes.shape[1], coils.shape[1], len(self._shift)), np.complex64)
+        step, terms = min(self._batch, len(signal)), self._basis.terms_for(tolerance)
+        for first in range(0, len(signal), step):
+            part = np.ascontiguousarray(amplitudes[:, first : first + step], np.complex64)
+            lit, at_once = part.any(axis=1), self._batch // part.shape[1]
+            for coil in range(0, coils.shape[1], at_once):
+                into = signal[first : first + step, coil : coil + at_once]
+                fill = partial(self._fill, terms, part, lit, weights, coils, coil, into.shape[1])
+                sums = self._sum(fill, terms, into.shape[0] * into.shape[1]) * self._shift
+                into[:] = sums.reshape(into.shape[1], len(into), -1).swapaxes(0, 1)
+        return signal
+
+    def _fill(
+        self,
+        terms: int,
+        amplitudes: Complexes,
+        lit: Bools,
+        weights: Complexes,
+        coils: Complexes,
+        coil: int,
+        count: int,
+        start: int,
+        stop: int,
+    ) -> Complexes:
+        """Return the columns of cells from `start` up to `stop`, for `count` coils from `coil` on."""
+        order, starts, rows = self._cells
+        basis, batch = self._basis, count * amplitudes.shape[1]
+        grid = np.zeros((len(rows), terms, stop - start, batch), np.complex64)
+        _gather(
+            order,
+            starts[start * len(rows) :],
+            *self._classes.members,
+            amplitudes,
+            lit,
+            weights,
+            coils,
+            coil,
+            basis.kinds,
+            basis.detuning,
+            basis.in_space,
+            grid.view(np.float32),
+        )
+        return grid
+
+
+class _Nufft:
+    """The same sum as `LineTransform`, for any trajectory, as one NUFFT for each term and grid."""
+
+    def __init__(self, shape: tuple[int, ...], cycles: Floats, in_time: Complexes) -> None:
+        import finufft
+
+        self._shape, self._in_time = shape, in_time
+        self._plan = finufft.Plan(2, shape, 1, ACCURACY, 1, "complex64", nthreads=1, upsampfac=2.0)
+        self._plan.setpts(*np.ascontiguousarray(2 * np.pi * ((cycles.T + 0.5) % 1 - 0.5), dtype=np.float32))
+
+    def __call__(self, fill: Callable[[int, int], Complexes], terms: int, batch: int) -> Complexes:
+        signal = np.zeros((batch, self._in_time.shape[1]), np.complex64)
+        for grids, total in zip(fill(0, 1)[:, :, 0].T, signal, strict=True):
+            for grid, in_time in zip(grids, self._in_time[:terms], strict=True):
+                total += self._plan.execute(np.ascontiguousarray(grid).reshape(self._shape)) * in_time
+        return signal
 
 
 @compiled(fastmath=True)
 def _gather(
-    classes: Ints, weights: Complexes, in_space: Complexes, cells: Ints, size: int, amplitudes: Complexes
-) -> Complexes:
-    """Add up the voxels in each cell of the NUFFT's grid, for each basis term: (shots, cells, terms)."""
-    grids = np.zeros((len(amplitudes), size, in_space.shape[1]), np.complex128)  # a cell may take 10⁶ voxels
-    for shot in range(len(amplitudes)):
-        grid, of_class = grids[shot], amplitudes[shot]
-        for voxel in range(len(classes)):
-            if of_class[classes[voxel]] != 0:
-                amplitude, cell = of_class[classes[voxel]] * weights[voxel], cells[voxel]
-                for term in range(in_space.shape[1]):
-                    grid[cell, term] += amplitude * in_space[voxel, term]
-    return grids.astype(np.complex64)
+    order: Ints,
+    starts: Ints,
+    classes: Ints,
+    shares: Floats,
+    amplitudes: Complexes,
+    lit: Bools,
+    weights: Complexes,
+    coils: Complexes,
+    first_coil: int,
+    kinds: Ints,
+    detuning: Floats,
+    in_space: Complexes,
+    grid: Floats,
+) -> None:
+    """Add up the voxels of each cell into `grid`, which is (rows, terms, columns, coils × n × 2).
+
+    Its last axis holds real and imaginary parts in turn. The inner loop is over real numbers, and vectorises.
+    """
+    rows, terms, columns, width = grid.shape
+    count = amplitudes.shape[1]
+    plain, turned = np.empty(width, np.float32), np.empty(width, np.float32)
+    total = np.zeros((terms, width))  # in double precision, since a cell may take 10⁶ voxels
+    for cell in range(columns * rows):
+        empty = True
+        for place in range(starts[cell], starts[cell + 1]):
+            voxel = order[place]
+            below, share = classes[voxel], shares[voxel]
+            above = below + (share > 0)
+            if not (lit[below] or lit[above]):
+                continue
+            empty = False
+            for coil in range(width // (2 * count)):
+                weight = weights[voxel] * coils[voxel, first_coil + coil]
+                for n in range(count):
+                    low, high = amplitudes[below, n], amplitudes[above, n]
+                    x, y = low.real + share * (high.real - low.real), low.imag + share * (high.imag - low.imag)
+                    real, imag = x * weight.real - y * weight.imag, x * weight.imag + y * weight.real
+                    at = np.uint64(2 * (coil * count + n))
+                    plain[at], plain[at + np.uint64(1)] = real, imag
+                    turned[at], turned[at + np.uint64(1)] = -imag, real
+            kind, off = kinds[voxel], detuning[voxel]
+            for term in range(terms):
+                value, slope = in_space[kind, 0, term], in_space[kind, 1, term]
+                x, y = value.real + off * slope.real, value.imag + off * slope.imag
+                if width == 2:  # a loop this short would cost more than its body
+                    total[term, 0] += x * plain[0] - y * plain[1]
+                    total[term, 1] += x * plain[1] + y * plain[0]
+                elif width == 4:
+                    for n in range(4):
+                        total[term, n] += x * plain[n] + y * turned[n]
+                else:
+                    for n in range(width):
+                        total[term, n] += x * plain[n] + y * turned[n]
+        if not empty:
+            row, column = cell % rows, cell // rows
+            for term in range(terms):
+                for n in range(width):
+                    grid[row, term, column, n], total[term, n] = total[term, n], 0

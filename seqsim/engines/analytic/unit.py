@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +12,14 @@ import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
-from seqsim.engines.analytic.played import PlayedSpan
-from seqsim.engines.analytic.receiver import Emission, ReadoutSegment, Receiver, rounded
-from seqsim.engines.passband import Passband
+from seqsim.engines.analytic.lines import phasors
+from seqsim.engines.analytic.readout import Readout, ReadoutSegment
+from seqsim.engines.analytic.receiver import Emission, Receiver
 from seqsim.hardware.coils import CoilArray
 from seqsim.pathways.amplitudes import evaluate, important_edges
 from seqsim.pathways.graph import PhaseGraph, build_graph
 from seqsim.pathways.rotation import PulseResponse
-from seqsim.pathways.steps import CONCOMITANT, TAU, K, Steps
+from seqsim.pathways.steps import CONCOMITANT, PHASE, TAU, K, Steps, b_gain
 from seqsim.phantom.voxels import Voxels
 
 TOLERANCE = 1e-4
@@ -29,7 +29,11 @@ _RELATIVE = 2e-3
 """
 _FINEST = 4e-6
 
-_POINTS_AT_ONCE = 16_384
+_POINTS_AT_ONCE = 131_072
+_SAME_PHASE = 2e-4
+"""Radians. States share a batch if their phases differ by less than this in every voxel."""
+_MOST_SHOTS = 128
+"""In a batch, whose patterns cost the square of this to find."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +70,7 @@ class AnalyticUnit:
     spans
         (readouts,) the indices of their spans.
     readouts
-        Those spans as they really play.
-    bands
-        The receiver's passband in each, or None where it passes the whole object.
+        Their samples as they really play.
     species
         What lies in the region.
     coils
@@ -76,8 +78,7 @@ class AnalyticUnit:
     """
 
     spans: Ints
-    readouts: list[PlayedSpan]
-    bands: list[Passband | None]
+    readouts: list[Readout]
     species: list[Species]
     coils: CoilArray
 
@@ -121,13 +122,9 @@ def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
     tolerance
         The share of M₀ below which states of the most abundant species were dropped.
     """
-    pairs = list(zip(unit.readouts, unit.bands, strict=True))
-    distinct = {(id(played), band): played for played, band in pairs}
-    made = {
-        (key, band): ReadoutSegment(played.evolution(played.span.sample_times), band)
-        for (key, band), played in distinct.items()
-    }
-    segments = [made[id(played), band] for played, band in pairs]
+    made = {key: key[0].segment(key[1]) for key in {(each.train, each.band) for each in unit.readouts}}
+    segments = [made[each.train, each.band] for each in unit.readouts]
+    leads, longest = np.array([each.lead for each in unit.readouts]), max(key[0].times[-1] for key in made)
     signals = [np.zeros((unit.coils.count, len(segment.rows)), np.complex64) for segment in segments]
     tolerance, most_pd = 0.0, 0.0
     for species in sorted(unit.species, key=lambda one: -one.voxels.pd.sum()):
@@ -135,17 +132,17 @@ def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
         probes = classes.probes()
         build = partial(build_graph, species.steps, probes, 1 / probes.rotations.shape[2])
         graph = build(tolerance * min(most_pd / pd, 10) if tolerance else TOLERANCE)
-        seen = _visible_states(graph, species, classes, segments)
+        seen = _visible_states(graph, species, classes, leads, segments)
         if not tolerance:
             peak = seen.strongest(seen.share * graph.strength[seen.nodes], len(segments)) / len(probes.r1)
             wanted = max(_RELATIVE * float(np.percentile(peak, 25)), _FINEST)
             if graph.tolerance == TOLERANCE and wanted < TOLERANCE / 2:
                 graph = build(wanted)
-                seen = _visible_states(graph, species, classes, segments)
+                seen = _visible_states(graph, species, classes, leads, segments)
             tolerance, most_pd = graph.tolerance, pd
         if len(seen.nodes):
-            with closing(Receiver(classes, unit.coils)) as receiver:
-                for readouts, emission in _emissions(graph, seen, species.steps, receiver, segments):
+            with closing(Receiver(classes, unit.coils, longest)) as receiver:
+                for readouts, emission in _emissions(graph, seen, species.steps, receiver, leads, segments):
                     received = receiver.receive(emission, segments[readouts[0]])
                     for readout, signal in zip(readouts, received, strict=True):
                         signals[readout] += signal
@@ -153,48 +150,65 @@ def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
 
 
 def _emissions(
-    graph: PhaseGraph, seen: _VisibleStates, steps: Steps, receiver: Receiver, segments: list[ReadoutSegment]
+    graph: PhaseGraph, seen: _VisibleStates, steps: Steps, receiver: Receiver, leads: Floats, segments: list[ReadoutSegment]
 ) -> Iterator[tuple[Ints, Emission]]:
     """Evaluate the visible states in every class. Yield (its readouts, Emission) for each strong one."""
-    classes, coordinates = receiver.classes, graph.coordinates[seen.nodes]
+    classes, leads = receiver.classes, leads[seen.readouts]
+    coordinates = graph.coordinates[seen.nodes] + leads[:, :PHASE]
     read = [segments[n] for n in seen.readouts]
     edges = important_edges(graph, seen.nodes, seen.share, graph.tolerance / 2)
     owners, samples, weights = _rows(coordinates, read, classes, receiver)
-    members, nodes = classes.kinds[0], seen.nodes[owners]
+    members, nodes = np.arange(len(classes.examples)), seen.nodes[owners]
     pieces = np.array_split(
         members, min(-(-len(members) * weights.shape[1] // _POINTS_AT_ONCE), len(members))
     )
-    amplitudes = np.hstack(
-        [evaluate(graph, steps, classes.spins(rows), edges, nodes, weights) for rows in pieces]
-    )
+    parts = (classes.spins(rows) for rows in pieces)
+    amplitudes = np.hstack([evaluate(graph, steps, s, edges, nodes, weights, columns) for s, columns in parts])
     # The amplitudes already hold the dephasing across a voxel wherever k is still.
     faded = _envelope(coordinates[:, K], np.array([segment.ends for segment in read]), classes)
     faded = np.where([segment.moving for segment in read], faded, 1).prod(axis=1)
-    sizes = np.abs(amplitudes) @ receiver.class_pd / receiver.class_pd.sum() * faded[owners]
+    weight = classes.pd / classes.pd.sum()
+    kept = np.abs(amplitudes) @ weight * faded[owners] > graph.tolerance / 4
+    # On to the first sample.
+    leads, rates = leads[owners], np.c_[receiver.tensors, classes.examples.r2].T.astype(np.float32)
+    amplitudes *= np.exp(-np.c_[b_gain(graph.coordinates[nodes, K], leads), leads[:, TAU]].astype(np.float32) @ rates)
+    if leads[:, PHASE].any():
+        amplitudes *= phasors(leads[:, PHASE, None])
+    sizes = np.abs(amplitudes) @ weight * faded[owners]
     rows = _VisibleStates(seen.readouts[owners], nodes, faded[owners])
     importance = sizes / np.maximum(rows.strongest(sizes, len(segments))[rows.readouts], 1e-30)
-    states, alike = rounded(coordinates)[owners] + 0.0, defaultdict(list)
-    for row in np.flatnonzero((sizes > graph.tolerance / 4) & (importance > _RELATIVE / 5)).tolist():
-        alike[read[owners[row]], states[row].tobytes(), samples[row]].append(row)
-    for same in alike.values():
-        yield (
-            rows.readouts[same],
-            Emission(states[same[0]], amplitudes[same], samples[same[0]], importance[same]),
-        )
+    strong = np.flatnonzero(kept & (importance > _RELATIVE / 5))
+    kinds = [(read[owners[row]], samples[row]) for row in strong.tolist()]
+    for batch in _batches(kinds, coordinates[owners[strong]] * receiver.phase_reach):
+        same = strong[batch]
+        state, sample = coordinates[owners[same[0]]], samples[same[0]]
+        yield rows.readouts[same], Emission(state, amplitudes[same], sample, importance[same])
+
+
+def _batches(kinds: Sequence[Hashable], phases: Floats) -> Iterator[Ints]:
+    """Yield the indices of states that are of one kind and nearly agree in their `phases` (n, 8) in rad."""
+    alike = defaultdict(list)
+    for row, kind in enumerate(kinds):
+        alike[kind].append(row)
+    for rows in map(np.array, alike.values()):
+        while len(rows):
+            near = np.abs(phases[rows] - phases[rows[0]]).sum(axis=1) < _SAME_PHASE
+            yield from np.array_split(rows[near], -(-near.sum() // _MOST_SHOTS))
+            rows = rows[~near]
 
 
 def _visible_states(
-    graph: PhaseGraph, species: Species, classes: VoxelClasses, segments: list[ReadoutSegment]
+    graph: PhaseGraph, species: Species, classes: VoxelClasses, leads: Floats, segments: list[ReadoutSegment]
 ) -> _VisibleStates:
     """Select the transverse states whose signal could exceed the graph's tolerance during their readout."""
     starts, stops = graph.first_node[species.read_after + 1], graph.first_node[species.read_after + 2]
     readouts = np.repeat(np.arange(len(segments)), stops - starts)
     nodes = np.arange(len(readouts)) + np.repeat(stops - np.cumsum(stops - starts), stops - starts)
-    ends = np.array([segment.ends for segment in segments])[readouts]
-    times = np.array([segment.rows[[0, -1], TAU] for segment in segments])[readouts]
+    ends = np.array([segment.ends for segment in segments]) + leads[:, None, K]
+    times = (np.array([segment.rows[[0, -1], TAU] for segment in segments]) + leads[:, TAU, None])[readouts]
     tau = graph.coordinates[nodes, TAU, None] + times
     unrefocused = np.maximum(tau[:, 0], -tau[:, 1]).clip(0)
-    seen = _envelope(graph.coordinates[nodes, K], ends, classes).prod(axis=1)
+    seen = _envelope(graph.coordinates[nodes, K], ends[readouts], classes).prod(axis=1)
     seen *= np.exp(-species.voxels.r2.min() * times[:, 0] - species.voxels.r2_prime.min() * unrefocused)
     kept = graph.transverse[nodes] & (seen * graph.strength[nodes] > graph.tolerance)
     return _VisibleStates(readouts[kept], nodes[kept], seen[kept])
