@@ -89,7 +89,7 @@ def evaluate(
     b = b_gain(graph.coordinates[used, K], following, graph.transverse[used].astype(float)) * MULTIPLICITY
     times = following[:, TAU, None] * (graph.transverse[used, None] == [False, True])
     exposures, exposure = _distinct(np.hstack([times, b]).astype(np.float32))
-    rates = np.vstack([spins.r1, spins.r2, spins.tensor.T]).astype(np.float32)
+    rates = -np.vstack([spins.r1, spins.r2, spins.tensor.T]).astype(np.float32)
     source, target, row = (np.searchsorted(used, column) for column in (edges[:, 0], edges[:, 1], nodes))
     actions, action = np.unique(steps.pulse[step[target]] * _KINDS + edges[:, 2], return_inverse=True)
     links = np.stack([step[target], exposure[source], slot[source], slot[target], edges[:, 2], action], axis=1)
@@ -99,7 +99,8 @@ def evaluate(
     columns = np.arange(classes) if columns is None else columns
     parts, width = [], max(min(_IN_CACHE // points, _MOST_FACTORS // len(exposures)) // 32, 1) * 32
     for start in range(0, classes, width):
-        left = np.exp(-np.minimum(exposures @ rates[:, start : start + width], 40))
+        left = exposures @ rates[:, start : start + width]
+        np.exp(np.maximum(left, -40, out=left), out=left)
         gains = np.empty((len(actions), 2, points, left.shape[1]), np.float32)
         _fill_gains(spins.rotations, actions, columns[start:], gains)
         old, new = np.zeros((2, slot.max() + 1, *gains.shape[1:]), np.float32)

@@ -25,8 +25,10 @@ _SPECIES_APART = 1e-6
 """Chemical shifts are simulated apart in bins this wide (1 ppm), so that each has a narrow frequency band."""
 _MEMORY = 8.0
 """A unit starts from equilibrium, this many times the longest T1 or T2 before its first readout."""
-_SAMPLES_PER_UNIT = 500_000
+_SAMPLES_PER_UNIT = 12_000_000
+"""Over all coils."""
 _AMPLITUDES_PER_UNIT = 12_000_000
+"""Readouts times classes of voxels."""
 _BYTES_PER_VOXEL = 250
 
 
@@ -122,7 +124,12 @@ class _UnitPlanner:
 
     def units(self, view: View, parts: list[Ints]) -> Iterator[AnalyticUnit]:
         """Yield one unit for each part of a view's spans."""
-        inside = [(self.job.voxels.take(rows), self.offset[rows], felt) for rows, felt in self._inside(view)]
+        inside, index = [], self.job.voxels.index
+        for rows, felt in self._inside(view):
+            # In the order in which a readout along x goes through them, which suits the processor's cache.
+            for axis in (1, 0):
+                rows = rows[np.argsort(index[rows, axis].astype(np.uint16), kind="stable")]
+            inside.append((self.job.voxels.take(rows), self.offset[rows], felt))
         timeline, playback = self.job.timeline, self.playback
         times = timeline.span_edges[1:-1] * TICK
         for spans in parts:

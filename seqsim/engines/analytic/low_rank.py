@@ -5,7 +5,7 @@ import numpy as np
 from seqsim.core.arrays import Complexes, Floats
 
 _SAMPLE = 256
-"""Rows of a tall matrix that are decomposed at first, and that are added in each further round."""
+"""Columns of a wide matrix that are decomposed at first, and that are added in each further round."""
 
 
 def leading_vectors(matrix: Complexes, tolerance: float) -> tuple[Complexes, Floats]:
@@ -36,18 +36,20 @@ def leading_vectors(matrix: Complexes, tolerance: float) -> tuple[Complexes, Flo
 
 
 def factorised(matrix: Complexes, tolerance: float) -> tuple[Complexes, Complexes]:
-    """Write a tall (rows, columns) as `left @ right`, with no element off by more than `tolerance`.
+    """Write a wide (rows, columns) as `left @ right`, with no element off by more than `tolerance`.
 
-    The vectors come from a sample of the rows, to which those that they fail are added until none is left.
+    `left` comes from a sample of the columns, to which those that it fails are added until none is left.
     """
-    if matrix.shape[1] == 1:
-        return matrix, np.ones((1, 1), matrix.dtype)
-    wrong = np.flatnonzero(matrix.any(axis=1))
-    sample = wrong[:: len(wrong) // _SAMPLE + 1]
+    if len(matrix) == 1:
+        return np.ones((1, 1), matrix.dtype), matrix
+    sample, wrong = np.zeros(0, int), np.flatnonzero(matrix.any(axis=0))
     while True:
-        vectors = leading_vectors(matrix[sample], tolerance / 2)[0].astype(matrix.dtype)
-        left, right = matrix @ vectors, vectors.conj().T
-        wrong = np.flatnonzero((np.abs(left @ right - matrix) > tolerance).any(axis=1))
-        if not len(wrong) or len(right) == matrix.shape[1]:
-            return left, right
         sample = np.r_[sample, wrong[:: len(wrong) // _SAMPLE + 1]]
+        left = leading_vectors(matrix[:, sample].T.conj(), tolerance / 2)[0].astype(matrix.dtype)
+        right = left.conj().T @ matrix
+        if len(right) == len(matrix):
+            return left, right
+        errors = left @ right
+        errors -= matrix
+        if not len(wrong := np.flatnonzero((np.abs(errors) > tolerance).any(axis=0))):
+            return left, right

@@ -16,7 +16,7 @@ from seqsim.engines.analytic.played import concomitant_shapes
 from seqsim.engines.analytic.readout import Alike, ReadoutSegment
 from seqsim.engines.analytic.transform import Transform, VoxelGrid
 from seqsim.hardware.coils import CoilArray
-from seqsim.pathways.steps import CONCOMITANT, PHASE, TAU, K, b_gain
+from seqsim.pathways.steps import COLUMNS, CONCOMITANT, PHASE, TAU, K, b_gain
 
 _DIFFUSION_ERROR = 1e-3
 """b changes during a readout. Within a segment, that change attenuates all voxels as it does their mean
@@ -182,19 +182,19 @@ class Receiver:
             return np.concatenate([self.receive(emission, half) for half in segment.halves], axis=-1)
         # Errors are measured against the shot's strongest state, so a weak one needs fewer patterns and terms.
         scale = sizes.max(axis=1, keepdims=True) / emission.importance[:, None].astype(np.float32)
-        amplitudes[sizes < _NEGLIGIBLE * scale] = 0
-        patterns, mixing = factorised((amplitudes * (1 / scale.clip(1e-30))).T, _MIXING_ERROR)
+        amplitudes *= (sizes >= _NEGLIGIBLE * scale) / scale.clip(1e-30)
+        mixing, patterns = factorised(amplitudes, _MIXING_ERROR)
         tolerance = TOLERANCE * max(_WEAK / emission.importance.max(), 1)
         basis = segment.times, factors.echo, factors.concomitant_rate
         transform = self._transforms(segment.trajectory, *basis)
         weights = self._weights(factors.delay, factors.echo, factors.at_first)
-        sums = np.zeros((patterns.shape[1], self._coils.shape[1], len(segment.rows)), np.complex64)
+        sums = np.zeros((len(patterns), self._coils.shape[1], len(segment.rows)), np.complex64)
         for samples, row in self._groups(segment.band, len(segment.rows)):
             passed = weights if row is None else weights * self._filter.shares(row)
             where = slice(None) if len(samples) == len(segment.rows) else samples
-            sums[..., where] = transform(patterns, passed, self._coils, tolerance)[..., where]
+            sums[..., where] = transform(patterns.T, passed, self._coils, tolerance)[..., where]
         sums *= (self._box(segment.trajectory, factors.k, emission.samples) * factors.drift).astype(sums.dtype)
-        signal = (mixing.T * scale @ sums.reshape(len(sums), -1)).reshape(len(scale), *sums.shape[1:])
+        signal = (mixing * scale @ sums.reshape(len(sums), -1)).reshape(len(scale), *sums.shape[1:])
         if lost is not None:
             signal *= lost[:, None]
         return np.asarray(signal)
@@ -231,10 +231,9 @@ class Receiver:
             [(share * np.abs(self.tensors @ end - (mean @ end)[:, None])).sum(axis=1) for end in b[[0, -1]]],
             axis=0,
         )
-        if np.abs(mean @ b.T).max() > _DIFFUSION_ERROR:
-            return np.exp(-mean @ (b_gain(k, segment.rows) - middle).T.astype(np.float32)), error
-        times = segment.rows[:, TAU], segment.sparse[:, TAU]
-        return 1 - mean @ np.array([np.interp(*times, element) for element in b.T], np.float32), error
+        # b is linear in the rows, so the tensors can be applied to its coefficients first.
+        exponents = (mean @ b_gain(k, np.eye(COLUMNS)).T) @ segment.rows.T - (mean @ middle)[:, None]
+        return np.exp(-exponents.astype(np.float32)), error
 
     def _drift(self, segment: ReadoutSegment) -> Complexes | float:
         """Return the phase factor that all voxels share, from a uniform field and the concomitant ripple."""

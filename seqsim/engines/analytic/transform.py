@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled
+from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled, inlined
 from seqsim.engines.analytic.basis import Basis
 from seqsim.engines.analytic.classes import VoxelClasses
 from seqsim.engines.analytic.lines import ACCURACY, LineTransform, find_lines, phasors
@@ -16,6 +16,8 @@ _BATCH = 64
 """Grids that are summed together."""
 _NUFFT_ELEMENTS = 4_000_000
 """Of the grids that wait for the NUFFT."""
+_PARTIAL_SUM = 1024
+"""Voxels that are added up apart. A cell may take 10⁶, which one sum in single precision would lose."""
 
 
 class Cells(NamedTuple):
@@ -212,16 +214,16 @@ def _gather(
     rows, terms, columns, width = grid.shape
     count = amplitudes.shape[1]
     plain, turned = np.empty(width, np.float32), np.empty(width, np.float32)
-    total = np.zeros((terms, width))  # in double precision, since a cell may take 10⁶ voxels
+    total = np.zeros((terms, width), np.float32)
     for cell in range(columns * rows):
-        empty = True
+        row, column, added = cell % rows, cell // rows, 0
         for place in range(starts[cell], starts[cell + 1]):
             voxel = order[place]
             below, share = classes[voxel], shares[voxel]
             above = below + (share > 0)
             if not (lit[below] or lit[above]):
                 continue
-            empty = False
+            added += 1
             for coil in range(width // (2 * count)):
                 weight = weights[voxel] * coils[voxel, first_coil + coil]
                 for n in range(count):
@@ -244,8 +246,16 @@ def _gather(
                 else:
                     for n in range(width):
                         total[term, n] += x * plain[n] + y * turned[n]
-        if not empty:
-            row, column = cell % rows, cell // rows
-            for term in range(terms):
-                for n in range(width):
-                    grid[row, term, column, n], total[term, n] = total[term, n], 0
+            if added % _PARTIAL_SUM == 0:
+                _move(total, grid, row, column)
+        if added:
+            _move(total, grid, row, column)
+
+
+@inlined
+def _move(total: Floats, grid: Floats, row: int, column: int) -> None:
+    """Add `total` to a cell of `grid`, and clear it."""
+    for term in range(total.shape[0]):
+        for n in range(total.shape[1]):
+            grid[row, term, column, n] += total[term, n]
+            total[term, n] = 0
