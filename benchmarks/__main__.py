@@ -9,6 +9,7 @@ from seqsim.core.parallel import cores
 
 NAMES = (
     "analytic_speed",
+    "brain_speed",
     "bloch_speed",
     "fit_speed",
     "design_speed",

@@ -1,4 +1,4 @@
-"""The analytic engine beside MRzeroCore and a direct sum, and a line scan beside EPI."""
+"""The analytic engine beside MRzeroCore and a direct sum. Both are timed warm, as the best of three."""
 
 import json
 import subprocess
@@ -21,12 +21,13 @@ from seqsim.phantom.voxels import Voxels
 from seqsim.timeline import Timeline
 
 PEER = Path(__file__).parent / "peers" / "run_mrzero.py"
-OUR_SHOTS, PEER_SHOTS = 65, 3
+SCAN, FEW = 65, 3
+"""Shots."""
 PROTOCOL = {
     "kind": "se-epi",
     "scanner": {"preset": "siemens-prisma", "pulseq_version": "1.4.1"},
     "geometry": {"fov_mm": 240, "matrix": 96, "slice_thickness_mm": 2.5},
-    "diffusion": {"b_s_mm2": 1000, "scheme": f"energy-{OUR_SHOTS - 1}"},
+    "diffusion": {"b_s_mm2": 1000, "scheme": f"energy-{SCAN - 1}"},
     "readout": {"echo_spacing_ms": 0.8, "fat_saturation": False, "reference_lines": False},
     "timing": {"tr_ms": 6000},
 }
@@ -34,26 +35,24 @@ PROTOCOL = {
 
 def measure(peer_python: Path) -> Rows:
     design, voxels = seqsim.design(PROTOCOL), _disc()
-    ours, signal = best_of(lambda: _simulated(_hard_pulse_file(design, OUR_SHOTS), voxels))
-    file = _hard_pulse_file(design, PEER_SHOTS)
-    theirs, their_signal = _peer(peer_python, file, voxels)
-    shots = signal.reshape(OUR_SHOTS, -1)
-    exact = _direct_sum(parse_seq(file, "benchmark").timeline, voxels)
-    difference = np.abs(np.abs(their_signal) - np.abs(shots[:PEER_SHOTS].ravel()))
+    scan, few = _hard_pulse_file(design, SCAN), _hard_pulse_file(design, FEW)
+    whole, signal = best_of(lambda: _simulated(scan, voxels), warm=True)
+    short, _ = best_of(lambda: _simulated(few, voxels), warm=True)
+    theirs, their_signal = _peer(peer_python, few, voxels)
+    shots = signal.reshape(SCAN, -1)
+    exact = _direct_sum(parse_seq(few, "benchmark").timeline, voxels)
+    difference = np.abs(np.abs(their_signal) - np.abs(shots[:FEW].ravel()))
+    error = np.linalg.norm(shots[0] - exact) / np.linalg.norm(exact)
     return [
-        ("Analytic engine, a 96 × 96 shot with a field map: ms", 1e3 * ours / OUR_SHOTS, ""),
-        ("MRzeroCore's time for a shot / ours", (theirs / PEER_SHOTS) / (ours / OUR_SHOTS), ">= 300"),
-        (
-            "Our error against the direct sum, RMS",
-            np.linalg.norm(shots[0] - exact) / np.linalg.norm(exact),
-            "<= 1e-3",
-        ),
+        ("Analytic engine, a 96 × 96 shot of a 65-volume scan with a field map: ms", 1e3 * whole / SCAN, ""),
+        ("MRzeroCore's time for a shot / ours in that scan", (theirs / FEW) / (whole / SCAN), ">= 1500"),
+        ("The same at equal shots, three each", theirs / short, ">= 400"),
+        ("Our error against the direct sum, RMS", error, "<= 1e-3"),
         (
             "Largest difference from MRzeroCore, of the peak",
             difference.max() / np.abs(signal).max(),
             "<= 0.01",
         ),
-        ("A line-scan volume's time / an EPI volume's, 64 × 40", _line_scan_ratio(), "<= 5"),
     ]
 
 
@@ -77,26 +76,21 @@ def _disc() -> Voxels:
     )
 
 
-_files: dict[int, bytes] = {}
-
-
 def _hard_pulse_file(design: seqsim.Design, shots: int) -> bytes:
     """The design's shots with short hard pulses, which MRzeroCore plays as we do. They start relaxed."""
-    if shots not in _files:
-        solution, scanner = design._solution, design._source.scanner
-        blocks = []
-        for amplitudes in solution.amplitudes[:shots]:
-            for block in solution.shot.timeline(solution.timing, amplitudes).blocks:
-                if block.rf:
-                    flip = np.pi if block.rf.use == "refocusing" else np.pi / 2
-                    hard = hard_pulse(GradientLimits.of(scanner), flip, 20e-6, block.rf.use).block.rf
-                    block = replace(block, rf=replace(hard, delay=block.rf.centre - hard.shape.centre))
-                blocks.append(replace(block, gz=None) if block.gx is None else replace(block, labels=()))
-            blocks += pause(20_000_000_000)
-        unique = list(dict.fromkeys(blocks))
-        order = np.array([unique.index(block) for block in blocks])
-        _files[shots] = seq_bytes(Timeline(tuple(unique), order, version="1.4.1"), scanner)
-    return _files[shots]
+    solution, scanner = design._solution, design._source.scanner
+    blocks = []
+    for amplitudes in solution.amplitudes[:shots]:
+        for block in solution.shot.timeline(solution.timing, amplitudes).blocks:
+            if block.rf:
+                flip = np.pi if block.rf.use == "refocusing" else np.pi / 2
+                hard = hard_pulse(GradientLimits.of(scanner), flip, 20e-6, block.rf.use).block.rf
+                block = replace(block, rf=replace(hard, delay=block.rf.centre - hard.shape.centre))
+            blocks.append(replace(block, gz=None) if block.gx is None else replace(block, labels=()))
+        blocks += pause(20_000_000_000)
+    unique = list(dict.fromkeys(blocks))
+    order = np.array([unique.index(block) for block in blocks])
+    return seq_bytes(Timeline(tuple(unique), order, version="1.4.1"), scanner)
 
 
 def _simulated(file: bytes, voxels: Voxels) -> np.ndarray:
@@ -131,10 +125,3 @@ def _direct_sum(timeline: Timeline, voxels: Voxels) -> np.ndarray:
         decay = np.outer(t[rows], rate) + np.outer(b[rows], voxels.tensor[:, 0])
         parts.append(np.exp(-2j * np.pi * k[rows] @ voxels.centres.T - decay) @ start)
     return np.concatenate(parts) * np.sinc(k * voxels.size).prod(axis=1)
-
-
-def _line_scan_ratio() -> float:
-    """The two built-ins have the same matrix, voxels and 31 volumes."""
-    designs = [seqsim.design(name) for name in ("finsterbusch-2000-cerebrum", "epi-2t")]
-    lines, epi = (best_of(lambda design=design: seqsim.simulate(design, "brain"))[0] for design in designs)
-    return lines / epi

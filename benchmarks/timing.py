@@ -8,8 +8,10 @@ Rows = list[tuple[str, float, str]]
 _Result = TypeVar("_Result")
 
 
-def best_of(work: Callable[[], _Result], repeats: int = 3) -> tuple[float, _Result]:
-    """The shortest wall time, in seconds, and the last result."""
+def best_of(work: Callable[[], _Result], repeats: int = 3, warm: bool = False) -> tuple[float, _Result]:
+    """The shortest wall time, in seconds, and the last result. If `warm`, a first run is not timed."""
+    if warm:
+        work()
     times = []
     for _ in range(repeats):
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""Runs in the peers' environment: MRzeroCore on the file and voxels in a folder. Prints its time."""
+"""Runs in the peers' environment: MRzeroCore on the file and voxels in a folder. Prints its best time."""
 
 import json
 import sys
@@ -32,12 +32,14 @@ def main(folder: Path) -> None:
         nyquist=0.5 / size,
         dephasing_func=lambda k, _: torch.sinc(k * size).prod(dim=1),
     )
-    sequence = mr0.Sequence.import_file(str(folder / "shots.seq"))
-    start = time.perf_counter()
-    signal = mr0.execute_graph(mr0.compute_graph(sequence, data), sequence, data, print_progress=False)
-    seconds = time.perf_counter() - start
+    times = []
+    for _ in range(4):  # the first warms up
+        start = time.perf_counter()
+        sequence = mr0.Sequence.import_file(str(folder / "shots.seq"))
+        signal = mr0.execute_graph(mr0.compute_graph(sequence, data), sequence, data, print_progress=False)
+        times.append(time.perf_counter() - start)
     np.save(folder / "signal.npy", signal.numpy().ravel())
-    print(json.dumps({"seconds": seconds}))
+    print(json.dumps({"seconds": min(times[1:])}))
 
 
 if __name__ == "__main__":

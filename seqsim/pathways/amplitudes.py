@@ -58,7 +58,13 @@ def _important(edges: Ints, flow: Floats, strength: Floats, importance: Floats, 
 
 
 def evaluate(
-    graph: PhaseGraph, steps: Steps, spins: SpinClasses, edges: Ints, nodes: Ints, weights: Complexes, columns: Ints | None = None
+    graph: PhaseGraph,
+    steps: Steps,
+    spins: SpinClasses,
+    edges: Ints,
+    nodes: Ints,
+    weights: Complexes,
+    columns: Ints | None = None,
 ) -> Complexes:
     """Compute the amplitudes of some states for each class of isochromats, with relaxation and diffusion.
 
@@ -92,7 +98,9 @@ def evaluate(
     rates = -np.vstack([spins.r1, spins.r2, spins.tensor.T]).astype(np.float32)
     source, target, row = (np.searchsorted(used, column) for column in (edges[:, 0], edges[:, 1], nodes))
     actions, action = np.unique(steps.pulse[step[target]] * _KINDS + edges[:, 2], return_inverse=True)
-    links = np.stack([step[target], exposure[source], slot[source], slot[target], edges[:, 2], action], axis=1)
+    links = np.stack(
+        [step[target], exposure[source], slot[source], slot[target], edges[:, 2], action], axis=1
+    )
     outputs, weights = np.stack([step[row], slot[row]], axis=1), weights.astype(np.complex64)
     cycles = steps.evolution[:, PHASE].copy()
     points, classes = spins.rotations.shape[2], len(spins.r1)
@@ -112,7 +120,9 @@ def evaluate(
 
 def _distinct(rows: Floats) -> tuple[Floats, Ints]:
     """Return the distinct rows of a table, and the place of each row among them."""
-    _, first, places = np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_index=True, return_inverse=True)
+    _, first, places = np.unique(
+        rows.view(f"V{rows[0].nbytes}")[:, 0], return_index=True, return_inverse=True
+    )
     return rows[first], places
 
 
@@ -166,7 +176,11 @@ def _follow(
             if made[1 - step % 2, source] != step - 1:
                 continue
             factor = phase_factor(kind, phasor[step], cycles[step])
-            cos, sin, grown = np.float32(factor.real), np.float32(factor.imag), np.float32(0.5 * (source == 0))
+            cos, sin, grown = (
+                np.float32(factor.real),
+                np.float32(factor.imag),
+                np.float32(0.5 * (source == 0)),
+            )
             # Mz is Z plus its conjugate, so the imaginary part of Z at k = 0 counts for nothing.
             mirror = np.float32((-1 if kind in (REFOCUS, STORE_MIRRORED, TIP_MIRRORED) else 1) * (source > 0))
             kept, made[step % 2, target] = np.float32(made[step % 2, target] == step), step
@@ -192,6 +206,8 @@ def _follow(
                 cos, sin = weights[row, point].real, weights[row, point].imag
                 for part in range(2):
                     for n in range(classes):
-                        sums[row, part, n] += cos * new[slot, part, point, n] + sin * new[slot, 1 - part, point, n] * np.float32(2 * part - 1)
+                        sums[row, part, n] += cos * new[slot, part, point, n] + sin * new[
+                            slot, 1 - part, point, n
+                        ] * np.float32(2 * part - 1)
             row += 1
         old, new = new, old

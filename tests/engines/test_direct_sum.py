@@ -1,13 +1,16 @@
-"""The NUFFT path against a plain sum over voxels and samples."""
+"""The matrix products and the NUFFT against a plain sum over voxels and samples."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from engines.bench import HEAD, Analytic, boxes, hard, listen, lobe
+from engines.bench import HEAD, Analytic, b_matrix, boxes, hard, listen, lobe, sinc, wait
 from samples import protocol
 
 import seqsim
+from seqsim.engines.analytic import transform
 from seqsim.hardware.coils import CoilArray
-from seqsim.timeline import Waveform
+from seqsim.timeline import ADC, Block, Gradient, Waveform
 
 
 def scattered(shape, seed=0, spread=60.0, **tissue):
@@ -65,12 +68,99 @@ def test_an_epi_train_with_a_field_map(train, spread, coils):
 
 def test_t2_prime_has_its_kink_at_the_spin_echo(train):
     voxels = scattered((12, 13, 1), r2_prime=np.linspace(0, 60, 156))
-    wait = lobe((0, 0, 0), 0.0199)
-    signal = Analytic().signal([hard(90), wait, hard(180, np.pi / 2), *train], voxels)
-    assert_within_a_thousandth(signal, direct([wait, *train], voxels, refocused=0.04))
+    pause = lobe((0, 0, 0), 0.0199)
+    signal = Analytic().signal([hard(90), pause, hard(180, np.pi / 2), *train], voxels)
+    assert_within_a_thousandth(signal, direct([pause, *train], voxels, refocused=0.04))
 
 
 @pytest.mark.parametrize("amplitudes", [(0, 0, 0), (0, 5e4, 0), (3e4, 0, -4e4), (3e4, 2e4, -4e4)])
 def test_readouts_along_no_one_two_and_three_axes(amplitudes):
     blocks, voxels = [lobe(amplitudes, 6.5e-3, samples=64), listen(10, 1e-3)], scattered((7, 6, 5))
     assert_within_a_thousandth(Analytic().signal([hard(90), *blocks], voxels), direct(blocks, voxels))
+
+
+@pytest.fixture
+def nuffts(monkeypatch):
+    """The NUFFT plans that are made."""
+    made, plan = [], transform._Nufft
+    monkeypatch.setattr(transform, "_Nufft", lambda *arguments: made.append(arguments) or plan(*arguments))
+    return made
+
+
+def one_event(gradients, dwell=10e-6):
+    """One block that samples all through three gradients, whose corners (Hz/m) are 50 µs apart."""
+    times = np.arange(len(gradients[0])) * 50_000
+    waveforms = [
+        Gradient.through(tuple(times.tolist()), tuple(g.tolist()), 1.0) if np.any(g) else None
+        for g in gradients
+    ]
+    return [
+        Block(int(times[-1]), None, *waveforms, ADC(round(times[-1] * 1e-9 / dwell), round(dwell * 1e9), 0))
+    ]
+
+
+ZIGZAG = np.r_[np.tile([0, 1, 1, 1, 1, 1, 1, 1, 0, -1, -1, -1, -1, -1, -1, -1], 9), 0] * 4e5
+FLYBACK = np.r_[np.tile([0, 1, 1, 1, 1, 1, 1, 0, -2, -2, -2], 12), 0] * 2e5
+BLIPS = np.r_[np.tile([1, 0, 0, 0, 0, 0, 0, 0], 18), 0] * (np.arange(145) > 0)
+TURNS = (
+    np.linspace(0, 1, 400) * np.sin(np.linspace(0, np.pi, 400)) * np.exp(60j * np.linspace(0, 1, 400) ** 0.6)
+)
+NONE = 0 * ZIGZAG
+
+
+@pytest.mark.parametrize(
+    ("gradients", "lines"),
+    [
+        pytest.param((ZIGZAG, 1.5e5 * BLIPS, NONE), True, id="blips during the samples"),
+        pytest.param((-1e5 * BLIPS, NONE, ZIGZAG), True, id="lines along z"),
+        pytest.param((ZIGZAG, 1e5 * BLIPS, -7e4 * BLIPS), True, id="blips on two axes"),
+        pytest.param(
+            (ZIGZAG, 1e4 * (np.arange(145) % 144 > 0), NONE), True, id="no blips but a constant gradient"
+        ),
+        pytest.param((4e3 * (np.arange(133) % 132 > 0), FLYBACK, 0 * FLYBACK), True, id="flyback"),
+        pytest.param((4e5 * TURNS.real, 4e5 * TURNS.imag, 0 * TURNS.real), False, id="spiral"),
+        pytest.param((0.8 * ZIGZAG, 0.6 * ZIGZAG, 1e5 * BLIPS), False, id="oblique lines"),
+    ],
+)
+def test_lines_are_found_from_the_trajectory_alone(gradients, lines, nuffts):
+    blocks, voxels = one_event(gradients, 2e-6), scattered((19, 14, 6))
+    signal = Analytic().signal([hard(90), *blocks], voxels, coils=2, bounds=HEAD)
+    assert_within_a_thousandth(signal, direct(blocks, voxels, coils=2))
+    assert bool(nuffts) != lines
+
+
+def test_one_voxel_under_many_readouts():
+    blocks, voxel = [listen(n % 20 + 1, 1e-5) for n in range(40) for _ in range(2)], scattered((1, 1, 1))
+    blocks[1::2] = [wait(1e-4)] * 40
+    assert_within_a_thousandth(Analytic().signal([hard(90), *blocks], voxel), direct(blocks, voxel))
+
+
+@pytest.mark.parametrize("coils", [1, 5])
+def test_volumes_are_summed_together_and_each_keeps_its_own_weighting(train, coils):
+    """Forty directions on tensors that all differ, so the volumes are mixtures of many patterns."""
+    random = np.random.default_rng(3)
+    roots = random.normal(size=(11 * 9, 3, 3))
+    tensors = roots @ roots.mT * 3e-10
+    six = tensors[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+    voxels = scattered((11, 9, 1), r1=5.0, tensor=six)
+    voxels = replace(voxels, r2=voxels.r2 + 5)
+    blocks, expected = [], []
+    for amplitudes in random.normal(scale=1.3e6, size=(40, 3)):
+        pulse = lobe(amplitudes, 10e-3)
+        blocks += [hard(90), pulse, hard(180, np.pi / 2), pulse, *train, wait(6)]
+        left = np.exp(-np.einsum("ij,vij->v", b_matrix(amplitudes, 10e-3, 10.1e-3), tensors))
+        arrived = replace(voxels, pd=voxels.pd * left * np.exp(-voxels.r2 * 20.2e-3))
+        expected.append(direct(train, arrived, coils))
+    signal = Analytic().signal(blocks, voxels, coils=coils, bounds=HEAD)
+    for shot, own in zip(np.split(signal, 40, axis=1), expected, strict=True):
+        # The direct sum leaves out the train's own b.
+        assert np.linalg.norm(shot - own) < 2e-3 * np.linalg.norm(own)
+
+
+def test_a_slice_profile_is_interpolated_over_off_resonance():
+    """One tissue in a wide field, against each voxel alone, which needs no interpolation."""
+    blocks = [sinc(80, 4e5, 0.001), lobe((0, 0, -4.2e5), 1e-3), lobe((3e4, 0, 0), 3e-3, samples=20)]
+    voxels = scattered((5, 3, 1), spread=500, r2=10.0)
+    voxels = replace(voxels, origin=np.array([-0.004, 0, 0.003]))
+    alone = sum(Analytic().signal(blocks, voxels.take([n])) for n in range(len(voxels)))
+    assert_within_a_thousandth(Analytic().signal(blocks, voxels), alone)

@@ -17,8 +17,8 @@ TOLERANCE = 3e-4
 MOST_TIMES = 160
 """A readout that needs more interpolation nodes than this is cut in two."""
 _LARGEST_TURN = 6e-3
-"""Voxels share a row of the basis if they drift apart by less than this many radians. The drift is followed to
-first order, which leaves 2e-5."""
+"""Voxels share a row of the basis if they drift from it by less than this many radians. The drift is
+followed to first order, which leaves 2e-5."""
 
 
 class Rates(NamedTuple):

@@ -18,7 +18,7 @@ from seqsim.pathways.rotation import PulseResponse
 from seqsim.phantom.voxels import Voxels
 
 _OFFSET_STEP = 0.02
-"""Cycles over the longest pulse. Amplitudes are interpolated between off-resonances that lie this far apart."""
+"""Cycles over the longest pulse. Amplitudes are interpolated between off-resonances this far apart."""
 _SAME_OFFSET = 2e-3
 """A class that needs no interpolation has its off-resonance rounded to this many cycles."""
 _MOST_NODES = 48
@@ -115,6 +115,17 @@ def largest_voxel(responses: Sequence[PulseResponse]) -> Floats:
     return np.asarray((_MOST_NODES - _LEAST_NODES) / _NODES_PER_CYCLE / extent)
 
 
+def _placed(responses: Sequence[PulseResponse]) -> Array:
+    """Mark the axes along which some pulse's effect varies, (3,)."""
+    return np.asarray(np.any([r.k_extent > 0 for r in responses], axis=0))
+
+
+def kinds_of(voxels: Voxels, responses: Sequence[PulseResponse]) -> tuple[Ints, Ints]:
+    """Find the voxels whose amplitudes would be equal at one off-resonance, as `distinct_rows` does."""
+    v = voxels
+    return distinct_rows([*v.index.T[_placed(responses)], v.r1, v.r2, v.b1, *v.tensor.T])
+
+
 class _Grouping(NamedTuple):
     """A voxel and an off-resonance in Hz for each class, and `VoxelClasses.members`."""
 
@@ -168,14 +179,9 @@ class VoxelClasses:
         return np.asarray((np.ptp(self.corners, axis=0) + 1) * self.voxels.size)
 
     @cached_property
-    def _placed(self) -> Array:
-        """The axes along which some pulse's effect varies."""
-        return np.asarray(np.any([r.k_extent > 0 for r in self.responses], axis=0))
-
-    @cached_property
     def _grouping(self) -> "_Grouping":
         v, offset = self.voxels, self.offset
-        first, group = distinct_rows([*self.index[self._placed], v.r1, v.r2, v.b1, *v.tensor.T])
+        first, group = kinds_of(v, self.responses)
         low, high = offset[first].astype(float), offset[first].astype(float)
         np.minimum.at(low, group, offset)
         np.maximum.at(high, group, offset)
@@ -214,7 +220,7 @@ class VoxelClasses:
     def spins(self, rows: Ints) -> tuple[SpinClasses, Ints]:
         """Return the classes `rows` as isochromats at all their sample points, and `evaluate`'s columns."""
         tissues, offsets = self.examples.take(rows), self._grouping.offset[rows]
-        rows, columns = distinct_rows([*tissues.index.T[self._placed], tissues.b1, offsets])
+        rows, columns = distinct_rows([*tissues.index.T[_placed(self.responses)], tissues.b1, offsets])
         v, offsets = tissues.take(rows), offsets[rows]
         centres = v.centres
         rotations = np.empty((len(self.responses), 2, *self.nodes, len(rows)), np.complex64)
@@ -250,8 +256,9 @@ class VoxelClasses:
                 [slowest.min()] * 2,
             )
         ends = v.origin + (self.corners + np.array([[-0.5], [0.5]])) * v.size
-        low = np.r_[ends[0] * self._placed, self.offset.min(), v.b1.min()]
-        high = np.r_[ends[1] * self._placed, self.offset.max(), v.b1.max()]
+        placed = _placed(self.responses)
+        low = np.r_[ends[0] * placed, self.offset.min(), v.b1.min()]
+        high = np.r_[ends[1] * placed, self.offset.max(), v.b1.max()]
         count = _PROBES[np.count_nonzero(self.nodes > 1)] if (high > low).any() else 1
         lattice = (np.arange(count)[:, None] * _LATTICE + 0.5) % 1
         lattice[:, self.nodes.argmax()] = (np.arange(count) + 0.5) / count

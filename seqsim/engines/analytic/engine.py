@@ -11,7 +11,7 @@ from seqsim.core.limits import require_memory
 from seqsim.core.parallel import cores, map_units
 from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
-from seqsim.engines.analytic.classes import largest_voxel
+from seqsim.engines.analytic.classes import distinct_rows, kinds_of, largest_voxel
 from seqsim.engines.analytic.played import play
 from seqsim.engines.analytic.readout import Readouts
 from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
@@ -25,10 +25,15 @@ _SPECIES_APART = 1e-6
 """Chemical shifts are simulated apart in bins this wide (1 ppm), so that each has a narrow frequency band."""
 _MEMORY = 8.0
 """A unit starts from equilibrium, this many times the longest T1 or T2 before its first readout."""
-_SAMPLES_PER_UNIT = 12_000_000
-"""Over all coils."""
+_SAMPLES_PER_UNIT = 700_000
+_COILS_FOR_FREE = 32
+"""With more coils than this, a unit takes fewer samples."""
 _AMPLITUDES_PER_UNIT = 12_000_000
 """Readouts times classes of voxels."""
+_CLASSES_PER_KIND = 4
+"""About so many off-resonances are evaluated for each tissue and place."""
+_LEAST_READOUTS = 32
+"""Fewer are not worth another core, since each unit prepares its voxels anew."""
 _BYTES_PER_VOXEL = 250
 
 
@@ -93,6 +98,7 @@ class _UnitPlanner:
         self.playback, self.phasors, voxels = play(job), rf_phasors(timeline), job.voxels
         self.offset = voxels.b0 + voxels.shift.astype(float) * GAMMA_BAR * timeline.field_strength
         self.readouts = Readouts(self.playback, Passbands(job, self.offset))
+        self.kinds = kinds_of(voxels, self.responses)[1]
         bins = (voxels.shift / _SPECIES_APART).round()
         self.species = []
         for value in np.unique(bins):
@@ -114,11 +120,16 @@ class _UnitPlanner:
         samples = np.diff(timeline.adcs.offsets[timeline.span_adcs])
         batches = []
         for view in views:
-            voxels = sum(len(rows) for rows, *_ in self._inside(view))
-            by_memory = max(
-                samples[view.spans].sum() / _SAMPLES_PER_UNIT, len(view.spans) * voxels / _AMPLITUDES_PER_UNIT
+            classes = sum(
+                min(len(rows), _CLASSES_PER_KIND * len(distinct_rows([self.kinds[rows]])[0]))
+                for rows, _ in self._inside(view)
             )
-            count = min(int(np.ceil(max(by_memory, cores() / len(views)))), len(view.spans))
+            count = max(
+                samples[view.spans].sum() / _SAMPLES_PER_UNIT * max(self.job.coils / _COILS_FOR_FREE, 1),
+                len(view.spans) * classes / _AMPLITUDES_PER_UNIT,
+                min(cores() / len(views), len(view.spans) // _LEAST_READOUTS),
+            )
+            count = min(int(np.ceil(count)), len(view.spans))
             batches.append((view, np.array_split(view.spans, count)))
         return batches
 
@@ -151,7 +162,9 @@ class _UnitPlanner:
                         np.searchsorted(kept, spans - 1),
                     )
                 )
-            yield AnalyticUnit(spans, [self.readouts.of(span) for span in spans.tolist()], species, self.job.coil_array)
+            yield AnalyticUnit(
+                spans, [self.readouts.of(span) for span in spans.tolist()], species, self.job.coil_array
+            )
 
     def _inside(self, view: View) -> Iterator[tuple[Ints, Array]]:
         """Yield, for each species in view, its voxels' indices and a mask of the pulses that act there."""
@@ -161,6 +174,7 @@ class _UnitPlanner:
             low, high = (box - voxels.origin) / voxels.size + np.array([[-0.5], [0.5]])
             rows = rows[np.searchsorted(layers, low[2], side="right") : np.searchsorted(layers, high[2])]
             for axis in np.flatnonzero(np.isfinite(low[:2])):
-                rows = rows[(voxels.index[rows, axis] > low[axis]) & (voxels.index[rows, axis] < high[axis])]
+                index = voxels.index[:, axis][rows]
+                rows = rows[(index > low[axis]) & (index < high[axis])]
             if len(rows):
                 yield rows, ((supports[:, 0] < box[1]) & (supports[:, 1] > box[0])).all(axis=1)

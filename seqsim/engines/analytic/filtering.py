@@ -11,7 +11,7 @@ from seqsim.phantom.voxels import Voxels
 _SAME_EDGE = 2e-3
 """Samples share a group if no voxel's frequency differs between them by more than this many half bands."""
 _MOST_GROUPS = 64
-"""Each group costs one transform. With more gradients than this, as in a spiral, a sample takes the nearest."""
+"""Each group costs one transform. With more gradients, as in a spiral, a sample takes the nearest."""
 
 
 class SampleGroup(NamedTuple):

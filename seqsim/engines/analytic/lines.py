@@ -19,8 +19,8 @@ _MOST_ROWS = 600
 """Of the first product. With more, the NUFFT is quicker."""
 _MOST_SHAPES = 12
 """Lines of different shapes each need their own second product."""
-_MOST_ELEMENTS = 1_000_000
-"""Samples of those shapes times cells along the lines."""
+_MOST_ELEMENTS = 5_000_000
+"""Of the matrices of those products."""
 _BLOCK = 300_000
 """Elements of the grid that are filled and summed at a time: few enough to stay in the processor's cache."""
 
@@ -49,7 +49,7 @@ class Lines(NamedTuple):
     weights: Floats
 
 
-def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats) -> Lines | None:
+def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats, terms: int) -> Lines | None:
     """Cut a trajectory where it turns back or pauses, and check that the pieces are lines.
 
     Parameters
@@ -58,6 +58,8 @@ def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats) -> Lines | 
         (samples,) in s, and (samples, 3) in cycles/m.
     counts, size
         (3,) the cells of the grid along each axis, and their edges in m.
+    terms
+        The number of terms in time over the whole trajectory.
 
     Returns
     -------
@@ -76,7 +78,9 @@ def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats) -> Lines | 
     starts = np.r_[0, np.flatnonzero(cuts) + 1]
     lengths = np.diff(starts, append=len(q))
     across = q * (np.arange(3) != axis)
-    centres = np.repeat(np.minimum.reduceat(across, starts) + np.maximum.reduceat(across, starts), lengths, 0) / 2
+    centres = (
+        np.repeat(np.minimum.reduceat(across, starts) + np.maximum.reduceat(across, starts), lengths, 0) / 2
+    )
     interpolation = _interpolation(across - centres, reach, _MOST_ROWS // len(starts))
     if interpolation is None:
         return None
@@ -88,13 +92,14 @@ def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats) -> Lines | 
             same = np.abs(along - along[0]).max(axis=1) * reach[axis] <= ACCURACY / 4
             shapes.append(samples[same])
             samples = samples[~same]
-    if len(shapes) > _MOST_SHAPES or sum(each.shape[1] for each in shapes) * counts[axis] > _MOST_ELEMENTS:
+    elements = sum(each.shape[1] for each in shapes) * counts[axis] * (3 + terms / len(starts))
+    if len(shapes) > _MOST_SHAPES or elements > _MOST_ELEMENTS:
         return None
     return Lines(axis, shapes, centres, *interpolation)
 
 
 def _interpolation(offsets: Floats, reach: Floats, most: int) -> tuple[Floats, Floats] | None:
-    """Return Chebyshev nodes among `offsets` (samples, 3), which must share a direction, and Lagrange weights.
+    """Return Chebyshev nodes among `offsets` (samples, 3), which must be parallel, and Lagrange weights.
 
     `reach` (3,) turns an offset into the phase at the grid's edge. With n nodes, exp(i a x) on −1 to 1 is
     interpolated to 2 (a / 2)ⁿ / n!. None if that takes more than `most` nodes.
@@ -104,7 +109,9 @@ def _interpolation(offsets: Floats, reach: Floats, most: int) -> tuple[Floats, F
     shares = offsets @ farthest / max(farthest @ farthest, 1e-30)
     if (np.abs(offsets - np.outer(shares, farthest)) @ reach).max() > ACCURACY / 4:
         return None
-    counts = (n for n in range(1, min(most, 8) + 1) if 2 * (largest / 2) ** n / math.factorial(n) < ACCURACY / 4)
+    counts = (
+        n for n in range(1, min(most, 8) + 1) if 2 * (largest / 2) ** n / math.factorial(n) < ACCURACY / 4
+    )
     if (count := next(counts, None)) is None:
         return None
     nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
@@ -155,7 +162,7 @@ class LineTransform:
     sizes
         (terms,) the largest coefficient of each term in any voxel.
     along, across
-        The positions of the cells along the lines, (n,), and across them, (m, 3), in m from the grid's middle.
+        The positions of the cells along the lines, (n,), and across them, (m, 3), in m from the middle.
     """
 
     def __init__(
@@ -182,8 +189,8 @@ class LineTransform:
     def __call__(self, fill: Callable[[int, int], Complexes], terms: int, batch: int) -> Complexes:
         """Return the sums of a batch of grids over the first `terms` terms, (batch, samples).
 
-        `fill(start, stop)` gives the cells from `start` up to `stop` along the lines, as (cells across, terms,
-        stop − start, batch).
+        `fill(start, stop)` gives the cells from `start` up to `stop` along the lines, as (cells across,
+        terms, stop − start, batch).
         """
         lines, cells, count = self._counts
         width = max(_BLOCK // (self._across.shape[1] * terms * batch), 1)
@@ -198,14 +205,17 @@ class LineTransform:
         signal = np.empty((batch, count), np.complex64)
         for shape, profile in zip(self._shapes, profiles, strict=True):
             turned = np.multiply(profile.transpose(3, 0, 1, 2), shape.start, order="C")
-            signal[:, shape.samples.ravel()] = (turned.reshape(-1, len(shape.along)) @ shape.along).reshape(batch, -1)
+            signal[:, shape.samples.ravel()] = (turned.reshape(-1, len(shape.along)) @ shape.along).reshape(
+                batch, -1
+            )
         return signal
 
 
 def _short_terms(curves: Complexes) -> Complexes:
     """Return orthonormal (samples, short terms) that hold each of `curves` (n, samples) within a line."""
-    # Gram–Schmidt from the worst curve on. The terms are few, so this beats a decomposition.
-    left, vectors = np.array(curves, complex), []
+    # Gram–Schmidt from the worst curve on. The terms are few, so this is quicker than a decomposition.
+    left = np.array(curves, complex)
+    vectors: list[Complexes] = []
     while not vectors or np.abs(left).max() > ACCURACY / 4:
         vector = left[(left.real**2 + left.imag**2).sum(axis=1).argmax()].conj()
         vectors.append(vector / np.linalg.norm(vector))

@@ -7,7 +7,16 @@ import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.tensors import MULTIPLICITY
-from seqsim.engines.analytic.basis import MOST_TIMES, TOLERANCE, Basis, Rates, RateTable, expand, tabulate, times_needed
+from seqsim.engines.analytic.basis import (
+    MOST_TIMES,
+    TOLERANCE,
+    Basis,
+    Rates,
+    RateTable,
+    expand,
+    tabulate,
+    times_needed,
+)
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
 from seqsim.engines.analytic.filtering import VoxelFilter
 from seqsim.engines.analytic.lines import phasors
@@ -27,7 +36,7 @@ _MIXING_ERROR = 5e-5
 """The shots of a batch are mixtures of a few patterns over the classes, and only the patterns are summed over
 the voxels. This is the largest error in a class, as a share of its shot's strongest class."""
 _WEAK = 0.1
-"""A state below this share of the strongest gets the absolute error in its time curves that this share has."""
+"""A state below this share of the strongest may have the same absolute error in its time curves."""
 
 
 class Emission(NamedTuple):
@@ -176,11 +185,13 @@ class Receiver:
         sizes = np.abs(amplitudes)
         lost, error = None, 0.0
         if emission.importance.max() * factors.most_lost > _DIFFUSION_ERROR / 10:
-            lost, error = self._diffusion_decay(segment, emission.coordinates[K], factors.b, sizes * self.classes.pd)
+            lost, error = self._diffusion_decay(
+                segment, emission.coordinates[K], factors.b, sizes * self.classes.pd
+            )
         crowded = min(self._times_needed(factors.duration), len(segment.rows)) > MOST_TIMES
         if len(segment.rows) > 1 and (crowded or (emission.importance * error).max() > _DIFFUSION_ERROR):
             return np.concatenate([self.receive(emission, half) for half in segment.halves], axis=-1)
-        # Errors are measured against the shot's strongest state, so a weak one needs fewer patterns and terms.
+        # Errors count against the shot's strongest state, so a weak one needs fewer patterns and terms.
         scale = sizes.max(axis=1, keepdims=True) / emission.importance[:, None].astype(np.float32)
         amplitudes *= (sizes >= _NEGLIGIBLE * scale) / scale.clip(1e-30)
         mixing, patterns = factorised(amplitudes, _MIXING_ERROR)
@@ -193,7 +204,9 @@ class Receiver:
             passed = weights if row is None else weights * self._filter.shares(row)
             where = slice(None) if len(samples) == len(segment.rows) else samples
             sums[..., where] = transform(patterns.T, passed, self._coils, tolerance)[..., where]
-        sums *= (self._box(segment.trajectory, factors.k, emission.samples) * factors.drift).astype(sums.dtype)
+        sums *= (self._box(segment.trajectory, factors.k, emission.samples) * factors.drift).astype(
+            sums.dtype
+        )
         signal = (mixing * scale @ sums.reshape(len(sums), -1)).reshape(len(scale), *sums.shape[1:])
         if lost is not None:
             signal *= lost[:, None]
@@ -283,7 +296,7 @@ class Receiver:
         if state[CONCOMITANT].any():
             cycles += concomitant_shapes(self._centres) @ state[CONCOMITANT]
         decay = self._single.r2 * float(delay) + self._single.r2_prime * float(abs(state[TAU] + echo))
-        return phasors(cycles) * (voxels.box_mm3 * voxels.pd * np.exp(-decay)).astype(np.float32)
+        return np.asarray(phasors(cycles) * (voxels.box_mm3 * voxels.pd * np.exp(-decay)).astype(np.float32))
 
     def _make_box(self, trajectory: Alike, k: tuple[float, ...], samples: tuple[int, ...]) -> Complexes:
         """Compute the intravoxel dephasing at each sample, on the axes along which the trajectory moves."""

@@ -97,7 +97,8 @@ class Transform:
         q, counts = trajectory[:, 1:] * moving, np.where(moving, grid.counts, 1)
         self._shift = phasors(q @ grid.middle)
         axes, self._batch = tuple(np.flatnonzero(counts > 1).tolist()), _BATCH
-        if lines := find_lines(trajectory[:, 0], q, counts, grid.size):
+        self._sum: LineTransform | _Nufft
+        if lines := find_lines(trajectory[:, 0], q * (counts > 1), counts, grid.size, len(basis.in_time)):
             column = lines.axis if lines.axis in axes else None
             self._cells = grid.cells(column, tuple(axis for axis in axes if axis != column), False)
             along = (np.arange(counts[lines.axis]) - counts[lines.axis] // 2) * grid.size[lines.axis]
@@ -105,11 +106,14 @@ class Transform:
             sizes = np.abs(basis.in_space[:, 0]).max(axis=0)
             self._sum = LineTransform(lines, q, basis.in_time, sizes, along, across)
         else:
-            self._cells, shape = grid.cells(None, axes, True), counts[list(axes)]
+            self._cells, axes = grid.cells(None, axes, True), axes or (0,)
+            shape = counts[list(axes)]
             self._sum = _Nufft(tuple(shape.tolist()), (q * grid.size)[:, axes], basis.in_time)
             self._batch = max(_NUFFT_ELEMENTS // (int(shape.prod()) * len(basis.in_time)), 1)
 
-    def __call__(self, amplitudes: Complexes, weights: Complexes, coils: Complexes, tolerance: float) -> Complexes:
+    def __call__(
+        self, amplitudes: Complexes, weights: Complexes, coils: Complexes, tolerance: float
+    ) -> Complexes:
         """Sum over the voxels.
 
         Parameters
@@ -132,7 +136,7 @@ class Transform:
         step, terms = min(self._batch, len(signal)), self._basis.terms_for(tolerance)
         for first in range(0, len(signal), step):
             part = np.ascontiguousarray(amplitudes[:, first : first + step], np.complex64)
-            lit, at_once = part.any(axis=1), self._batch // part.shape[1]
+            lit, at_once = np.asarray(part.any(axis=1)), self._batch // part.shape[1]
             for coil in range(0, coils.shape[1], at_once):
                 into = signal[first : first + step, coil : coil + at_once]
                 fill = partial(self._fill, terms, part, lit, weights, coils, coil, into.shape[1])
@@ -228,7 +232,10 @@ def _gather(
                 weight = weights[voxel] * coils[voxel, first_coil + coil]
                 for n in range(count):
                     low, high = amplitudes[below, n], amplitudes[above, n]
-                    x, y = low.real + share * (high.real - low.real), low.imag + share * (high.imag - low.imag)
+                    x, y = (
+                        low.real + share * (high.real - low.real),
+                        low.imag + share * (high.imag - low.imag),
+                    )
                     real, imag = x * weight.real - y * weight.imag, x * weight.imag + y * weight.real
                     at = np.uint64(2 * (coil * count + n))
                     plain[at], plain[at + np.uint64(1)] = real, imag

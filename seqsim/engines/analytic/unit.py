@@ -150,7 +150,12 @@ def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
 
 
 def _emissions(
-    graph: PhaseGraph, seen: _VisibleStates, steps: Steps, receiver: Receiver, leads: Floats, segments: list[ReadoutSegment]
+    graph: PhaseGraph,
+    seen: _VisibleStates,
+    steps: Steps,
+    receiver: Receiver,
+    leads: Floats,
+    segments: list[ReadoutSegment],
 ) -> Iterator[tuple[Ints, Emission]]:
     """Evaluate the visible states in every class. Yield (its readouts, Emission) for each strong one."""
     classes, leads = receiver.classes, leads[seen.readouts]
@@ -163,7 +168,9 @@ def _emissions(
         members, min(-(-len(members) * weights.shape[1] // _POINTS_AT_ONCE), len(members))
     )
     parts = (classes.spins(rows) for rows in pieces)
-    amplitudes = np.hstack([evaluate(graph, steps, s, edges, nodes, weights, columns) for s, columns in parts])
+    amplitudes = np.hstack(
+        [evaluate(graph, steps, s, edges, nodes, weights, columns) for s, columns in parts]
+    )
     # The amplitudes already hold the dephasing across a voxel wherever k is still.
     faded = _envelope(coordinates[:, K], np.array([segment.ends for segment in read]), classes)
     faded = np.where([segment.moving for segment in read], faded, 1).prod(axis=1)
@@ -171,7 +178,9 @@ def _emissions(
     kept = np.abs(amplitudes) @ weight * faded[owners] > graph.tolerance / 4
     # On to the first sample.
     leads, rates = leads[owners], np.c_[receiver.tensors, classes.examples.r2].T.astype(np.float32)
-    amplitudes *= np.exp(-np.c_[b_gain(graph.coordinates[nodes, K], leads), leads[:, TAU]].astype(np.float32) @ rates)
+    amplitudes *= np.exp(
+        -np.c_[b_gain(graph.coordinates[nodes, K], leads), leads[:, TAU]].astype(np.float32) @ rates
+    )
     if leads[:, PHASE].any():
         amplitudes *= phasors(leads[:, PHASE, None])
     sizes = np.abs(amplitudes) @ weight * faded[owners]
