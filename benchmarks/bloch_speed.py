@@ -1,9 +1,11 @@
-"""The Bloch engine beside blochsimulator: one spin-echo EPI shot, the same spins and all cores for each.
+"""The Bloch engine beside blochsimulator on one shot, and beside version 1 on an image.
 
-Every spin lies in the slice, so that neither can skip any. Only ours has diffusion to simulate.
+For the shot, each has the same spins and all cores, warms up on a few spins, and is timed once. Every spin
+lies in the slice, so that neither can skip any. Only ours has diffusion to simulate.
 """
 
 import json
+import math
 import subprocess
 import tempfile
 import time
@@ -11,6 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
+import seqsim
+from benchmarks.bloch_image import simulated
+from benchmarks.released import ROOT, fresh
+from benchmarks.timing import Rows
 from seqsim.core.signal import Signal
 from seqsim.engines.bloch import simulate_bloch
 from seqsim.engines.job import Job
@@ -21,26 +27,48 @@ from seqsim.timeline import ADC, RF, Block, Gradient, RFShape, Timeline
 
 SLAB = {"shape": (96, 96, 8), "extent": (0.12, 0.12, 0.002), "t1": 1.0, "t2": 0.1}
 SPINS, MATRIX, FOV = 96 * 96 * 8, 96, 0.24
+WARM_UP = (32, 32, 8)
 RAMP = 100_000  # ticks
 
 
-def measure(peer_python: Path) -> list[tuple[str, float, str]]:
+def measure(peer_python: Path) -> Rows:
+    return _beside_the_peer(peer_python) + _beside_version_1()
+
+
+def _beside_version_1() -> Rows:
+    """One 96 × 96 slice of the brain in seven volumes. An image's variance is in proportion to a sample's."""
+    seven = {"geometry.slices": 1, "diffusion.scheme": "6v", "diffusion.b0_volumes": 1}
+    with tempfile.TemporaryDirectory() as folder:
+        seqsim.design("brain-dti", overrides=seven).save(folder)
+        files = str(Path(folder, "sequence.seq")), str(ROOT / "phantoms" / "brain.toml")
+        old_time, old_error, old = fresh(simulated, *files, 1, version_1=True)
+        new_time, new_error, new = fresh(simulated, *files, 2)
+    scatter = np.sqrt(((np.array(old) - new) ** 2).sum(axis=0).mean()) / math.hypot(old_error, new_error)
+    quieter = (old_error / new_error) ** 2
+    return [
+        ("Bloch engine, a slice in seven volumes: version 1's time / ours", old_time / new_time, ""),
+        ("Its time × variance / ours", old_time / new_time * quieter, ">= 3"),
+        ("The difference of the two signals / their stated errors, RMS", float(scatter), "<= 1.1"),
+    ]
+
+
+def _beside_the_peer(peer_python: Path) -> Rows:
     timeline = _shot()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "shot.seq")
         path.write_bytes(seq_bytes(timeline, Scanner(3.0, 0.08, 400)))
         script = Path(__file__).parent / "peers" / "run_blochsimulator.py"
-        command = [str(peer_python), str(script), json.dumps(SLAB | {"seq": str(path)})]
+        command = [str(peer_python), str(script), json.dumps(SLAB | {"seq": str(path), "warm_up": WARM_UP})]
         peer = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
-    _ours(timeline)  # loads the compiled code
-    seconds, peak = _ours(timeline)
+    _ours(timeline, math.prod(WARM_UP))
+    seconds, peak = _ours(timeline, SPINS)
     if abs(peak / peer["peak"] - 1) > 0.01:
         raise RuntimeError("The two echoes disagree, so their times cannot be compared.")
     what = "Bloch engine, 96 × 96 EPI shot: our spin-samples a second / blochsimulator's"
-    return [(what, peer["seconds"] / seconds, ">= 20")]
+    return [(what, peer["seconds"] / seconds, ">= 100")]
 
 
-def _ours(timeline: Timeline) -> tuple[float, float]:
+def _ours(timeline: Timeline, spins: int) -> tuple[float, float]:
     """Seconds, and the strongest sample over the slab's volume."""
     values = {
         "pd": 1,
@@ -57,7 +85,7 @@ def _ours(timeline: Timeline) -> tuple[float, float]:
         np.zeros(3), np.array(SLAB["extent"]), np.zeros((1, 3), int), conditions=Conditions(), **tissue
     )
     signal, start = Signal(1, MATRIX**2), time.perf_counter()
-    simulate_bloch(Job(timeline, slab), signal, SPINS)
+    simulate_bloch(Job(timeline, slab), signal, spins)
     return time.perf_counter() - start, float(np.abs(signal.read()).max() / slab.box_mm3)
 
 

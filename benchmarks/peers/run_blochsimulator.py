@@ -12,10 +12,15 @@ from blochsimulator import BlochSimulator, load_pulseq
 from blochsimulator.phantom import Phantom
 
 task = json.loads(sys.argv[1])
-shape = tuple(task["shape"])
-t1, t2 = np.full(shape, task["t1"]), np.full(shape, task["t2"])
-phantom, program = Phantom(shape, tuple(task["extent"]), t1, t2), load_pulseq(task["seq"])
-start = time.perf_counter()
-result = BlochSimulator().simulate_sequence(program, phantom, spoiler_mode="gradient")
-seconds = time.perf_counter() - start
-print(json.dumps({"seconds": seconds, "peak": float(np.abs(result.signal).max() / t1.size)}))
+program = load_pulseq(task["seq"])
+
+
+def timed(shape: tuple[int, ...]) -> dict[str, float]:
+    t1, t2 = np.full(shape, task["t1"]), np.full(shape, task["t2"])
+    phantom, start = Phantom(shape, tuple(task["extent"]), t1, t2), time.perf_counter()
+    result = BlochSimulator().simulate_sequence(program, phantom, spoiler_mode="gradient")
+    return {"seconds": time.perf_counter() - start, "peak": float(np.abs(result.signal).max() / t1.size)}
+
+
+timed(tuple(task["warm_up"]))
+print(json.dumps(timed(tuple(task["shape"]))))

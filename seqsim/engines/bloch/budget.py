@@ -22,9 +22,10 @@ _MOST_HOURS = 24
 _WORKERS_ELSEWHERE = 64
 
 # Seconds of one core for one isochromat: in a span, an RF step, a sample, and a sample of each coil.
+# The last two are for a readout that is summed directly. Lines cost a tenth of that.
 _SPAN, _RF_STEP, _SAMPLE, _COIL_SAMPLE = 40e-9, 0.7e-9, 0.4e-9, 0.1e-9
 # Bytes for an isochromat, each of its coil weights, a voxel, a planned sample and a planned RF step.
-_SPIN, _COIL_SPIN, _ROW, _PLANNED_SAMPLE, _PLANNED_STEP = 140, 8, 250, 1200, 8000
+_SPIN, _COIL_SPIN, _ROW, _PLANNED_SAMPLE, _PLANNED_STEP = 150, 8, 250, 1200, 8000
 
 
 def spin_count(job: Job, asked: int | None) -> int:

@@ -22,6 +22,15 @@ TIME, UNIFORM, CONCOMITANT = 3, 4, 5
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
+def phases(channels: Floats, place: Floats) -> Floats:
+    """Return the cycles, (..., n), that `channels` (..., 9), bar the uniform one, give at `place` (4, n)."""
+    cycles = channels[..., :UNIFORM] @ place
+    if channels[..., CONCOMITANT:].any():
+        x, y, z, _ = place
+        cycles += channels[..., CONCOMITANT:] @ np.array([z * z, x * x + y * y, x * z, y * z])
+    return np.asarray(cycles)
+
+
 class Field:
     """The gradients with gains, delays, eddy currents, background and concomitant terms, over an interval.
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Complexes, Floats, Ints, compiled
+from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.core.tensors import MULTIPLICITY, outer
 from seqsim.core.units import TICK
 from seqsim.engines.bloch.field import UNIFORM, Field
+from seqsim.engines.bloch.lines import LineSet, line_sets
 from seqsim.engines.bloch.pulses import Extremes, Nutation, off_resonance, plan_pulse, spectrum
 from seqsim.engines.job import Job
 from seqsim.engines.passband import Passbands
@@ -16,8 +17,6 @@ from seqsim.timeline import Timeline
 
 _CHUNK_SPANS = 128
 _CHUNK_SAMPLES = 2**18  # over all coils
-_LONGEST_RUN = 256
-_DECAY_ERROR = 1e-4
 _FAINT = 0.02
 _TO_B = 4 * np.pi**2 * MULTIPLICITY
 """Turns ∫ q qᵀ dt into a b-matrix with doubled off-diagonal elements, so that b:D is a dot product."""
@@ -57,26 +56,16 @@ class ReadoutPlan(NamedTuple):
 
     Attributes
     ----------
-    channels
-        (samples, 9) what each channel of `Field` has gained.
-    decay
-        (samples, 7) the time in s, then the b-matrix of the walk up to the sample in s/m², with doubled
-        off-diagonal elements.
-    runs
-        (runs + 1,) sample indices that bound runs in which every isochromat decays at a steady rate.
+    lines
+        The samples, in sets of lines that repeat one another.
     receiver
         (samples,) the phase factor of the ADC and of the uniform field.
-    band
-        (samples, 5) the rows of the `Passband`, or (0, 5) if the whole object is in band.
     faint
         Isochromats with less transverse magnetisation than this share of M₀ are thinned out.
     """
 
-    channels: Floats
-    decay: Floats
-    runs: Ints
+    lines: list[LineSet]
     receiver: Complexes
-    band: Floats
     faint: float
 
 
@@ -106,6 +95,13 @@ def sample_offsets(timeline: Timeline) -> Ints:
 class Planner:
     """Makes the Steps of a job. Chunks must be entered in rising order, since eddy currents carry over.
 
+    Parameters
+    ----------
+    job
+        The simulation.
+    spins
+        The number of isochromats. With many, readouts are planned at more cost and summed at less.
+
     Attributes
     ----------
     offsets
@@ -114,9 +110,9 @@ class Planner:
         (spans,) the ticks at which each span's free precession begins and ends.
     """
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, spins: int = 0) -> None:
         timeline = job.timeline
-        self._job, self._extremes = job, Extremes.of(job)
+        self._job, self._spins, self._extremes = job, spins, Extremes.of(job)
         self._field: Field | None = None
         self._passbands = Passbands(job, off_resonance(job))
         self.offsets = sample_offsets(timeline)
@@ -190,13 +186,12 @@ class Planner:
         channels = field.channels(times) - field.channels(np.array([opens]))
         self._add_motion(channels, field, span, times, q, first)
         decay = np.c_[times - opens, _TO_B * (outer(q, elapsed[:, None] * q - 2 * first) + second)]
-        scales = np.r_[self._extremes.rate, np.full(6, self._extremes.diffusivity)]
-        runs = _runs(np.abs(np.diff(decay, 2, axis=0)) @ scales, len(times))
-        phases = np.concatenate([adc.phases() for adc in timeline.adc_events(span)])
+        adcs, band = timeline.adc_events(span), self._passbands.of(span)
+        phases = np.concatenate([adc.phases() for adc in adcs])
         receiver = np.exp(1j * (phases - 2 * np.pi * channels[:, UNIFORM]))
-        band = self._passbands.of(span)
-        rows = np.ascontiguousarray(band.rows if band else np.zeros((0, 5)), np.float32)
-        return ReadoutPlan(channels, decay, runs, receiver, rows, self._faint)
+        rows, counts = band.rows if band else np.zeros((0, 5)), [adc.count for adc in adcs]
+        lines = line_sets(channels, decay, rows, counts, self._extremes, self._spins)
+        return ReadoutPlan(lines, receiver, self._faint)
 
     def _add_motion(
         self, channels: Floats, field: Field, span: int, times: Floats, q: Floats, first: Floats
@@ -210,21 +205,3 @@ class Planner:
             moment = (times - field.seconds(self._shot_starts[span]))[:, None] * q - first
             channels[:, :3] += np.cross(moment, self._angular_velocity[span])
             channels[:, UNIFORM] += moment @ self._velocity[span]
-
-
-@compiled()
-def _runs(bends: Floats, samples: int) -> Ints:
-    """Cut the samples into runs over which the decay's exponent is straight to within `_DECAY_ERROR`.
-
-    A curve of n points departs from its chord by at most n/4 times the sum of its second differences, which
-    are `bends`.
-    """
-    edges, bent = [0], 0.0
-    for sample in range(2, samples):
-        length = sample - edges[-1]
-        bent += bends[sample - 2] if length > 1 else 0.0
-        if length == _LONGEST_RUN or bent * length / 4 > _DECAY_ERROR:
-            edges.append(sample)
-            bent = 0.0
-    edges.append(samples)
-    return np.array(edges)

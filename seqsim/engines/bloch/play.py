@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Complexes
-from seqsim.engines.bloch import kernels, strata
+from seqsim.engines.bloch import evolve, strata
 from seqsim.engines.bloch.plan import Step
+from seqsim.engines.bloch.readout import read
 from seqsim.engines.bloch.spins import Isochromats, IsochromatState
 
 
@@ -49,8 +50,8 @@ def play(unit: BlochUnit) -> tuple[IsochromatState, Complexes]:
     samples: list[Complexes] = [np.zeros((len(spins.weights), 0), complex)]
     for readout, precession, nutation in unit.steps:
         if readout is not None:
-            samples.append(kernels.read(spins, state, readout, rng.random()))
-        kernels.precess_and_diffuse(spins, state, precession, strata.normal(len(spins.b1), rng))
+            samples.append(read(spins, state, readout, rng.random()))
+        evolve.precess_and_diffuse(spins, state, precession, strata.normal(len(spins.b1), rng))
         if nutation is not None:
-            kernels.nutate(spins, state, nutation)
+            evolve.nutate(spins, state, nutation)
     return state, np.concatenate(samples, axis=1)

@@ -34,14 +34,14 @@ class Extremes(NamedTuple):
         The largest factor on the RF amplitude.
     rate
         The largest R1 or R2, 1/s.
-    diffusivity
-        The largest diagonal element of any tensor, m²/s.
+    tensor
+        (6,) the largest magnitude of each element of the diffusion tensors, m²/s.
     """
 
     box: Floats
     b1: float
     rate: float
-    diffusivity: float
+    tensor: Floats
 
     @classmethod
     def of(cls, job: Job) -> "Extremes":
@@ -51,7 +51,7 @@ class Extremes(NamedTuple):
         tail = _LORENTZ_WIDTHS * voxels.r2_prime.max() / (2 * np.pi)
         box = np.c_[voxels.origin + index * voxels.size, [offsets.min() - tail, offsets.max() + tail]]
         rate = max(voxels.r1.max(), voxels.r2.max())
-        return cls(box, float(voxels.b1.max()), float(rate), float(voxels.tensor[:, :3].max()))
+        return cls(box, float(voxels.b1.max()), float(rate), np.abs(voxels.tensor).max(axis=0))
 
     def largest(self, channels: Floats) -> Floats:
         """Return the largest phase of any isochromat, (n,), for rows of the first five channels (n, 5)."""
@@ -141,7 +141,7 @@ def plan_pulse(rf: RF, start: float, field: Field, extremes: Extremes) -> Nutati
     Returns
     -------
     Nutation
-        The input of `kernels.nutate`.
+        The input of `evolve.nutate`.
     """
     duration = rf.shape.duration * TICK
 

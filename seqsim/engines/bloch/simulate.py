@@ -64,7 +64,7 @@ def simulate_bloch(job: Job, signal: Signal, spins: int | None = None) -> BlochR
     if not (job.timeline.adcs.offsets[-1] and job.voxels.pd.any()):
         return BlochReport(0, 0.0, 0.0)
     count = spin_count(job, spins)
-    planner, ensemble = Planner(job), _Ensemble(job, count)
+    planner, ensemble = Planner(job, count), _Ensemble(job, count)
     chunks, variance, peak = planner.chunks(), 0.0, 0.0
     for spans in track(chunks, "Bloch", len(chunks)):
         batches = ensemble.advance(planner, spans)
@@ -91,7 +91,10 @@ class _Ensemble:
 
     def advance(self, planner: Planner, spans: range) -> Complexes:
         """Play the next chunk, and return each batch's estimate of the signal, (batches, coils, samples)."""
-        job, steps = self._job, list(planner.steps(spans))
+        job = self._job
+        with listening(lambda *_: None):
+            # As a unit, the planning has one BLAS thread, so its rounding does not depend on the cores.
+            (steps,) = map_units(lambda chunk: list(planner.steps(chunk)), [spans], 1, "", None)
         units = (
             BlochUnit(spins, self._states[n], steps, (job.seed, _WALKING, spans.start, n))
             for n, (_, spins) in enumerate(self._groups)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Complexes, Floats, Ints
-from seqsim.core.tensors import to_matrix, to_six
+from seqsim.core.arrays import Bools, Complexes, Floats, Ints
+from seqsim.core.tensors import to_matrix
 from seqsim.core.units import TICK
 from seqsim.engines.bloch import strata
 from seqsim.engines.bloch.pulses import off_resonance, spectrum
@@ -15,6 +15,8 @@ from seqsim.engines.job import Job
 _CELLS = 4096
 _LEAST_DENSITY = 0.1
 """The density of isochromats outside the slices, over that at a slice's centre."""
+_TIPPED_DENSITY = 0.8
+"""The same for tissue that is tipped outside the slices too. Its spoiled signal cancels only on average."""
 _LORENTZ_TAIL = 1e-5
 """The share of the Lorentzian's far tails that is left out, which keeps T2′ frequencies finite."""
 
@@ -35,7 +37,7 @@ class Isochromats(NamedTuple):
     losses
         (7, n) 1/T2 in 1/s, then the diffusion tensor in m²/s.
     root
-        (6, n) the tensor's matrix square root, m/√s.
+        (3, 3, n) the tensor's matrix square root, m/√s.
     weights
         (coils, n) the signal that each gives with unit transverse magnetisation, mm³.
     """
@@ -77,21 +79,26 @@ class IsochromatPlacer:
     Importance is the proton density times a density along z that favours the slices. The voxels are lined up
     along a space-filling curve and cut into strata of equal importance, and each stratum gets one isochromat
     at random. The weights undo the density along z, so the signal has no bias.
+
+    There are two densities: for most tissue, and for that which is tipped everywhere, as fat is by its
+    saturation. They lie end to end in one table, whose second half repeats the object's range of z.
     """
 
     def __init__(self, job: Job) -> None:
         self._job, voxels = job, job.voxels
         self._centres, self._offsets = voxels.centres, off_resonance(job)
         faces = self._centres[:, 2] + np.array([[-0.5], [0.5]]) * voxels.size[2]
-        self._z = np.linspace(faces.min(), faces.max(), _CELLS + 1)
-        self._density = _slice_density(job, (self._z[1:] + self._z[:-1]) / 2)
+        z, tipped = np.linspace(faces.min(), faces.max(), _CELLS + 1), _tipped_everywhere(job, self._offsets)
+        density = _slice_density(job, (z[1:] + z[:-1]) / 2)
+        self._z, self._lift = np.r_[z, z[1:] + np.ptp(z)], tipped * np.ptp(z)
+        self._density = np.r_[density, density.clip(_TIPPED_DENSITY)]
         self._below = np.r_[0, np.cumsum(self._density * np.diff(self._z))]
-        self._floor, ceiling = np.interp(faces, self._z, self._below)
+        self._floor, ceiling = np.interp(faces + self._lift, self._z, self._below)
         self._order = _morton_order(voxels.index)
         self._order = self._order[voxels.pd[self._order] > 0]
         self._mass = np.r_[0, np.cumsum((voxels.pd * (ceiling - self._floor))[self._order])]
         values, vectors = np.linalg.eigh(to_matrix(voxels.tensor))
-        self._root = to_six(vectors * np.sqrt(values.clip(0))[:, None] @ vectors.transpose(0, 2, 1))
+        self._root = (vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT).astype(np.float32)
 
     def batch(self, count: int, rng: np.random.Generator) -> Iterator[Isochromats]:
         """Yield `count` isochromats that together stand for the whole object, in groups of `strata.GROUP`."""
@@ -109,6 +116,7 @@ class IsochromatPlacer:
         lorentz = np.tan(np.pi * (1 - _LORENTZ_TAIL) * u[2]) * voxels.r2_prime[rows] / (2 * np.pi)
         volume = self._mass[-1] / count * voxels.box_mm3 / voxels.size[2]
         weights = volume / self._density[np.searchsorted(self._z[1:-1], z)]
+        z -= self._lift[rows]
         tissue = voxels.b1[rows], voxels.r1[rows], np.c_[voxels.r2[rows], voxels.tensor[rows]].T
         b1, r1, losses, root = (np.ascontiguousarray(a, np.float32) for a in (*tissue, self._root[rows].T))
         received = self._job.coil_array.sensitivities(np.c_[x, y, z]) * weights.astype(np.float32)
@@ -129,6 +137,17 @@ def _slice_density(job: Job, z: Floats) -> Floats:
         if gz and not (gx or gy) and tips.any():
             density = np.maximum(density, np.interp(gz * z - pulse.frequency, frequencies, tips / tips.max()))
     return density
+
+
+def _tipped_everywhere(job: Job, offsets: Floats) -> Bools:
+    """Mark the voxels, of off-resonance `offsets` in Hz, that a pulse with no gradient tips far from z."""
+    tipped = np.zeros(len(offsets), bool)
+    for pulse in job.timeline.pulses.items:
+        if not pulse.gradients.at(np.array([pulse.shape.centre * TICK])).any():
+            frequencies, tips, _ = spectrum(pulse.shape)
+            angles = pulse.amplitude * np.interp(offsets - pulse.frequency, frequencies, tips)
+            tipped |= np.abs(np.sin(angles)) > 0.5
+    return tipped
 
 
 def _morton_order(index: Ints) -> Ints:

@@ -6,7 +6,7 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.units import TICK
-from seqsim.engines.bloch import kernels, strata
+from seqsim.engines.bloch import evolve, strata
 from seqsim.engines.bloch.plan import Planner
 from seqsim.engines.bloch.spins import IsochromatPlacer, IsochromatState
 from seqsim.engines.job import Job
@@ -60,13 +60,13 @@ def trace_spins(job: Job, times: Floats, spins: int) -> Trace:
         now, closes = max(planner.opens[span], ticks[0]), planner.closes[span]
         for tick in [*ticks[owners == span].clip(max=closes), None]:
             if (stop := closes if tick is None else tick) > now:
-                kernels.precess_and_diffuse(
+                evolve.precess_and_diffuse(
                     group, state, planner.precession(field, span, now, stop), strata.normal(count, rng)
                 )
                 now = stop
             if tick is not None:
                 frames.append((state.walked.T.copy(), state.m.T * (1, -1, 1)))
         if span < owners[-1] and (pulse := planner.nutation(field, span)):
-            kernels.nutate(group, state, pulse)
+            evolve.nutate(group, state, pulse)
     walked, m = np.array(frames).swapaxes(0, 1)
     return Trace(group.home[:3].T, walked, m)

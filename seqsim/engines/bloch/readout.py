@@ -1,0 +1,102 @@
+"""Sum the signal of a group of isochromats, with a matrix product for each set of lines."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from seqsim.core.arrays import Complexes, Floats, Ints
+from seqsim.engines.bloch import kernels
+from seqsim.engines.bloch.evolve import places
+from seqsim.engines.bloch.field import phases
+from seqsim.engines.bloch.lines import LineSet
+from seqsim.engines.bloch.plan import ReadoutPlan
+from seqsim.engines.bloch.spins import Isochromats, IsochromatState
+
+
+class _Sources(NamedTuple):
+    """The n isochromats that a readout sums over.
+
+    Attributes
+    ----------
+    place
+        (4, n) x, y, z in m, and the off-resonance in Hz.
+    properties
+        (12, n) as `kernels.phasors` takes them.
+    weights
+        (2, coils, n) real and imaginary parts of the conjugate of each one's signal at the start, mm³.
+    """
+
+    place: Floats
+    properties: Floats
+    weights: Floats
+
+
+def read(spins: Isochromats, state: IsochromatState, readout: ReadoutPlan, toss: float) -> Complexes:
+    """Compute the signal of the readout that follows, as a mean over all walks from the present positions.
+
+    Parameters
+    ----------
+    spins, state
+        The isochromats at the end of the last pulse. They are not changed.
+    readout
+        The samples.
+    toss
+        A random number from 0 to 1, which decides which faint isochromats are kept.
+
+    Returns
+    -------
+    Complexes
+        (coils, samples) in mm³.
+    """
+    chosen, m = _thinned(state.m, readout.faint, toss)
+    place = places(spins, state).take(chosen, axis=1)
+    tissue = spins.losses.take(chosen, axis=1), spins.tissue_offset[chosen]
+    weights = spins.weights.take(chosen, axis=1).conj() * m
+    parts = np.array([weights.real, weights.imag], np.float32)
+    sources = _Sources(place, np.vstack([place, *tissue], dtype=np.float32), parts)
+    out = np.zeros((len(weights), len(readout.receiver)), complex)
+    for lines in readout.lines:
+        out[:, lines.samples] = sum(_strips(lines, sources))
+    return np.asarray(out.conj() * readout.receiver)
+
+
+def _strips(lines: LineSet, sources: _Sources) -> Iterator[Complexes]:
+    """Yield the sum over each strip of the skeleton, and then that over the isochromats which it leaves."""
+    rest = np.arange(sources.place.shape[1])
+    if (skeleton := lines.skeleton) and len(rest) > kernels.TILE:
+        (least, most), offset = skeleton.offsets, sources.place[3]
+        covered = (least <= offset) & (offset <= most)
+        strips = np.rint(skeleton.across @ sources.place[:3]).astype(int)
+        few, inside, rest = lines._replace(shape=lines.shape[skeleton.kept]), rest[covered], rest[~covered]
+        inside = inside[np.argsort(strips[inside], kind="stable")]
+        for members in np.split(inside, np.flatnonzero(np.diff(strips[inside])) + 1):
+            if len(members):
+                yield _sum(few, sources, members) @ skeleton.spread_in(strips[members[0]])
+    yield _sum(lines, sources, rest)
+
+
+def _sum(lines: LineSet, sources: _Sources, members: Ints) -> Complexes:
+    """Sum over `members` the factor for each line times that for each sample: (coils, lines, samples)."""
+    coils, count = sources.weights.shape[1], len(lines.samples)
+    total = np.zeros((2, coils, count, len(lines.shape), 2))
+    for first in range(0, len(members), kernels.TILE):
+        tile = members[first : first + kernels.TILE]
+        place, properties, weights = (rows.take(tile, axis=-1) for rows in sources)
+        by_line = weights.repeat(count, axis=1)
+        x, y = by_line.reshape(2, coils, -1)
+        kernels.turn(x, y, phases(lines.channels, place).ravel(), (lines.decay @ properties[4:11]).ravel())
+        by_sample = kernels.phasors(lines.shape, lines.band, properties)
+        total += (by_line.reshape(-1, len(tile)) @ by_sample.reshape(-1, len(tile)).T).reshape(total.shape)
+    real, imaginary = total.view(complex)[..., 0]
+    return np.asarray(real + 1j * imaginary)
+
+
+def _thinned(m: Floats, faint: float, toss: float) -> tuple[Ints, Complexes]:
+    """Drop faint isochromats at random, without bias. Return the indices of the rest, and their Mx + i My.
+
+    One below `faint` is kept with a chance in proportion to its magnetisation, and scaled up to match.
+    """
+    chance = np.minimum(np.sqrt(m[0] ** 2 + m[1] ** 2) / np.float32(faint), 1)
+    chosen = np.flatnonzero(np.diff(np.floor(toss + np.cumsum(chance, dtype=float)), prepend=0))
+    return chosen, (m[0, chosen] + 1j * m[1, chosen]) / chance[chosen]
