@@ -21,6 +21,7 @@ f32: Any = np.float32
 _Vector = tuple[float, float, float]
 
 _kernel = compiled(fastmath=True, error_model="numpy")
+_in_place = compiled(allocates=False, fastmath=True, error_model="numpy")
 
 
 def _series(values: Floats, squares: Floats) -> tuple[float, ...]:
@@ -59,7 +60,7 @@ def _fade(exponent: float) -> tuple[float, float]:
     return kept, lost
 
 
-@_kernel
+@_in_place
 def turn(x: Floats, y: Floats, cycles: Floats, exponents: Floats) -> None:
     """Turn each row of `x` + i `y` (rows, n) by `cycles` (n,), and fade it by exp(−`exponents`), in place.
 
@@ -73,7 +74,7 @@ def turn(x: Floats, y: Floats, cycles: Floats, exponents: Floats) -> None:
             x[row, i], y[row, i] = a if large else f32(0), b if large else f32(0)
 
 
-@_kernel
+@_in_place
 def recover(mz: Floats, exponents: Floats) -> None:
     """Relax `mz` (n,) towards 1 in place, for `exponents` (n,) times T1."""
     for i in range(len(mz)):

@@ -131,5 +131,5 @@ def _factored(found: _Growing, bounds: Floats, spins: int) -> LineSet:
     # The receiver's filter cuts sharply, which no few samples can follow.
     worth_it = samples.size * spins >= _WORTH_A_SKELETON and not len(found.band)
     skeleton = find_skeleton(shape, bounds) if worth_it else None
-    rest, shape, band = (np.ascontiguousarray(a, np.float32) for a in (decay, shape, found.band))
-    return LineSet(samples, means[:, :CHANNELS], rest, shape, band, skeleton)
+    decays, shapes, band = (np.ascontiguousarray(a, np.float32) for a in (decay, shape, found.band))
+    return LineSet(samples, means[:, :CHANNELS], decays, shapes, band, skeleton)

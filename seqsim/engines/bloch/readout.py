@@ -1,6 +1,5 @@
 """Sum the signal of a group of isochromats, with a matrix product for each set of lines."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,23 +56,23 @@ def read(spins: Isochromats, state: IsochromatState, readout: ReadoutPlan, toss:
     sources = _Sources(place, np.vstack([place, *tissue], dtype=np.float32), parts)
     out = np.zeros((len(weights), len(readout.receiver)), complex)
     for lines in readout.lines:
-        out[:, lines.samples] = sum(_strips(lines, sources))
+        out[:, lines.samples] = _by_strips(lines, sources)
     return np.asarray(out.conj() * readout.receiver)
 
 
-def _strips(lines: LineSet, sources: _Sources) -> Iterator[Complexes]:
-    """Yield the sum over each strip of the skeleton, and then that over the isochromats which it leaves."""
-    rest = np.arange(sources.place.shape[1])
-    if (skeleton := lines.skeleton) and len(rest) > kernels.TILE:
-        (least, most), offset = skeleton.offsets, sources.place[3]
-        covered = (least <= offset) & (offset <= most)
-        strips = np.rint(skeleton.across @ sources.place[:3]).astype(int)
-        few, inside, rest = lines._replace(shape=lines.shape[skeleton.kept]), rest[covered], rest[~covered]
-        inside = inside[np.argsort(strips[inside], kind="stable")]
-        for members in np.split(inside, np.flatnonzero(np.diff(strips[inside])) + 1):
-            if len(members):
-                yield _sum(few, sources, members) @ skeleton.spread_in(strips[members[0]])
-    yield _sum(lines, sources, rest)
+def _by_strips(lines: LineSet, sources: _Sources) -> Complexes:
+    """Sum a line set, (coils, lines, samples), through its skeleton for the isochromats that it covers."""
+    skeleton, offset = lines.skeleton, sources.place[3]
+    if skeleton is None or len(offset) <= kernels.TILE:
+        return _sum(lines, sources, np.arange(len(offset)))
+    covered = (skeleton.offsets[0] <= offset) & (offset <= skeleton.offsets[1])
+    rest = _sum(lines, sources, np.flatnonzero(~covered))
+    if not covered.any():
+        return rest
+    strips = np.rint(skeleton.across @ sources.place[:3]).astype(int)
+    few, filled = lines._replace(shape=lines.shape[skeleton.kept]), np.unique(strips[covered])
+    sums = np.array([_sum(few, sources, np.flatnonzero(covered & (strips == strip))) for strip in filled])
+    return np.asarray(rest + skeleton.whole(sums, filled))
 
 
 def _sum(lines: LineSet, sources: _Sources, members: Ints) -> Complexes:

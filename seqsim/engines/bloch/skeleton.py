@@ -44,10 +44,12 @@ class Skeleton(NamedTuple):
     shift: Floats
     offsets: tuple[float, float]
 
-    def spread_in(self, strip: int) -> Complexes:
-        """Return `spread` for another strip."""
-        turn = np.exp(2j * np.pi * strip * self.shift)
-        return np.asarray(turn[self.kept, None].conj() * self.spread * turn)
+    def whole(self, sums: Complexes, strips: Ints) -> Complexes:
+        """Return the line's signal, (..., samples), from the `sums` (strips, ..., kept) of these `strips`."""
+        turns = np.exp(2j * np.pi * np.outer(strips, self.shift))
+        centred = sums.reshape(len(strips), -1, len(self.kept)) * turns[:, None, self.kept].conj()
+        spreads = (self.spread * turns[:, None]).reshape(-1, len(self.shift))
+        return np.asarray(np.hstack(list(centred)) @ spreads).reshape(*sums.shape[1:-1], -1)
 
 
 def find_skeleton(shape: Floats, bounds: Floats) -> Skeleton | None:
