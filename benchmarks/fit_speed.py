@@ -1,13 +1,11 @@
 """The weighted fit with FA, MD and direction, timed beside DIPY's on the same data in one run."""
 
-import time
-from collections.abc import Callable
-
 import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 from scipy.spatial.transform import Rotation
 
+from benchmarks.timing import best_of
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import MULTIPLICITY, outer, to_six
 from seqsim.core.units import MM2_S, S_MM2
@@ -32,11 +30,11 @@ def measure() -> list[tuple[str, float, str]]:
         fit = model.fit(signal)
         return fit.fa, fit.md, fit.evecs[..., 0]
 
-    (our_time, our_fa), (their_time, their_fa) = _timed(ours), _timed(theirs)
+    (our_time, (our_fa, *_)), (their_time, (their_fa, *_)) = best_of(ours), best_of(theirs)
     if np.abs(our_fa - their_fa).max() > 1e-3:
         raise RuntimeError("The two fits disagree, so their times cannot be compared.")
     return [
-        ("Weighted fit of 200,000 voxels × 65 volumes: DIPY's time / ours", their_time / our_time, ">= 10")
+        ("Weighted fit of 200,000 voxels × 65 volumes: DIPY's time / ours", their_time / our_time, ">= 40")
     ]
 
 
@@ -48,9 +46,3 @@ def _white_matter(b: Floats) -> Floats:
     clean = np.exp(-tensors @ (b * MULTIPLICITY).T)
     real, imaginary = random.normal(scale=1 / 30, size=(2, *clean.shape))
     return np.asarray(1000 * np.hypot(clean + real, imaginary), dtype=np.float32)
-
-
-def _timed(fit: Callable[[], tuple[Floats, ...]]) -> tuple[float, Floats]:
-    start = time.perf_counter()
-    fa = fit()[0]
-    return time.perf_counter() - start, fa

@@ -8,6 +8,8 @@ eigenvector.
 import numpy as np
 
 from seqsim.core.arrays import Floats
+from seqsim.core.parallel import map_units
+from seqsim.core.progress import listening
 
 _CHUNK = 8192
 
@@ -28,10 +30,16 @@ def eigensystem(tensor: Floats) -> tuple[Floats, Floats]:
         (..., 3, 3) with the unit eigenvector of each in a row.
     """
     flat = tensor.reshape(-1, 6)
-    values, vectors = np.empty((len(flat), 3)), np.empty((len(flat), 3, 3))
-    for start in range(0, len(flat), _CHUNK):
+    # With the tensors adjacent in memory, sums over their eigenvalues are several times faster.
+    values, vectors = np.empty((3, len(flat))).T, np.empty((3, 3, len(flat))).transpose(2, 0, 1)
+    starts = range(0, len(flat), _CHUNK)
+
+    def fill(start: int) -> None:
         part = slice(start, start + _CHUNK)
         values[part].T[:], vectors[part].transpose(1, 2, 0)[:] = _decompose(flat[part].T.astype(float, "C"))
+
+    with listening(lambda *_: None):
+        list(map_units(fill, starts, len(starts), "", None) if len(starts) > 4 else map(fill, starts))
     return values.reshape(*tensor.shape[:-1], 3), vectors.reshape(*tensor.shape[:-1], 3, 3)
 
 

@@ -16,8 +16,11 @@ from seqsim.estimator.nonlinear import nonlinear
 from seqsim.estimator.voxels import (
     UNKNOWNS,
     VoxelBlock,
+    Where,
+    block_maker,
     design_matrix,
     mean_b,
+    over_samples,
     over_voxels,
     repeats,
     require_matching,
@@ -27,6 +30,8 @@ METHODS = ("wls", "ols", "nlls", "seven", "pairs")
 
 _MAX_LOG_S0 = 88.0
 """Above this ln S0, S0 would overflow single precision."""
+_BULK = 2**22
+"""The weighted fit is compiled for images of this many samples. Smaller ones take a fraction of a second."""
 
 
 class Flag(IntFlag):
@@ -127,8 +132,12 @@ def fit_tensor(
     """
     require_matching(signal, b, mask)
     _require_determined(mean_b(b))
-    work = partial(_fit_block, solver=solver_for(method, b))
-    tensor, s0, flags = over_voxels(work, signal, b, mask, name)
+    solver, volumes = solver_for(method, b), signal.shape[-1]
+    samples = signal.size if mask is None else np.count_nonzero(mask) * volumes
+    if method == "wls" and b.size == 6 * volumes and samples >= _BULK:
+        tensor, s0, flags = over_samples(_bulk_work(b, signal.shape), signal, mask, name)
+    else:
+        tensor, s0, flags = over_voxels(partial(_fit_block, solver=solver), signal, b, mask, name)
     if mask is not None:
         flags[mask == 0] = Flag.OUTSIDE_MASK
     return TensorFit(tensor, s0, flags)
@@ -186,16 +195,37 @@ def _require_determined(b: Floats) -> None:
         )
 
 
+def _bulk_work(b: Floats, shape: tuple[int, ...]) -> Callable[[Array, Where], tuple[Array, ...]]:
+    """Return the compiled weighted fit of some voxels. Those that it cannot fit go the usual way."""
+    from seqsim.estimator.bulk import BulkFit
+
+    scale, block = float(trace(b).max()), block_maker(b, shape)
+    fit = BulkFit(design_matrix(b.reshape(-1, 6), scale))
+
+    def work(values: Array, _: Where) -> tuple[Array, ...]:
+        parameters, whole = fit(values), np.ones(len(values), bool)
+        if len(left := np.flatnonzero(np.isnan(parameters[:, 0]))):
+            rest = block(values[left], ())
+            parameters[left], whole[left] = weighted(rest), rest.valid.all(axis=1)
+        return _outcome(parameters, whole, scale)
+
+    return work
+
+
 def _fit_block(block: VoxelBlock, solver: Callable[[VoxelBlock], Floats]) -> tuple[Array, ...]:
-    parameters = solver(block)
+    return _outcome(solver(block), block.valid.all(axis=1), block.scale)
+
+
+def _outcome(parameters: Floats, whole: Bools | np.bool_, scale: float) -> tuple[Array, ...]:
+    """Return the tensors, S0 and flags. `whole` marks the voxels whose samples were all usable."""
     failed = ~(np.isfinite(parameters).all(axis=1) & (np.abs(parameters[:, 6]) < _MAX_LOG_S0))
     parameters[failed] = 0
     flags = (
-        Flag.BAD_SAMPLE * ~block.valid.all(axis=1)
+        Flag.BAD_SAMPLE * ~whole
         + Flag.NOT_FITTED * failed
         + Flag.NOT_POSITIVE_DEFINITE * ~(failed | _is_definite(parameters[:, :6]))
     )
-    return parameters[:, :6] / block.scale, np.exp(parameters[:, 6]) * ~failed, flags.astype(np.uint8)
+    return parameters[:, :6] / scale, np.exp(parameters[:, 6]) * ~failed, flags.astype(np.uint8)
 
 
 def _is_definite(tensor: Floats) -> Bools:

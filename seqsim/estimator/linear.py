@@ -8,12 +8,12 @@ import numpy as np
 from seqsim.core.arrays import Floats, Ints
 from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock
 
-_LEAST_PIVOT = 1e-13
+LEAST_PIVOT = 1e-13
 """A pivot below this share of its diagonal element is rounding error, and the system is singular."""
 _LEAST_S0_INFORMATION = 0.004
 """The least information on S0, in units of one b = 0 image. Below it, the b-values are too alike to tell S0
 from the trace."""
-_LEAST_LOG_WEIGHT = -25.0
+LEAST_LOG_WEIGHT = -25.0
 
 
 def ordinary(block: VoxelBlock) -> Floats:
@@ -53,7 +53,7 @@ def signal_weights(block: VoxelBlock, parameters: Floats) -> Floats:
     """Return the weights, (V, N): the predicted S² over the voxel's largest, and 0 for unusable samples."""
     log = block.predict(2 * parameters)
     log -= log.max(axis=1, keepdims=True)
-    weights = np.exp(np.maximum(log, _LEAST_LOG_WEIGHT, out=log), out=log)
+    weights = np.exp(np.maximum(log, LEAST_LOG_WEIGHT, out=log), out=log)
     weights *= block.valid
     return weights
 
@@ -87,7 +87,7 @@ def solve(normal: Floats, right: Floats, least_last_pivot: float = 0.0) -> Float
         (V, 7), and NaN for a singular system.
     """
     a, x = normal.transpose(1, 2, 0).copy(), right.T.copy()
-    least = _LEAST_PIVOT * a.diagonal().T
+    least = LEAST_PIVOT * a.diagonal().T
     least[-1] = np.maximum(least[-1], least_last_pivot)
     for k in range(UNKNOWNS):
         a[k, k] = np.where(a[k, k] > least[k], a[k, k], np.nan)

@@ -14,6 +14,8 @@ UNKNOWNS = 7
 _SAMPLES_IN_A_BLOCK = 2**18
 _MAX_VOXELS_IN_A_BLOCK = 2**13
 
+Where = tuple[Ints, ...]
+
 
 @dataclass(frozen=True)
 class VoxelBlock:
@@ -40,7 +42,7 @@ class VoxelBlock:
     valid: Bools
     design: Floats
     scale: float
-    where: tuple[Ints, ...] = ()
+    where: Where = ()
 
     def predict(self, parameters: Floats) -> Floats:
         """Return the model's ln S, (V, N), for `parameters` (V, 7)."""
@@ -146,22 +148,39 @@ def over_voxels(
     list[Array]
         An image for each array that `work` returns. It is zero outside the mask.
     """
+    block = block_maker(b, signal.shape)
+    return over_samples(lambda values, where: work(block(values, where)), signal, mask, name)
+
+
+def block_maker(b: Floats, shape: tuple[int, ...]) -> Callable[[Array, Where], VoxelBlock]:
+    """Return the function that makes a block of what `over_samples` gives, for a signal of this shape."""
+    count, scale = shape[-1], float(trace(b).max())
+    shared = design_matrix(b.reshape(count, 6), scale) if b.size == 6 * count else None
+
+    def block(values: Array, where: Where) -> VoxelBlock:
+        values = values.astype(float, copy=False)
+        valid = (values > 0) & (values < np.inf)
+        values[~valid] = 1
+        design = design_matrix(np.broadcast_to(b, (1, *shape, 6))[where], scale) if shared is None else shared
+        return VoxelBlock(np.log(values, out=values), valid, design, scale, where)
+
+    return block
+
+
+def over_samples(
+    work: Callable[[Array, Where], tuple[Array, ...]], signal: Array, mask: Array | None, name: str
+) -> list[Array]:
+    """Do as `over_voxels`, but give `work` a copy of the real samples, (V, N), and `VoxelBlock.where`."""
     shape, count = signal.shape[:-1], signal.shape[-1]
-    grid, scale = (1, *shape), float(trace(b).max())
+    grid = (1, *shape)
     chosen = np.flatnonzero(np.ones(grid, bool) if mask is None else mask)
     size = min(_MAX_VOXELS_IN_A_BLOCK, max(1, _SAMPLES_IN_A_BLOCK // count))
     parts = np.array_split(chosen, max(1, -(-len(chosen) // size)))
-    shared = design_matrix(b.reshape(count, 6), scale) if b.size == 6 * count else None
 
     def run(part: Ints) -> tuple[Array, ...]:
         where = np.unravel_index(part, grid)
         values = signal[None][where]
-        values = (np.abs(values) if np.iscomplexobj(values) else values).astype(float, copy=False)
-        valid = (values > 0) & (values < np.inf)
-        values[~valid] = 1
-        local = np.broadcast_to(b, (*grid, count, 6))
-        design = design_matrix(local[where], scale) if shared is None else shared
-        return work(VoxelBlock(np.log(values, out=values), valid, design, scale, where))
+        return work(np.abs(values) if np.iscomplexobj(values) else values, where)
 
     images: list[Array] = []
     for results, part in zip(map_units(run, parts, len(parts), name, None), parts, strict=True):

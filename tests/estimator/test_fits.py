@@ -123,3 +123,25 @@ def test_direct_maps_refuse_other_directions():
 def test_refusals(b, method, message):
     with pytest.raises(InputError, match=message):
         fit_tensor(signal(b), b, method)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16])
+def test_a_large_image_is_fitted_as_lapack_does_and_flagged_as_a_small_one(dtype, monkeypatch):
+    random, b = np.random.default_rng(5), b_matrices("energy-30") + IMAGING
+    data = signal(b) * random.uniform(0.01, 20, (333, 1)) * random.uniform(0.7, 1.3, (333, len(b))) + 1
+    data = (data * (10.0 ** random.integers(-30, 30, (333, 1)) if dtype is np.float64 else 1)).astype(dtype)
+    data[0, 3], data[1, 7], data[2] = 0, -4, 0
+    data[3:5, 9] = 0 if dtype is np.int16 else (np.nan, np.inf)
+    mask = np.arange(333) != 5
+    small = fit_tensor(data, b, mask=mask)
+    monkeypatch.setattr("seqsim.estimator.fit._BULK", 0)
+    large = fit_tensor(data, b, mask=mask)
+    assert large.flags.tolist() == small.flags.tolist()
+    assert large.tensor[:6] == pytest.approx(small.tensor[:6], abs=1e-20)
+    design = np.c_[-b * [1, 1, 1, 2, 2, 2] * 1e-9, np.ones(len(b))]
+    for voxel in range(6, 333):
+        log = np.log(data[voxel].astype(float))
+        root = np.exp(design @ np.linalg.lstsq(design, log)[0] - log.max())
+        expected = np.linalg.lstsq(design * root[:, None], log * root)[0]
+        assert large.tensor[voxel] == pytest.approx(expected[:6] * 1e-9, abs=1e-19)
+        assert large.s0[voxel] == pytest.approx(np.exp(expected[6]), rel=1e-10, abs=0)
