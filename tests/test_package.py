@@ -32,6 +32,19 @@ def test_help_loads_no_heavy_library(arguments):
     assert not HEAVY & set(done.stdout.splitlines()[-1].split())
 
 
+@pytest.mark.parametrize(
+    ("name", "unneeded"),
+    [
+        ("scheme", {"matplotlib", "nibabel", "numba", "scipy"}),
+        ("inspect", {"h5py", "matplotlib", "nibabel", "pypulseq", "scipy.optimize"}),
+    ],
+)
+def test_a_function_loads_only_the_libraries_that_it_always_needs(name, unneeded):
+    program = f"import sys, seqsim; seqsim.{name}; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert not unneeded & set(done.stdout.split())
+
+
 @pytest.mark.slow
 def test_loading_leaves_a_programs_warning_filters_in_front():
     program = "import warnings as w, seqsim; w.simplefilter('error', UserWarning); seqsim.run; w.warn('mine')"

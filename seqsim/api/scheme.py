@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from seqsim import schemes
 from seqsim.api.arguments import checked
@@ -17,10 +16,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.limits import MAX_VOLUMES, require_within
 from seqsim.core.units import S_MM2
-from seqsim.figures.sphere import sphere_figure
-from seqsim.figures.style import png_bytes, save_figure
 from seqsim.formats.folder import output_files, write_json
-from seqsim.formats.nifti import read_affine
 from seqsim.formats.tables import read_entries, write_table
 from seqsim.formats.tables.checks import is_unit, require_plausible_b
 from seqsim.formats.tables.entries import TableEntries, warn_of_derived
@@ -28,6 +24,9 @@ from seqsim.formats.tables.export import USUAL_B
 from seqsim.schemes import Table
 from seqsim.schemes.merits import spacing
 from seqsim.schemes.table import unit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SHELLS = re.compile(r"energy-([0-9]{1,9}(?:\+[0-9]{1,9})+)", re.IGNORECASE)
 _ORDERS = ("uniform", "load")
@@ -117,13 +116,15 @@ class Scheme:
             "b_s_mm2": None if b is None else b.tolist(),
         }
 
-    def figure(self) -> Figure:
+    def figure(self) -> "Figure":
         """Plot the directions on the sphere.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        from seqsim.figures.sphere import sphere_figure
+
         return sphere_figure(self._table, self.name)
 
     @checked
@@ -136,6 +137,8 @@ class Scheme:
             Its suffix chooses the format. FSL: .bvec, with a .bval beside it. MRtrix: .b. Siemens: .dvs.
             Philips: .txt. GE: .dat. The merits: .json. The plot: .png, .svg or .pdf.
         """
+        from seqsim.figures.style import save_figure
+
         with output_files(Path(path)) as staged:
             if staged.suffix.lower() == ".json":
                 write_json(staged, self.to_dict())
@@ -148,6 +151,8 @@ class Scheme:
         return f"<Scheme {self.name}: {len(self._table)} volumes>"
 
     def _repr_png_(self) -> bytes:
+        from seqsim.figures.style import png_bytes
+
         return png_bytes(self.figure())
 
 
@@ -197,6 +202,8 @@ def scheme(
     Scheme
         Its `directions` are (N, 3) in world axes, and its `b_s_mm2` are (N,).
     """
+    from seqsim.formats.nifti import read_affine
+
     b = np.atleast_1d(np.asarray(b_s_mm2, dtype=float)) * S_MM2
     if b.ndim > 1:
         raise InputError(f"b_s_mm2 must be a number or a list of numbers, not of the shape {b.shape}.")

@@ -21,8 +21,6 @@ from seqsim.core.units import MM
 from seqsim.engines.job import Job
 from seqsim.engines.noise import Noise
 from seqsim.engines.sampling import voxels_for
-from seqsim.figures.signal import signal_figure
-from seqsim.figures.style import png_bytes
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.ismrmrd_file import write_raw
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
@@ -175,6 +173,9 @@ class Simulation:
         return f"<Simulation of {self._file.name}: {self._signal.coils} × {self._signal.samples:,} samples>"
 
     def _repr_png_(self) -> bytes:
+        from seqsim.figures.signal import signal_figure
+        from seqsim.figures.style import png_bytes
+
         return png_bytes(signal_figure(self._signal))
 
 

@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
-from scipy.special import lambertw
-
 from seqsim.checks import load
 from seqsim.core.errors import InfeasibleError
 from seqsim.core.units import MS, TICK, ticks
@@ -84,6 +82,8 @@ def best_line_tr(solution: Solution) -> float:
     Averaging gains 1 / √TR. With x = TR / T1, their product is largest where exp(x − t / T1) = 1 + 2x. The
     lower branch of Lambert's W function solves that. For t = 0 it gives the well-known 1.26 T1.
     """
+    from scipy.special import lambertw
+
     t1 = solution.protocol.target.t1
     delay = saturation_time(solution, len(solution.shot.readout._echoes) // 2)
     argument = -math.exp(-min(delay / t1, 500) - 0.5) / 2  # bounded, since 0 has no finite W

@@ -5,10 +5,9 @@ A sinc pulse has the profile of its Fourier transform only at small flip angles.
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from seqsim.core.arrays import Floats
 
@@ -80,8 +79,10 @@ def _profile(pulse: SLR) -> Floats:
 
 
 @lru_cache(maxsize=64)
-def _spline(flip: float, time_bandwidth: float) -> CubicSpline:
+def _spline(flip: float, time_bandwidth: float) -> Any:
     """The inverse SLR transform, with the α of minimum phase, which gives the pulse of least energy."""
+    from scipy.interpolate import CubicSpline
+
     beta, count = _beta(flip, time_bandwidth), _STEPS * _OVERSAMPLING
     cepstrum = np.fft.ifft(np.log(1 - np.abs(np.fft.fft(beta, count)) ** 2) / 2)
     cepstrum[1 : count // 2] *= 2

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import MULTIPLICITY, outer, to_matrix, to_six
@@ -48,6 +47,8 @@ def b_merit(directions: Floats) -> float:
 
 def spacing(directions: Floats) -> dict[str, float]:
     """Return the largest gradient dot product (GDP) of two axes, and their angle (Kingsley, Eq. 190)."""
+    from scipy.spatial import KDTree
+
     chord = KDTree(np.vstack([directions, -directions])).query(directions, k=2)[0][:, 1].min()
     cosine = max(0.0, 1 - float(chord) ** 2 / 2)
     return {"gdp_max": cosine, "min_angle_deg": math.degrees(math.acos(cosine))}
@@ -58,6 +59,8 @@ def vdp_max(directions: Floats) -> float:
 
     It equals the inner radius of the convex hull of the directions and their opposites. Higher is better.
     """
+    from scipy.spatial import ConvexHull, QhullError
+
     try:
         return float(np.abs(ConvexHull(np.vstack([directions, -directions])).equations[:, 3]).min())
     except QhullError:  # all in one plane

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from seqsim.core.arrays import Floats
@@ -73,6 +72,8 @@ def multi_shell(counts: Sequence[int]) -> list[Floats]:
 
 def _best_of_restarts(cost: _Cost, count: int, most: int = 24) -> Floats:
     """Minimise `cost` from seeded random starts. Large schemes get fewer, as their minima hardly differ."""
+    import scipy.optimize  # noqa: F401  (the limit below holds only for a BLAS that is already loaded)
+
     restarts = int(np.clip(100_000 // count**2, 1, most))
     starts = unit(np.random.default_rng(0).normal(size=(restarts, count, 3)))
     with threadpool_limits(1):
@@ -83,6 +84,8 @@ def _best_of_restarts(cost: _Cost, count: int, most: int = 24) -> Floats:
 
 
 def _descend(cost: _Cost, start: Floats) -> tuple[float, Floats]:
+    from scipy.optimize import minimize
+
     def on_sphere(flat: Floats) -> tuple[float, Floats]:
         vectors = flat.reshape(-1, 3)
         length = np.sqrt((vectors * vectors).sum(axis=1, keepdims=True))

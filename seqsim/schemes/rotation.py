@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from seqsim.core.arrays import Floats
 
@@ -28,6 +27,8 @@ def least_over_rotations(cost: Callable[[Floats], Floats]) -> tuple[float, Float
     rotation
         (3, 3) its matrix.
     """
+    from scipy.spatial.transform import Rotation
+
     random = np.random.default_rng(0)
     sample = Rotation.from_quat(random.normal(size=(8 * _BATCH, 4))).as_matrix()
     sample[0] = np.eye(3)

@@ -1,7 +1,6 @@
 """The signs of directions. They do not change the nominal b-matrix, but its cross terms with imaging."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from seqsim.core.arrays import Floats
 from seqsim.schemes.table import Table
@@ -42,6 +41,8 @@ def _best_signs(vectors: Floats, offset: Floats) -> Floats:
     For each signed sum of one half of the vectors, a k-d tree finds the sum of the other that cancels it
     best.
     """
+    from scipy.spatial import KDTree
+
     half = len(vectors) // 2
     left, right = _all_signs(half), _all_signs(len(vectors) - half)
     # Rounding settles the ties of symmetric sets in the same way on every machine.

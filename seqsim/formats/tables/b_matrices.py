@@ -10,7 +10,6 @@ from seqsim.core.limits import MAX_VOLUMES, require_memory, require_within
 from seqsim.core.tensors import to_matrix, to_six, trace
 from seqsim.core.units import S_MM2
 from seqsim.formats.grids import in_order_of
-from seqsim.formats.nifti import read_image, write_image
 from seqsim.formats.tables.checks import Place, first, require_plausible_b
 from seqsim.formats.tables.fsl import find_beside
 from seqsim.formats.tables.rows import format_rows, parse_rows, table_text
@@ -33,6 +32,8 @@ def write_b_matrices(stem: Path, b: Floats, affine: Floats) -> None:
     affine
         (4, 4) that of the image.
     """
+    from seqsim.formats.nifti import write_image
+
     each = b.reshape(-1, *b.shape[-2:]) / S_MM2
     Path(f"{stem}.bmatrix").write_bytes((_HEADING + format_rows(each.mean(axis=0), ".10g")).encode())
     if len(each) > 1:
@@ -61,6 +62,8 @@ def read_b_matrices(path: Path, affine: Floats | None = None) -> Floats:
     Floats
         In s/m²: (N, 6) from text, or (X, Y, Z, N, 6) from an image.
     """
+    from seqsim.formats.nifti import read_image
+
     if path.name.lower().endswith((".nii", ".nii.gz")):
         b, own = read_image(path)
         if b.ndim != 5 or b.shape[-1] != 6 or np.iscomplexobj(b):
