@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -148,7 +149,15 @@ def _sample_scan(solution: Solution, volumes: Sequence[int], tr: int) -> tuple[T
             times[steps] = tr - round(ago / TICK / shot.raster) * shot.raster
     order = sorted(times, key=times.__getitem__)
     intervals = np.diff([times[n] for n in order], append=times[order[0]] + tr).tolist()
-    played: list[Block] = []
+    numbers: dict[Block, int] = {}
+
+    @cache
+    def number(block: Block, slice_: int) -> int:
+        block = block.rotated(frame._axes.T) if frame._turned else block
+        block = pulses.moved(block, np.array([0, 0, slice_ * pitch])) if slice_ else block
+        return numbers.setdefault(block, len(numbers))
+
+    played: list[int] = []
     owners: list[int] = []
     for volume in volumes:
         for slice_, interval in zip(order, intervals, strict=True):
@@ -158,11 +167,7 @@ def _sample_scan(solution: Solution, volumes: Sequence[int], tr: int) -> tuple[T
                 *shot.readout.interleaves[shot.readout.central],
                 solution.shot.spoilers[volume % len(solution.shot.spoilers)],
             ]
-            blocks = [block.rotated(frame._axes.T) for block in blocks] if frame._turned else blocks
-            position = np.array([0, 0, slice_ * pitch])
-            played += [pulses.moved(block, position) for block in blocks] if slice_ else blocks
-            played += pause(max(interval - duration_of(blocks), 0))
+            played += [number(block, slice_) for block in blocks]
+            played += [number(block, 0) for block in pause(max(interval - duration_of(blocks), 0))]
         owners += [volume] * (len(played) - len(owners))
-    numbers: dict[Block, int] = {}
-    ids = np.array([numbers.setdefault(block, len(numbers)) for block in played])
-    return Timeline(tuple(numbers), ids, protocol.scanner.field_strength), owners
+    return Timeline(tuple(numbers), np.array(played), protocol.scanner.field_strength), owners

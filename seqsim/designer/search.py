@@ -234,22 +234,36 @@ class TESearch:
         """
         banks, volumes = range(len(self.shot.protocol.scanner.pns_banks)), range(len(self.weights))
         every = Suspects(set(banks), self.suspects.readouts, set(volumes))
-        return self.pns.worst(timing, self.amplitudes(timing), self._volume_groups(timing), every, 0).volume
+        return self.pns.worst(
+            timing, self.amplitudes(timing), self._volume_groups(timing, every), every, 0
+        ).volume
 
-    def _volume_groups(self, timing: ShotTiming) -> Iterator[VolumeGroup]:
-        """The volumes, by the blocks that they play around the pulses."""
-        weighted, variants = self.weights.any(axis=1), self.variants(timing)
-        for variant in np.unique(variants[weighted]).tolist():
-            yield (
-                partial(self.shot.before_readout, variant=variant),
-                np.flatnonzero(weighted & (variants == variant)),
+    def _volume_groups(self, timing: ShotTiming, only: Suspects | None) -> Iterator[VolumeGroup]:
+        """All volumes or the suspects, by the blocks that they play around the pulses."""
+        volumes = [n for n in self._weighted if only is None or n in only.volumes]
+        groups: dict[int, list[int]] = {}
+        if volumes:
+            amplitudes = self.amplitudes(timing)[volumes]
+            variants = (
+                choose_variants(self.shot, timing, amplitudes)
+                if self.pinned is None
+                else self.pinned[volumes]
             )
-        if self.shot.readout.reference or not weighted.all():
+            for volume, variant in zip(volumes, variants.tolist(), strict=True):
+                groups.setdefault(variant, []).append(volume)
+        for variant, group in sorted(groups.items()):
+            yield partial(self.shot.before_readout, variant=variant), group
+        if self.shot.readout.reference or len(self._weighted) < len(self.weights):
             for variant in self.shot.unweighted_variants:
-                yield partial(self.shot.before_readout, variant=variant), np.array([NO_VOLUME - variant])
+                if only is None or NO_VOLUME - variant in only.volumes:
+                    yield partial(self.shot.before_readout, variant=variant), [NO_VOLUME - variant]
+
+    @cached_property
+    def _weighted(self) -> list[int]:
+        return list(np.flatnonzero(self.weights.any(axis=1)).tolist())
 
     def _worst(self, timing: ShotTiming, only: Suspects | None) -> Worst:
-        return self.pns.worst(timing, self.amplitudes(timing), self._volume_groups(timing), only)
+        return self.pns.worst(timing, self.amplitudes(timing), self._volume_groups(timing, only), only)
 
     def _confirmed(self, timing: ShotTiming) -> bool:
         """Whether all cases keep the PNS limit. If not, the worst becomes a suspect."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.checks.pns import peak
-from seqsim.core.arrays import Floats, Ints
+from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.designer.gradients import duration_of
 from seqsim.designer.lobes import ShotTiming, channel_matrices
@@ -17,7 +17,7 @@ from seqsim.designer.shot import Shot
 from seqsim.hardware.pns import FilterBank
 from seqsim.timeline import Block, Waveform
 
-VolumeGroup = tuple[Callable[[ShotTiming, Floats], Sequence[Block]], Ints]
+VolumeGroup = tuple[Callable[[ShotTiming, Floats], Sequence[Block]], list[int]]
 """What makes the blocks before the readout, as `Shot.before_readout` does, and the volumes that play them."""
 
 NO_VOLUME = -1
@@ -125,7 +125,7 @@ class ShotPNS:
         amplitudes
             (volumes, 3) in Hz/m.
         groups
-            All volumes, by the blocks that they play around the pulses.
+            The volumes to try, by the blocks that they play around the pulses.
         only
             The cases to try. With None, each volume is tried with each interleave, after any pause or none.
         least
@@ -144,7 +144,7 @@ class ShotPNS:
             states[number] = self._left_over(number, readouts, amplitudes, timing.channels)
         lobes, bare = _lobe_waveform(timing), timing._replace(lobes=())
         amplitudes = np.vstack([amplitudes, np.zeros((max(self.shot.unweighted_variants) + 1, 3))])
-        for make, volumes in _chosen(groups, only):
+        for make, volumes in groups:
             head = Waveform.of(make(bare, amplitudes[volumes[0]]))
             matrices = channel_matrices(amplitudes[volumes], timing.channels)
             start = self.shot.preparation.before[0] * TICK
@@ -213,14 +213,6 @@ class ShotPNS:
         strongest = np.abs(channel_matrices(amplitudes, channels)).sum(axis=2).max() / GAMMA_BAR
         lobes = self._lobe_outputs(bank, strongest) * np.exp(-bank.rates * since_lobes)
         return np.stack([states.min(axis=0, initial=0) - lobes, states.max(axis=0, initial=0) + lobes])
-
-
-def _chosen(
-    groups: Iterable[VolumeGroup], only: Suspects | None
-) -> Iterable[tuple[Callable[[ShotTiming, Floats], Sequence[Block]], list[int]]]:
-    for make, volumes in groups:
-        if tried := [n for n in volumes.tolist() if only is None or n in only.volumes]:
-            yield make, tried
 
 
 def _lobe_waveform(timing: ShotTiming) -> Waveform:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -96,6 +97,11 @@ class EPI(KeyedReadout):
         return [(f"partial Fourier {less:g}", replace(self, keys=keys))]
 
 
+@lru_cache(maxsize=4096)
+def _labels(line: int, reversed_: int, navigator: int) -> tuple[Label, ...]:
+    return Label("LIN", line), Label("REV", reversed_), Label("NAV", navigator)
+
+
 @dataclass(frozen=True)
 class _Train:
     """The blocks of any interleave."""
@@ -120,8 +126,9 @@ class _Train:
     def blocks(self, interleave: int, sign: int = 1) -> tuple[Block, ...]:
         """Prephaser, train, and a rewinder with the navigator. A `sign` of −1 reverses the blips."""
         offsets = [self.first + interleave + n * self.stride - self.centre for n in range(self.echoes)]
+        blips = [self._blip(n, sign) for n in (0, 1, self.echoes - 1)]
         train = [
-            replace(self._read(n, self.centre + sign * offset, navigator=False), gy=self._blip(n, sign))
+            self._read(n, self.centre + sign * offset, False, blips[2 if n == self.echoes - 1 else min(n, 1)])
             for n, offset in enumerate(offsets)
         ]
         shift, farthest = self.shift(interleave), self.first + self.echoes * self.stride - self.centre
@@ -143,10 +150,16 @@ class _Train:
         fov = self.geometry.fov[1]
         return self.limits.trapezoids((x_area, lines / fov, 0), room=max(most_lines, self.stride) / fov)
 
-    def _read(self, number: int, line: int, navigator: bool) -> Block:
-        gradient = replace(self.echo.gradient, amplitude=self.echo.gradient.amplitude * (-1) ** number)
-        labels = Label("LIN", max(line, 0)), Label("REV", number % 2), Label("NAV", int(navigator))
-        return Block(self.echo.spacing, gx=gradient, adc=self.echo.adc, labels=labels)
+    @cached_property
+    def _read_gradients(self) -> tuple[Gradient, Gradient]:
+        """Of the even and of the odd echoes."""
+        return self.echo.gradient, replace(self.echo.gradient, amplitude=-self.echo.gradient.amplitude)
+
+    def _read(self, number: int, line: int, navigator: bool, blip: Gradient | None = None) -> Block:
+        labels = _labels(max(line, 0), number % 2, int(navigator))
+        return Block(
+            self.echo.spacing, None, self._read_gradients[number % 2], blip, None, self.echo.adc, labels
+        )
 
     def _blip(self, number: int, sign: int) -> Gradient | None:
         """Each blip is a triangle across the joint of two blocks."""

@@ -119,7 +119,7 @@ class ADC:
 
     def offsets(self) -> Floats:
         """Seconds from `delay` to each sample."""
-        return (np.arange(self.count) + 0.5) * (self.dwell * TICK)
+        return np.arange(0.5, self.count) * (self.dwell * TICK)
 
     def phases(self) -> Floats:
         """The receiver's phase at each sample, in the sense of `RF`."""
@@ -164,6 +164,10 @@ class Block:
 
     def corners(self) -> tuple[Ints, Floats]:
         """Times (n,) from 0 to the duration, and the gradient (n, 3) in Hz/m. A step takes one tick."""
+        return self._own_corners
+
+    @cached_property
+    def _own_corners(self) -> tuple[Ints, Floats]:
         return _corners(self.duration, self.gradients)
 
     def rotated(self, rotation: Floats) -> Self:

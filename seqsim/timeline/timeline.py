@@ -5,8 +5,8 @@ between two centres is a *span*. Times are whole ticks of 1 ns unless a unit is 
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from seqsim.core.arrays import Floats, Ints
 from seqsim.core.limits import MAX_ADC_SAMPLES, require_within
 from seqsim.core.units import TICK
-from seqsim.timeline.events import ADC, RF, Block, RFShape
+from seqsim.timeline.events import ADC, RF, Block, Label, RFShape
 from seqsim.timeline.waveform import Waveform
 
 _Item = TypeVar("_Item")
@@ -106,7 +106,8 @@ class Span:
     @cached_property
     def sample_times(self) -> Floats:
         """The time of each ADC sample, (samples,) in s from the span's start."""
-        return np.concatenate([np.zeros(0), *(start * TICK + adc.offsets() for start, adc in self.windows)])
+        offsets = cache(ADC.offsets)
+        return np.concatenate([np.zeros(0), *(start * TICK + offsets(adc) for start, adc in self.windows)])
 
 
 class ADCTable(NamedTuple):
@@ -254,16 +255,14 @@ class Timeline:
         """The distinct spans, and which of them plays in each place. RF and ADC phases do not count."""
         first = [0, *self.pulse_positions.tolist()]
         stop = [*(self.pulse_positions + 1).tolist(), len(self.order)]
-        edges, ids = self.span_edges, self.structure.ids
+        edges, ids, bare = self.span_edges, self.structure.ids, cache(ADC)
 
         def make(n: int) -> Span:
             positions = self.adcs.position[self.span_adcs[n] : self.span_adcs[n + 1]]
+            starts = (self.starts[positions] - edges[n]).tolist()
             windows = tuple(
-                (
-                    int(self.starts[p] - edges[n]) + adc.delay,
-                    replace(adc, frequency=0, phase=0, modulation=()),
-                )
-                for p, adc in zip(positions, self.adc_events(n), strict=True)
+                (start + adc.delay, bare(adc.count, adc.dwell, adc.delay))
+                for start, adc in zip(starts, self.adc_events(n), strict=True)
             )
             samples = sum(adc.count for _, adc in windows)
             require_within(
@@ -276,6 +275,12 @@ class Timeline:
         return distinct(
             ((n == 0, n == last, ids[first[n] : stop[n]].tobytes()) for n in range(last + 1)), make
         )
+
+    @cached_property
+    def _labels(self) -> Distinct[tuple[Label, ...]]:
+        """The labels of the played blocks."""
+        items, ids = distinct((block.labels for block in self.blocks), lambda n: self.blocks[n].labels)
+        return Distinct(items, ids[self.order])
 
     def label(self, name: str) -> Ints:
         """Evaluate a Pulseq label at each ADC event. Within a block, setting comes before incrementing.
@@ -290,11 +295,12 @@ class Timeline:
         Ints
             (ADC events,). A label is 0 until it is set.
         """
-        mine = [[label for label in block.labels if label.name == name] for block in self.blocks]
+        sets, ids = self._labels
+        mine = [[label for label in labels if label.name == name] for labels in sets]
         if not any(mine):
             return np.zeros(len(self.adcs.position), dtype=int)
-        is_set = np.array([any(not label.increment for label in labels) for labels in mine])[self.order]
-        value = np.array([sum(label.value for label in labels) for labels in mine])[self.order]
+        is_set = np.array([any(not label.increment for label in labels) for labels in mine])[ids]
+        value = np.array([sum(label.value for label in labels) for labels in mine])[ids]
         total = np.cumsum(value)
         last_set = np.maximum.accumulate(np.where(is_set, np.arange(len(value)), 0))
         return np.asarray((total - (total - value)[last_set])[self.adcs.position])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -63,10 +64,10 @@ class Waveform:
         Waveform
             The channels x, y and z, Hz/m.
         """
-        starts = np.cumsum([-origin, *(block.duration for block in blocks)])
-        corners = [block.corners() for block in blocks]
-        times = np.concatenate([t + start for (t, _), start in zip(corners, starts, strict=False)])
-        return cls(times * TICK, np.concatenate([g for _, g in corners]))
+        starts = list(accumulate([block.duration for block in blocks[:-1]], initial=-origin))
+        times, values = zip(*[block.corners() for block in blocks], strict=True)
+        shifts = np.array(starts).repeat(list(map(len, times)))
+        return cls((np.concatenate(times) + shifts) * TICK, np.concatenate(values))
 
     def at(self, times: Floats) -> Floats:
         """Sample the waveform. Before its start and after its end, the end values hold.
