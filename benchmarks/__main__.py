@@ -16,6 +16,7 @@ NAMES = (
     "scale",
     "line_scan_slices",
     "explorer_speed",
+    "start_up",
 )
 WITH_PEERS = ("analytic_speed", "bloch_speed")
 

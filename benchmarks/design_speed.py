@@ -2,18 +2,22 @@
 
 import copy
 import tempfile
+import tomllib
 import warnings
 from pathlib import Path
 
 import pypulseq as pp
 
 import seqsim
+from benchmarks.released import fresh
 from benchmarks.timing import Rows, best_of
-from seqsim.formats.pulseq.write import seq_bytes
-from seqsim.hardware.opts import pulseq_opts
 
 
 def measure() -> Rows:
+    # Not at the top, since version 1 loads this module too.
+    from seqsim.formats.pulseq.write import seq_bytes
+    from seqsim.hardware.opts import pulseq_opts
+
     solving, design = best_of(lambda: seqsim.design("whole-brain"))
     scanner = design._source.scanner
     writing, text = best_of(lambda: seq_bytes(design.timeline, scanner))
@@ -30,7 +34,25 @@ def measure() -> Rows:
         ("Solving and checking 60 slices × 65 volumes: s", solving, ""),
         ("PyPulseq's check_timing / our solving and checking", checking / solving, ">= 10"),
         ("PyPulseq's build and write / our write", building / writing, ">= 1"),
+        *(_limited_by_pns(name) for name in ("whole-brain", "brain-dti")),
     ]
+
+
+def _limited_by_pns(name: str) -> tuple[str, float, str]:
+    free = fresh(designing, name, False, version_1=True)
+    ratio = fresh(designing, name, True) / free
+    return f"Designing `{name}` under its PNS limit / version 1's time without one", ratio, "<= 2"
+
+
+def designing(name: str, limited: bool) -> float:
+    """The best time of `seqsim.design` in s, after a first call that loads and compiles what it needs."""
+    protocol = tomllib.loads(seqsim.new(name))
+    if not limited:
+        protocol["scanner"].pop("stimulation", None)  # version 1's presets have no model of their own
+    checks = {check["name"]: check["status"] for check in seqsim.design(protocol).to_dict()["checks"]}
+    if (checks["nerve stimulation"] == "passed") != limited:
+        raise RuntimeError(f"{name} should {'' if limited else 'not '}have a PNS model here.")
+    return best_of(lambda: seqsim.design(protocol))[0]
 
 
 def _events(sequence: pp.Sequence) -> list[list[object]]:

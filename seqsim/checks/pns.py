@@ -87,23 +87,28 @@ def pns_peaks(timeline: Timeline, scanner: Scanner) -> list[Fault]:
 
 def _sequence_peak(timeline: Timeline, bank: FilterBank, raster: int) -> Fault:
     """A stretch that starts from the same filter state as an earlier one is not computed again."""
-    known: dict[tuple[bytes, int, bytes], Floats] = {}
+    known: dict[tuple[bytes, int, bytes], tuple[Floats, bytes]] = {}
     state: Floats = np.zeros((2, *bank.rates.shape))
     starts, ids, pieces = timeline.starts, timeline.structure.ids, stretches(timeline)
     # The first sample needs the one before it, and a kernel that is cut off needs the slew that leaves it.
     earliest = starts[[piece.start for piece in pieces]] - (bank.length + 1) * raster
     firsts = (np.searchsorted(starts, earliest, side="right") - 1).clip(0).tolist()
     worst, number = 0.0, 1
+
+    def rounded(state: Floats) -> bytes:
+        return bytes((state * bank.weights + 1).round(5).tobytes())
+
+    state_key = rounded(state)
     for (start, stop, _), first in zip(pieces, firsts, strict=True):
-        situation = ids[first:stop].tobytes(), start - first, (state * bank.weights + 1).round(5).tobytes()
+        situation = ids[first:stop].tobytes(), start - first, state_key
         if situation not in known:
             waveform = Waveform.of(timeline.played(first, stop), int(starts[start] - starts[first]))
             found = peak(waveform, bank, raster, state, floor=worst)
-            known[situation] = found.state
+            known[situation] = found.state, rounded(found.state)
             if found.level > worst:
                 block = int(np.searchsorted(starts, starts[start] + found.time / TICK, side="right"))
                 worst, number = found.level, min(max(block, 1), stop)
-        state = known[situation]
+        state, state_key = known[situation]
     return Fault(number, bank.name, 100 * worst, 100 * bank.limit, "%")
 
 
