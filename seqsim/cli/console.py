@@ -50,7 +50,7 @@ class _Display:
         raise NotImplementedError
 
 
-class _Lines(_Display):
+class _PipeDisplay(_Display):
     """For a log or a pipe: a line as each stage begins, and another whenever it has been silent for long."""
 
     def __init__(self) -> None:
@@ -87,7 +87,7 @@ class _Lines(_Display):
         self._watcher.join()
 
 
-class _Bars(_Display):
+class _TerminalDisplay(_Display):
     """For a terminal: a bar and a running clock for each stage, which vanish at its end."""
 
     def __init__(self) -> None:
@@ -130,7 +130,7 @@ class _Bars(_Display):
 @contextmanager
 def reporting() -> Iterator[None]:
     """Show warnings as plain lines, and long work as bars on a terminal or as lines elsewhere."""
-    display = bars if sys.stderr.isatty() and (bars := _Bars()).usable else _Lines()
+    display = bars if sys.stderr.isatty() and (bars := _TerminalDisplay()).usable else _PipeDisplay()
     with closing(display), warnings.catch_warnings(), listening(display), listening_to_compiler(display):
         warnings.simplefilter("default", SeqsimWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")

@@ -39,7 +39,7 @@ def test_compiling_in_a_worker_thread_is_announced_once(capsys, tmp_path, monkey
 
 
 def test_a_log_is_reminded_of_the_innermost_stage_that_still_runs(capsys):
-    with closing(console._Lines()) as lines, listening(lines), working_on("Running"):
+    with closing(console._PipeDisplay()) as lines, listening(lines), working_on("Running"):
         with working_on("Designing"), suppress(KeyError), working_on("Failing"):
             raise KeyError
         lines.remind()
