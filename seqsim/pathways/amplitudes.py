@@ -105,17 +105,18 @@ def evaluate(
     cycles = steps.evolution[:, PHASE].copy()
     points, classes = spins.rotations.shape[2], len(spins.r1)
     columns = np.arange(classes) if columns is None else columns
-    parts, width = [], max(min(_IN_CACHE // points, _MOST_FACTORS // len(exposures)) // 32, 1) * 32
+    result = np.empty((len(outputs), classes), np.complex64)
+    width = max(min(_IN_CACHE // points, _MOST_FACTORS // len(exposures)) // 32, 1) * 32
     for start in range(0, classes, width):
         left = exposures @ rates[:, start : start + width]
-        np.exp(np.maximum(left, -40, out=left), out=left)
+        np.exp(np.maximum(left, np.float32(-40), out=left), out=left)
         gains = np.empty((len(actions), 2, points, left.shape[1]), np.float32)
         _fill_gains(spins.rotations, actions, columns[start:], gains)
         old, new = np.zeros((2, slot.max() + 1, *gains.shape[1:]), np.float32)
         sums = np.zeros((len(outputs), 2, left.shape[1]), np.float32)
         _follow(cycles, steps.phasor, left, gains, links, outputs, weights, old, new, sums)
-        parts.append(sums[:, 0] + 1j * sums[:, 1])
-    return np.hstack(parts)
+        result.real[:, start : start + width], result.imag[:, start : start + width] = sums[:, 0], sums[:, 1]
+    return result
 
 
 def _distinct(rows: Floats) -> tuple[Floats, Ints]:

@@ -82,6 +82,12 @@ def _table(shape: RFShape, amplitude: float, level: int, block: int) -> Complexe
     )
 
 
+@lru_cache(maxsize=16)
+def _joined_tables(shape: RFShape, amplitude: float, levels: range, blocks: range) -> Complexes:
+    """Return `_table` for several levels and blocks, as (levels, 2, frequencies)."""
+    return np.array([np.hstack([_table(shape, amplitude, level, b) for b in blocks]) for level in levels])
+
+
 class _Verse(NamedTuple):
     """A pulse whose gradient changes only in strength. On resonance it acts as one under `gradient`."""
 
@@ -236,9 +242,7 @@ class PulseResponse:
         levels = range(int(row.min()), int(np.ceil(row.max())) + 1)
         if len(blocks) * len(levels) * _TABLE_BLOCK > 32 * len(detuning):
             return None
-        table = np.array(
-            [np.hstack([_table(shape, amplitude, level, b) for b in blocks]) for level in levels]
-        )
+        table = _joined_tables(shape, amplitude, levels, blocks)
         return _interpolate(table, (row - levels[0]).astype(float), column - blocks[0] * _TABLE_BLOCK)
 
 

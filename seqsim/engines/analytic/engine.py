@@ -12,6 +12,7 @@ from seqsim.core.parallel import cores, map_units
 from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.analytic.classes import distinct_rows, kinds_of, largest_voxel
+from seqsim.engines.analytic.lines import phasors
 from seqsim.engines.analytic.played import play
 from seqsim.engines.analytic.readout import Readouts
 from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
@@ -58,11 +59,12 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
     for spans, signals, tolerance in map_units(run_unit, units, total, "Simulating", job.executor):
         coarsest = max(coarsest, tolerance)
         for span, samples in zip(spans.tolist(), signals, strict=True):
-            events = timeline.adc_events(span)
+            events, turn = timeline.adc_events(span), np.zeros(1)
             if any(adc.phase or adc.frequency or adc.modulation for adc in events):
-                samples = samples * np.exp(-1j * np.concatenate([adc.phases() for adc in events]))
+                turn = np.concatenate([adc.phases() for adc in events]) / (2 * np.pi)
             # The EPG's phases run in the sense of Pulseq's. Conjugating gives the convention of `job`.
-            signal.add(int(timeline.adcs.offsets[timeline.span_adcs[span]]), (1j * samples).conj())
+            samples = samples.conj() * phasors(turn - 0.25)
+            signal.add(int(timeline.adcs.offsets[timeline.span_adcs[span]]), samples)
     if coarsest > TOLERANCE:
         warn(
             f"The pathways are too many to keep those down to {TOLERANCE:g} of M₀. Kept: "

@@ -119,11 +119,12 @@ def _interpolation(offsets: Floats, reach: Floats, most: int) -> tuple[Floats, F
     return np.outer(nodes, farthest), weights
 
 
-def phasors(cycles: Floats) -> Complexes:
-    """Return exp(2πi · cycles) in single precision, several times quicker than `np.exp` does."""
-    angle = np.float32(2 * np.pi) * (cycles - np.rint(cycles)).astype(np.float32)
+def phasors(cycles: Floats, size: Floats | float = 1.0) -> Complexes:
+    """Return size · exp(2πi · cycles) in single precision, several times quicker than `np.exp` does."""
+    angle = np.float32(2 * np.pi) * (cycles - np.rint(cycles)).astype(np.float32, copy=False)
     result = np.empty(angle.shape, np.complex64)
-    result.real, result.imag = np.cos(angle), np.sin(angle)
+    np.multiply(np.cos(angle), size, out=result.real)
+    np.multiply(np.sin(angle), size, out=result.imag)
     return result
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats
 
-_SAMPLE = 256
+_SAMPLE = 400
 """Columns of a wide matrix that are decomposed at first, and that are added in each further round."""
 
 
@@ -40,12 +40,10 @@ def factorised(matrix: Complexes, tolerance: float) -> tuple[Complexes, Complexe
 
     `left` comes from a sample of the columns, to which those that it fails are added until none is left.
     """
-    if len(matrix) == 1:
-        return np.ones((1, 1), matrix.dtype), matrix
     sample, wrong = np.zeros(0, int), np.flatnonzero(matrix.any(axis=0))
     while True:
         sample = np.r_[sample, wrong[:: len(wrong) // _SAMPLE + 1]]
-        left = leading_vectors(matrix[:, sample].T.conj(), tolerance / 2)[0].astype(matrix.dtype)
+        left = leading_vectors(matrix[:, sample].T.conj(), tolerance / 3)[0].astype(matrix.dtype)
         right = left.conj().T @ matrix
         if len(right) == len(matrix):
             return left, right

@@ -35,6 +35,8 @@ _NEGLIGIBLE = 1e-5
 _MIXING_ERROR = 5e-5
 """The shots of a batch are mixtures of a few patterns over the classes, and only the patterns are summed over
 the voxels. This is the largest error in a class, as a share of its shot's strongest class."""
+_WORTH_MIXING = 50_000_000
+"""Voxels × coils × further shots × samples. A smaller batch is summed sooner than its patterns are found."""
 _WEAK = 0.1
 """A state below this share of the strongest may have the same absolute error in its time curves."""
 
@@ -121,11 +123,12 @@ class Receiver:
         self._centres = (classes.index * voxels.size[:, None] + voxels.origin[:, None]).T
         # Conjugated here, because `simulate_analytic` conjugates the whole signal.
         self._coils = np.conjugate(coils.sensitivities(self._centres).T, order="C")
-        self.tensors = (classes.examples.tensor * MULTIPLICITY).astype(np.float32)
+        self._tensors = (classes.examples.tensor * MULTIPLICITY).astype(np.float32)
         self._grid, self._filter = VoxelGrid(classes), VoxelFilter(voxels, classes.offset)
         self._rates = Rates(classes.offset, voxels.r2, voxels.r2_prime)
+        self._protons = (voxels.box_mm3 * voxels.pd).astype(np.float32)
         self._single = Rates(*(values.astype(np.float32) for values in self._rates))
-        self._fastest, self._has_t2_prime = np.abs(self.tensors).max(axis=0), voxels.r2_prime.any()
+        self._fastest, self._has_t2_prime = np.abs(self._tensors).max(axis=0), voxels.r2_prime.any()
         self._longest = longest
         self._times_needed = lru_cache(16)(lambda duration: times_needed(self._rates, duration))
         self._groups = lru_cache(16)(self._filter.groups)
@@ -165,6 +168,25 @@ class Receiver:
         ahead, behind = (concomitant_shapes(self._centroid + sign * np.eye(3)) for sign in (1, -1))
         return np.asarray(moments @ (ahead - behind).T / 2)
 
+    def lead_factors(self, k: Floats, leads: Floats) -> Floats | Complexes:
+        """Compute what decay, diffusion and a uniform field do to states from the pulse to the first sample.
+
+        Parameters
+        ----------
+        k
+            (n, 3) right after the pulse, cycles/m.
+        leads
+            (n, COLUMNS) the free evolution up to the first sample.
+
+        Returns
+        -------
+        Floats or Complexes
+            (n, classes) factors on their amplitudes.
+        """
+        exposures = np.c_[b_gain(k, leads), leads[:, TAU]].astype(np.float32)
+        left = np.exp(-exposures @ np.c_[self._tensors, self.classes.examples.r2].T.astype(np.float32))
+        return np.asarray(left * phasors(leads[:, PHASE, None]) if leads[:, PHASE].any() else left)
+
     def receive(self, emission: Emission, segment: ReadoutSegment) -> Complexes:
         """Compute the signal of one state over one segment of a readout.
 
@@ -194,7 +216,9 @@ class Receiver:
         # Errors count against the shot's strongest state, so a weak one needs fewer patterns and terms.
         scale = sizes.max(axis=1, keepdims=True) / emission.importance[:, None].astype(np.float32)
         amplitudes *= (sizes >= _NEGLIGIBLE * scale) / scale.clip(1e-30)
-        mixing, patterns = factorised(amplitudes, _MIXING_ERROR)
+        mixing, patterns = np.eye(len(amplitudes), dtype=np.complex64), amplitudes
+        if self._coils.size * (len(amplitudes) - 1) * len(segment.rows) > _WORTH_MIXING:
+            mixing, patterns = factorised(amplitudes, _MIXING_ERROR)
         tolerance = TOLERANCE * max(_WEAK / emission.importance.max(), 1)
         basis = segment.times, factors.echo, factors.concomitant_rate
         transform = self._transforms(segment.trajectory, *basis)
@@ -219,7 +243,7 @@ class Receiver:
         duration, at_first = round(segment.rows[-1, TAU] - first[TAU], 9), start + first[: len(start)]
         return _StateFactors(
             middle,
-            np.exp(-self.tensors @ middle.astype(np.float32)),
+            np.exp(-self._tensors @ middle.astype(np.float32)),
             float(np.abs(b - middle).max(axis=0) @ self._fastest),
             round(first[TAU], 9),
             duration,
@@ -239,9 +263,12 @@ class Receiver:
         (shots, classes). The error, (shots,), is the spread of the classes' exponents about that mean.
         """
         share = signal / signal.sum(axis=1, keepdims=True).clip(1e-30)
-        mean, b = share @ self.tensors, b_gain(k, segment.sparse) - middle
+        mean, b = share @ self._tensors, b_gain(k, segment.rows[[0, -1]]) - middle
         error = np.max(
-            [(share * np.abs(self.tensors @ end - (mean @ end)[:, None])).sum(axis=1) for end in b[[0, -1]]],
+            [
+                np.vecdot(share, np.abs(self._tensors @ end - (mean @ end)[:, None]))
+                for end in b.astype(np.float32)
+            ],
             axis=0,
         )
         # b is linear in the rows, so the tensors can be applied to its coefficients first.
@@ -296,7 +323,7 @@ class Receiver:
         if state[CONCOMITANT].any():
             cycles += concomitant_shapes(self._centres) @ state[CONCOMITANT]
         decay = self._single.r2 * float(delay) + self._single.r2_prime * float(abs(state[TAU] + echo))
-        return np.asarray(phasors(cycles) * (voxels.box_mm3 * voxels.pd * np.exp(-decay)).astype(np.float32))
+        return phasors(cycles, np.exp(-decay) * self._protons)
 
     def _make_box(self, trajectory: Alike, k: tuple[float, ...], samples: tuple[int, ...]) -> Complexes:
         """Compute the intravoxel dephasing at each sample, on the axes along which the trajectory moves."""

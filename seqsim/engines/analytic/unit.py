@@ -12,14 +12,13 @@ import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
-from seqsim.engines.analytic.lines import phasors
 from seqsim.engines.analytic.readout import Readout, ReadoutSegment
 from seqsim.engines.analytic.receiver import Emission, Receiver
 from seqsim.hardware.coils import CoilArray
 from seqsim.pathways.amplitudes import evaluate, important_edges
 from seqsim.pathways.graph import PhaseGraph, build_graph
 from seqsim.pathways.rotation import PulseResponse
-from seqsim.pathways.steps import CONCOMITANT, PHASE, TAU, K, Steps, b_gain
+from seqsim.pathways.steps import CONCOMITANT, PHASE, TAU, K, Steps
 from seqsim.phantom.voxels import Voxels
 
 TOLERANCE = 1e-4
@@ -29,7 +28,7 @@ _RELATIVE = 2e-3
 """
 _FINEST = 4e-6
 
-_POINTS_AT_ONCE = 131_072
+_ROTATIONS_AT_ONCE = 4_000_000
 _SAME_PHASE = 2e-4
 """Radians. States share a batch if their phases differ by less than this in every voxel."""
 _MOST_SHOTS = 128
@@ -163,26 +162,14 @@ def _emissions(
     read = [segments[n] for n in seen.readouts]
     edges = important_edges(graph, seen.nodes, seen.share, graph.tolerance / 2)
     owners, samples, weights = _rows(coordinates, read, classes, receiver)
-    members, nodes = np.arange(len(classes.examples)), seen.nodes[owners]
-    pieces = np.array_split(
-        members, min(-(-len(members) * weights.shape[1] // _POINTS_AT_ONCE), len(members))
-    )
-    parts = (classes.spins(rows) for rows in pieces)
-    amplitudes = np.hstack(
-        [evaluate(graph, steps, s, edges, nodes, weights, columns) for s, columns in parts]
-    )
+    nodes = seen.nodes[owners]
+    amplitudes = _evaluated(graph, steps, classes, edges, nodes, weights)
     # The amplitudes already hold the dephasing across a voxel wherever k is still.
     faded = _envelope(coordinates[:, K], np.array([segment.ends for segment in read]), classes)
     faded = np.where([segment.moving for segment in read], faded, 1).prod(axis=1)
     weight = classes.pd / classes.pd.sum()
     kept = np.abs(amplitudes) @ weight * faded[owners] > graph.tolerance / 4
-    # On to the first sample.
-    leads, rates = leads[owners], np.c_[receiver.tensors, classes.examples.r2].T.astype(np.float32)
-    amplitudes *= np.exp(
-        -np.c_[b_gain(graph.coordinates[nodes, K], leads), leads[:, TAU]].astype(np.float32) @ rates
-    )
-    if leads[:, PHASE].any():
-        amplitudes *= phasors(leads[:, PHASE, None])
+    amplitudes *= receiver.lead_factors(graph.coordinates[nodes, K], leads[owners])
     sizes = np.abs(amplitudes) @ weight * faded[owners]
     rows = _VisibleStates(seen.readouts[owners], nodes, faded[owners])
     importance = sizes / np.maximum(rows.strongest(sizes, len(segments))[rows.readouts], 1e-30)
@@ -192,6 +179,19 @@ def _emissions(
         same = strong[batch]
         state, sample = coordinates[owners[same[0]]], samples[same[0]]
         yield rows.readouts[same], Emission(state, amplitudes[same], sample, importance[same])
+
+
+def _evaluated(
+    graph: PhaseGraph, steps: Steps, classes: VoxelClasses, edges: Ints, nodes: Ints, weights: Complexes
+) -> Complexes:
+    """Call `evaluate` for all classes, in pieces whose rotations are small enough to hold."""
+    count = len(classes.examples)
+    pieces = -(-count * weights.shape[1] * len(classes.responses) // _ROTATIONS_AT_ONCE)
+    parts = []
+    for rows in np.array_split(np.arange(count), min(pieces, count)):
+        spins, columns = classes.spins(rows)
+        parts.append(evaluate(graph, steps, spins, edges, nodes, weights, columns))
+    return np.hstack(parts) if len(parts) > 1 else parts[0]
 
 
 def _batches(kinds: Sequence[Hashable], phases: Floats) -> Iterator[Ints]:
