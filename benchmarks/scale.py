@@ -1,40 +1,69 @@
-"""Time and memory from protocol to maps, as slices and volumes grow. Each run is a process of its own."""
+"""Time and memory of `whole-brain` from protocol to files, as it is, with 32 coils, and with more volumes.
 
-import json
+Each run is a process of its own, which finds Numba's cache warm. Imports are not timed.
+`python -m benchmarks.scale SLICES` tries the same with fewer slices.
+"""
+
 import resource
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
+from benchmarks.released import fresh
 from benchmarks.timing import Rows
 
+_COIL_SLICES = 6
+_VOLUME_MB = 96 * 96 * 4 / 1e6
+"""Of one slice."""
 
-def measure() -> Rows:
-    _run(1, 1)  # compiles what is not yet cached
-    whole, single, longer, longest = _run(60, 1), _run(1, 1), _run(1, 10), _run(1, 30)
-    images = 96 * 96 * single["volumes"] * 4 / 1e6
+
+def measure(slices: int | None = None) -> Rows:
+    for version_1 in (True, False):  # compiles what is not yet cached
+        fresh(run_and_save, _few(2) | {"diffusion": {"scheme": "energy-6"}}, version_1=version_1)
+    changes = _few(slices) if slices else {}
+    old, ours = (fresh(run_and_save, changes, version_1=version_1) for version_1 in (True, False))
+    some = min(slices or _COIL_SLICES, _COIL_SLICES)
+    one, many = (fresh(run_and_save, _few(some) | {"scanner": {"coils": coils}}) for coils in (1, 32))
+    short, long = (
+        fresh(run_and_save, _few(1) | {"diffusion": {"repeats": n, "b0_volumes": 5 * n}}) for n in (1, 10)
+    )
     return [
-        ("60 slices × 65 volumes, protocol to files: s", whole["seconds"], ""),
-        ("Its peak memory, GB", whole["bytes"] / 1e9, "<= 4"),
-        ("Its time for a shot / a single slice's", whole["seconds"] / 60 / single["seconds"], "<= 1.5"),
-        ("The same for the simulation alone", whole["simulating"] / 60 / single["simulating"], "<= 1.5"),
-        ("Time for ten times the volumes", longer["seconds"] / single["seconds"], "<= 11"),
-        ("Memory that they add, MB", (longer["bytes"] - single["bytes"]) / 1e6, ""),
-        ("Their images, MB", 9 * images, ""),
         (
-            "Memory added from ten to thirty times the volumes, MB",
-            (longest["bytes"] - longer["bytes"]) / 1e6,
+            f"`whole-brain`, {slices or 60} slices × 65 volumes, protocol to files: s",
+            ours["seconds"],
             "",
         ),
-        ("Their images, MB", 20 * images, ""),
+        ("Version 1's time / ours", old["seconds"] / ours["seconds"], ">= 3.5"),
+        ("Our peak memory, GB", ours["bytes"] / 1e9, "<= 2"),
+        ("Our time / the scan's own duration", ours["seconds"] / ours["scan_seconds"], ""),
+        (f"Time with 32 coils / with one, on {some} slices", many["seconds"] / one["seconds"], "<= 10"),
+        (
+            "Memory added by ten times the volumes, one slice: MB",
+            (long["bytes"] - short["bytes"]) / 1e6,
+            "",
+        ),
+        ("Their images, MB", 9 * 65 * _VOLUME_MB, ""),
     ]
 
 
-def _run(slices: int, repeats: int) -> dict[str, float]:
-    command = [sys.executable, "-m", "benchmarks.scale", str(slices), str(repeats)]
-    return json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+def _few(slices: int) -> dict[str, Any]:
+    """Fewer slices at about the TR of all, so that the tissue relaxes as far."""
+    return {"geometry": {"slices": slices}, "timing": {"tr_ms": 6000}}
+
+
+def run_and_save(changes: dict[str, Any]) -> dict[str, float]:
+    """Run `whole-brain` with some keys changed, and write all its files, the raw data included."""
+    from seqsim import run
+    from seqsim.formats.protocol_file import load_protocol
+
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        result = run(load_protocol("whole-brain").changed(changes))
+        result.save(folder)
+        seconds = time.perf_counter() - start
+    return {"seconds": seconds, "bytes": _peak_bytes(), "scan_seconds": result.design.duration_s}
 
 
 def _peak_bytes() -> int:
@@ -44,30 +73,8 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _child(slices: int, repeats: int) -> None:
-    import seqsim
-    from seqsim.core.progress import listening
-    from seqsim.formats.protocol_file import load_protocol
-
-    changes = {"geometry": {"slices": slices}, "diffusion": {"repeats": repeats, "b0_volumes": 5 * repeats}}
-    protocol, run, marks = (
-        load_protocol("whole-brain").changed(changes | {"timing": {"tr_ms": 6000}}),
-        seqsim.run,
-        [],
-    )
-    start = time.perf_counter()
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        listening(lambda name, *_: name == "Simulating" and marks.append(time.perf_counter())),
-    ):
-        run(protocol).save(folder)
-    seconds, peak = time.perf_counter() - start, _peak_bytes()
-    print(
-        json.dumps(
-            {"seconds": seconds, "simulating": marks[-1] - marks[0], "bytes": peak, "volumes": 65 * repeats}
-        )
-    )
-
-
 if __name__ == "__main__":
-    _child(*map(int, sys.argv[1:]))
+    from benchmarks import scale  # so that a fresh process finds the function under this module's name
+
+    for what, value, target in scale.measure(*map(int, sys.argv[1:])):
+        print(f"| {what} | {value:.3g} | {target} |")

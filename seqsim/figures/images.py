@@ -12,12 +12,13 @@ from seqsim.core.tensors import trace
 from seqsim.core.units import MM, MM2_S, MS, S_MM2
 from seqsim.estimator import TensorMaps
 from seqsim.estimator.agreement import differences
-from seqsim.figures.style import new_figure
 from seqsim.reconstruction.grid import Grid, middle_slice
 from seqsim.reconstruction.series import Series
 
 _VOLUMES_SHOWN = 4
 _MD_UNIT = 1e-3 * MM2_S
+_PANEL, _LEFT, _ABOVE, _GAPS = 2.4, 0.75, 0.55, np.array([1.1, 0.75])
+"""Inches: a panel's width, the margins left of all and above and below, and the gaps across and down."""
 
 
 def show(axes: Axes, image: Array, grid: Grid, title: str, **style: Any) -> Any:
@@ -36,9 +37,13 @@ def show(axes: Axes, image: Array, grid: Grid, title: str, **style: Any) -> Any:
 
 def panel_grid(grid: Grid, rows: int, columns: int) -> tuple[Figure, Array]:
     """Make a figure and its (rows, columns) axes, each shaped like the field of view of `grid`."""
-    height = 2.75 * float(np.clip(grid.fov[1] / grid.fov[0], 0.35, 1.5))
-    figure = new_figure(3.1 * columns + 0.6, (height + 0.3) * rows + 0.5)
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    panel = _PANEL * np.array([1, np.clip(grid.fov[1] / grid.fov[0], 0.35, 1.5)])
+    # Fixed margins, because Matplotlib's search for a layout would take longer than drawing.
+    width, height = (panel + _GAPS) * [columns, rows] - _GAPS + [_LEFT + _GAPS[0], 2 * _ABOVE]
+    figure, (across, down) = Figure(figsize=(width, height)), _GAPS / panel
+    sides = {"left": _LEFT / width, "right": 1 - _GAPS[0] / width, "wspace": across}
+    sides |= {"bottom": _ABOVE / height, "top": 1 - _ABOVE / height, "hspace": down}
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=sides)
 
 
 def colour_bar(axes: Axes, shown: Any, label: str) -> None:

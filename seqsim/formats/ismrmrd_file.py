@@ -16,6 +16,7 @@ from seqsim.reconstruction.sorting import ImageLayout
 from seqsim.timeline import Timeline
 
 _BATCH_SAMPLES = 400_000
+_CACHE = 1 << 20  # bytes
 
 
 def write_raw(
@@ -42,6 +43,9 @@ def write_raw(
         ]
     )
     with h5py.File(path, "w") as file:
+        cache = file.id.get_mdc_config()  # it holds the samples too, and would grow with the file
+        cache.set_initial_size, cache.initial_size, cache.min_size, cache.max_size = True, *[_CACHE] * 3
+        file.id.set_mdc_config(cache)
         group = file.create_group("dataset")
         xml = xml_header(timeline, heads, signal.coils, layout).encode()
         group.create_dataset("xml", data=np.array([xml], dtype=object), dtype=h5py.special_dtype(vlen=bytes))
@@ -81,7 +85,7 @@ class _Trajectories:
     def __init__(self, timeline: Timeline, echoes: list[Echo]) -> None:
         self._timeline, self._starts = timeline, {echo.span: echo.main.k for echo in echoes}
         self._edges = timeline.adcs.offsets[timeline.span_adcs]
-        self._moments, self._k = lru_cache(4)(self._moments_in), lru_cache(4)(self._k_in)
+        self._moments, self._k = lru_cache(16)(self._moments_in), lru_cache(16)(self._k_in)
 
     def between(self, start: int, stop: int) -> Floats:
         """Return k at the samples from `start` up to `stop`, as (samples, 3) in cycles/m."""

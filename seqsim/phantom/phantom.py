@@ -8,6 +8,7 @@ import numpy as np
 from seqsim.core.arrays import Floats, Ints
 from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_VOXELS, require_memory, require_within
+from seqsim.core.parallel import map_units
 from seqsim.core.units import MM
 from seqsim.phantom.regions import Region
 from seqsim.phantom.voxels import Conditions, Voxels
@@ -146,12 +147,15 @@ class Phantom:
         require_within(shape.prod(), MAX_VOXELS, f"{self.name}: voxels", remedy)
         require_memory(shape.prod() * _BYTES_PER_VOXEL, f"{self.name}: the phantom", remedy)
         origin, total = corner + (first + 0.5) * size, int(shape.prod())
-        parts = []
-        for start in range(0, total, _CHUNK):
+
+        def paint(start: int) -> list[Voxels]:
             flat = np.arange(start, min(start + _CHUNK, total))
             index = np.stack(np.unravel_index(flat, shape.astype(int), order="F"), axis=1)
-            parts += _paint(self.regions, origin, size, index.astype(np.int32))
-        return Voxels.joined(parts)
+            return _paint(self.regions, origin, size, index.astype(np.int32))
+
+        starts = range(0, total, _CHUNK)
+        chunks = map_units(paint, starts, len(starts), "Painting its regions", None)
+        return Voxels.joined([part for parts in chunks for part in parts])
 
 
 def _paint(regions: tuple[Region, ...], origin: Floats, size: Floats, index: Ints) -> list[Voxels]:

@@ -70,3 +70,15 @@ def test_mutations_give_a_sound_result_or_a_message(tmp_path, name):
             data, affine = read_image(tmp_path / name)
             assert data.ndim >= 3
             assert np.isfinite(affine).all()
+
+
+@pytest.mark.parametrize(("filled", "least", "most"), [(40, 1.0, 1.01), (10, 0.2, 0.3)])
+def test_noise_is_stored_and_air_is_compressed_in_a_file_that_gzip_reads(tmp_path, filled, least, most):
+    data = np.random.default_rng(3).random((40, 31, 9, 5), np.float32)
+    data[filled:] = 0
+    for name in ("a", "b"):
+        write_image(tmp_path / f"{name}.nii.gz", data[::-1], np.diag([-2.0, 1, 3, 1]))
+    stored = (tmp_path / "a.nii.gz").read_bytes()
+    assert stored == (tmp_path / "b.nii.gz").read_bytes()
+    assert least < len(stored) / data.nbytes < most
+    assert gzip.decompress(stored)[352:] == data[::-1].tobytes(order="F")

@@ -1,6 +1,7 @@
 """The k-space trajectory of each echo, cut into straight lines or curved arms."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -95,6 +96,10 @@ class _Piece(NamedTuple):
     kz: float
 
 
+Trajectory = Callable[[], list[Floats]]
+"""Computes k of an echo's ADC events, each (samples, 3) on the gradient axes. Those of a whole scan would
+take several times the memory of its images."""
+
 _Key = tuple[int, tuple[int, ...], tuple[float, ...]]
 """A span's id, the indices within it of some ADC events, and k at its start."""
 
@@ -109,12 +114,12 @@ class Tracer:
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
         self._shared: dict[bytes, Floats] = {}
-        self._events = cache(self._trace)
+        self._events = lru_cache(4)(self._trace)
         self._cut: dict[tuple[_Key, bool], tuple[Lines, bool]] = {}
 
-    def distinct(self, echoes: list[Echo]) -> list[list[Floats]]:
-        """For each distinct trajectory, k of its ADC events: each (samples, 3) on the gradient axes."""
-        return [self._events(key) for key in dict.fromkeys(map(self._key, echoes))]
+    def distinct(self, echoes: list[Echo]) -> list[Trajectory]:
+        """Return the distinct trajectories of some echoes."""
+        return [partial(self._events, key) for key in dict.fromkeys(map(self._key, echoes))]
 
     def lines(self, echo: Echo, axes: Floats, curved: bool) -> tuple[Lines, bool]:
         """Cut an echo's ADC events into lines along the first of `axes`, or take each as an arm if `curved`.
@@ -146,7 +151,8 @@ class Tracer:
         for number, k in enumerate(self._events(key)):
             if moves(k):
                 found = _arm(number, k @ axes) if curved else _sweeps(number, k @ axes)
-                pieces, straight = pieces + found, straight and bool(found)
+                pieces += found
+                straight = straight and bool(found)
         # Equal to 0.1 cycles/m. The odd offset keeps round values away from the rounding boundaries.
         names = [((piece.k + 0.0123) * 10).round().astype(int).tobytes() for piece in pieces]
         shared = {name: self._shared.setdefault(name, p.k) for name, p in zip(names, pieces, strict=True)}

@@ -10,7 +10,7 @@ from seqsim.core.arrays import Floats
 from seqsim.pathways import Echo
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.reconstruction.log import NotAnImageError
-from seqsim.reconstruction.sorting.lines import moves
+from seqsim.reconstruction.sorting.lines import Trajectory, moves
 from seqsim.timeline import Timeline
 
 _PARALLEL = np.cos(np.radians(3))
@@ -107,19 +107,23 @@ class Plane(NamedTuple):
 
 
 def find_plane(
-    timeline: Timeline, echoes: list[Echo], trajectories: list[list[Floats]], selection: Selector
+    timeline: Timeline, echoes: list[Echo], trajectories: list[Trajectory], selection: Selector
 ) -> Plane:
     """Find the axes from the imaging `echoes`, their distinct `trajectories` and their pulses.
 
     The definition FrameRotation gives the axes if it agrees with those. Otherwise each axis points along the
     positive direction of the gradient axis nearest to it.
     """
-    events = [k for each in trajectories for k in each if moves(k)]
-    if not events:
+    moving, covariance = _moving_events(trajectories)
+    if not moving:
         raise NotAnImageError("No gradient plays during its ADC events, so they encode no image.")
-    steps = np.diff(events[len(events) // 2], axis=0)
+    middle, *events = (
+        trajectory()[number].copy()
+        for trajectory, number in (moving[len(moving) // 2], *moving[:: 1 + len(moving) // 200])
+    )
+    steps = np.diff(middle, axis=0)
     read = _unit(steps[np.linalg.norm(steps, axis=1).argmax()])
-    spreads, directions = np.linalg.eigh(np.cov(np.concatenate([k[:: 1 + len(k) // 500] for k in events]).T))
+    spreads, directions = np.linalg.eigh(covariance)
     encoded = spreads[1] > _ENCODED**2 and timeline.definitions.get("Name") != "line-scan"
     selected = selection.directions(echoes)
     if encoded:
@@ -140,9 +144,20 @@ def find_plane(
     return Plane(np.stack([read, _unit(np.cross(normal, read)), normal], axis=1), bool(encoded))
 
 
+def _moving_events(trajectories: list[Trajectory]) -> tuple[list[tuple[Trajectory, int]], Floats]:
+    """The ADC events with a readout gradient, each by its trajectory and index, and the covariance of k."""
+    moving, count, total, squares = [], 0, np.zeros(3), np.zeros((3, 3))
+    for trajectory in trajectories:
+        if events := {number: k for number, k in enumerate(trajectory()) if moves(k)}:
+            moving += [(trajectory, number) for number in events]
+            k = np.concatenate([k[:: 1 + len(k) // 500] for k in events.values()])
+            count, total, squares = count + len(k), total + k.sum(axis=0), squares + k.T @ k
+    return moving, (squares - np.outer(total, total) / max(count, 1)) / max(count - 1, 1)
+
+
 def _all_along(events: list[Floats], direction: Floats) -> bool:
     """Whether k moves along one direction for most of the way."""
-    steps = np.concatenate([np.diff(k, axis=0) for k in events[:: 1 + len(events) // 200]])
+    steps = np.concatenate([np.diff(k, axis=0) for k in events])
     return bool(np.abs(steps @ direction).sum() > 0.9 * np.linalg.norm(steps, axis=1).sum())
 
 
