@@ -27,8 +27,8 @@ def _waits(version_1: bool) -> dict[str, float]:
 
         wait("list")  # unpacks version 1
         return {
-            "The first `seqsim run` on a machine": wait("run", "-o", str(out)),
-            "A later `seqsim run`": wait("run", "-o", str(out)),
+            "The first `seqsim run epi-2t` on a machine": wait("run", "epi-2t", "-o", str(out)),
+            "A later `seqsim run epi-2t`": wait("run", "epi-2t", "-o", str(out)),
             "`seqsim inspect` of its file": wait("inspect", str(out / "sequence.seq"), repeats=2),
             "`seqsim scheme icosahedral-6`": wait("scheme", "icosahedral-6", repeats=2),
         }

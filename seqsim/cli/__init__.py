@@ -27,4 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(50_000)  # libraries make many objects as they load, and none is garbage
     from seqsim.cli.app import execute
 
-    return execute(arguments)
+    status = execute(arguments)
+    if arguments is None:
+        gc.freeze()  # spares the exit a search through all objects
+    return status

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from seqsim.cli.console import say
+from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
     EngineOption,
     OutputOption,
@@ -35,9 +35,10 @@ def compare(
     snr
         The SNR of the first protocol; all get the same noise. By default, each scanner's own noise.
     """
-    from seqsim.api.compare import FILES
-    from seqsim.api.compare import compare as set_beside
-    from seqsim.formats.folder import require_writable
+    with working_on(LIBRARIES):
+        from seqsim.api.compare import FILES
+        from seqsim.api.compare import compare as set_beside
+        from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
     with working_on("Comparing"), executor_at(scheduler) as executor:

@@ -10,6 +10,8 @@ from contextlib import closing, contextmanager
 from seqsim.core.errors import SeqsimWarning
 from seqsim.core.progress import COMPILING, listening, listening_to_compiler
 
+LIBRARIES = "Loading the libraries"
+"""The stage in which a command imports what it needs."""
 _REMINDER = 5.0
 """Seconds without a line, after which a log is told what is still going on."""
 

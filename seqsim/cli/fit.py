@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from seqsim.cli.console import say
+from seqsim.cli.console import LIBRARIES, say
 from seqsim.core.progress import working_on
 
 
@@ -66,8 +66,9 @@ def fit(
     output
         The output folder.
     """
-    from seqsim.api.fit import fit as estimate
-    from seqsim.formats.folder import require_writable
+    with working_on(LIBRARIES):
+        from seqsim.api.fit import fit as estimate
+        from seqsim.formats.folder import require_writable
 
     require_writable(output, ())
     with working_on("Estimating tensors"):

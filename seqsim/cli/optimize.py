@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from seqsim.cli.console import say
+from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import OutputOption, SchedulerOption, SeedOption, executor_at
 from seqsim.core.progress import working_on
 
@@ -47,9 +47,10 @@ def optimize(
     snr
         The SNR of the given protocol's unweighted image. By default it follows from the scanner's noise.
     """
-    from seqsim.api.optimize import FILES
-    from seqsim.api.optimize import optimize as search
-    from seqsim.formats.folder import require_writable
+    with working_on(LIBRARIES):
+        from seqsim.api.optimize import FILES
+        from seqsim.api.optimize import optimize as search
+        from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
     with working_on("Optimizing"), executor_at(scheduler) as executor:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from seqsim.cli import summary
-from seqsim.cli.console import say
+from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
     DiffusivityOption,
     EngineOption,
@@ -56,9 +56,10 @@ def run(
     raw
         Write the raw data, raw.h5 and signal.npy.
     """
-    from seqsim.api.run import FILES
-    from seqsim.api.run import run as carry_out
-    from seqsim.formats.folder import require_writable
+    with working_on(LIBRARIES):
+        from seqsim.api.run import FILES
+        from seqsim.api.run import run as carry_out
+        from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
     with working_on("Running"), executor_at(scheduler) as executor:
@@ -111,9 +112,10 @@ def simulate(
     scanner
         Gives field, coils and imperfections: a preset, a protocol, or a file with a [scanner] table.
     """
-    from seqsim.api.simulate import FILES
-    from seqsim.api.simulate import simulate as compute
-    from seqsim.formats.folder import require_writable
+    with working_on(LIBRARIES):
+        from seqsim.api.simulate import FILES
+        from seqsim.api.simulate import simulate as compute
+        from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
     with working_on("Simulating the sequence"), executor_at(scheduler) as executor:
@@ -168,9 +170,10 @@ def recon(
     measurement
         Which one of a file with several, counted from 1. By default the last that fits the sequence.
     """
-    from seqsim.api.recon import FILES
-    from seqsim.api.recon import recon as reconstruct
-    from seqsim.formats.folder import require_writable
+    with working_on(LIBRARIES):
+        from seqsim.api.recon import FILES
+        from seqsim.api.recon import recon as reconstruct
+        from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
     with working_on("Making images"):

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from seqsim.cli import summary
-from seqsim.cli.console import say
+from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import DiffusivityOption, OutputOption, T1Option, T2Option
 from seqsim.core.errors import InputError
 from seqsim.core.progress import working_on
@@ -19,9 +19,10 @@ def design(protocol: str, /, *, force: bool = False, output: OutputOption = Path
     force
         Write the file even if it breaks a limit of the site, such as PNS. The exit status is then 1.
     """
-    from seqsim.api.design import FILES
-    from seqsim.api.design import design as solve
-    from seqsim.formats.folder import require_writable
+    with working_on(LIBRARIES):
+        from seqsim.api.design import FILES
+        from seqsim.api.design import design as solve
+        from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
     with working_on("Designing"):
@@ -69,8 +70,9 @@ def inspect(
     echo
         The echo to draw, counted from 0. By default one with the highest b.
     """
-    from seqsim.api.inspect import inspect as examine
-    from seqsim.formats.folder import to_json
+    with working_on(LIBRARIES):
+        from seqsim.api.inspect import inspect as examine
+        from seqsim.formats.folder import to_json
 
     if (window or echo is not None) and not (diagram or pathways or animation):
         raise InputError("--window and --echo go with --diagram, --pathways or --animation.")
