@@ -153,7 +153,8 @@ def test_run_names_each_stage_and_can_leave_the_raw_data_out(cli, tmp_path, monk
     monkeypatch.setattr("seqsim.cli.scan._LARGE_RAW", 1000)
     line = "run", write(tmp_path / "p.toml", protocol()), "--phantom", write(tmp_path / "o.toml", phantom())
     said = cli(*line, "-o", "out").err
-    assert said.startswith("Loading the libraries ...\nRunning ...\nReading the protocol and the phantom ...")
+    stages = [line.removesuffix(" ...") for line in said.splitlines() if line.endswith(" ...")]
+    assert stages[:3] == ["Loading the libraries", "Running", "Reading the protocol and the phantom"]
     assert (
         said.index("Simulating") < said.index("Drawing the report") < said.index("--no-raw leaves them out")
     )

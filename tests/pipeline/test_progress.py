@@ -38,7 +38,8 @@ def test_compiling_in_a_worker_thread_is_announced_once(capsys, tmp_path, monkey
     assert capsys.readouterr().err == ""
 
 
-def test_a_log_is_reminded_of_the_innermost_stage_that_still_runs(capsys):
+def test_a_log_is_reminded_of_the_innermost_stage_that_still_runs(capsys, monkeypatch):
+    monkeypatch.setattr(console, "_REMINDER", 1e4)  # only when asked
     with closing(console._PipeDisplay()) as lines, listening(lines), working_on("Running"):
         with working_on("Designing"), suppress(KeyError), working_on("Failing"):
             raise KeyError
