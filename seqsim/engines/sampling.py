@@ -52,7 +52,7 @@ def _resolution(timeline: Timeline, responses: Sequence[PulseResponse]) -> Float
     """Return the finer of the readout's pixel and the thinnest slice along each axis, (3,) in m."""
     swept = np.zeros(3)
     for span in [span for span in timeline.spans.items if span.windows][:64]:
-        swept = np.maximum(swept, np.ptp(span.gradients.moments(span.sample_times).q, axis=0))
+        swept = np.maximum(swept, np.ptp(span.trajectory(), axis=0))
     swept[:2] = swept[:2].max()
     for response in responses:
         swept = np.maximum(swept, np.abs(response.gradient) * response.selects / np.ptp(response.lobes[0]))

@@ -99,4 +99,4 @@ class _Trajectories:
 
     def _moments_in(self, span_id: int) -> Floats:
         span = self._timeline.spans.items[span_id]
-        return span.gradients.moments(span.sample_times).q
+        return span.trajectory()

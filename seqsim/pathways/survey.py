@@ -121,11 +121,11 @@ class Survey:
         oblique = any(r.planar and r.selects.sum() > 1 for r in self.responses)
 
         def acceptance(span_id: int, pulse: int) -> tuple[Floats, Floats, Floats, Floats]:
-            q = spans[span_id].gradients.moments(spans[span_id].sample_times).q
+            q = spans[span_id].trajectory()
             axes = _logical_axes(q[: spans[span_id].windows[0][1].count], normals[pulse])
             window = upright if axes is None else _slice_window(self._slices, axes)
-            axes = np.eye(3) if axes is None else axes
-            return axes, *_k_acceptance(q @ axes, window)
+            q, axes = (q, np.eye(3)) if axes is None else (q @ axes, axes)
+            return axes, *_k_acceptance(q, window)
 
         # The pulse whose slice a step belongs to: the last planar one. Upright slices need none.
         planar = np.array([normal.any() for normal in normals])[self.steps.pulse]

@@ -73,6 +73,9 @@ def find_views(timeline: Timeline) -> list[View]:
     list[View]
         Every span that follows a pulse and holds an ADC event is in exactly one View.
     """
+    if not any(PulseResponse(pulse).selects.sum() == 1 for pulse in timeline.pulses.items):
+        spans = np.flatnonzero(np.diff(timeline.span_adcs)[1:]) + 1  # no pulse bounds a region
+        return [View(spans, (frozenset(),) * 3)] if len(spans) else []
     groups: dict[Selectors, list[int]] = {}
     for part in survey(timeline, _selectors, "Finding slices", b1=_FLAWED_B1, tolerance=_FAINT):
         for span, selectors in part.items():

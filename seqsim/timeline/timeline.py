@@ -109,6 +109,10 @@ class Span:
         offsets = cache(ADC.offsets)
         return np.concatenate([np.zeros(0), *(start * TICK + offsets(adc) for start, adc in self.windows)])
 
+    def trajectory(self) -> Floats:
+        """Return the k gained from the span's start to each ADC sample, (samples, 3) in cycles/m."""
+        return self.gradients.areas(self.sample_times)
+
 
 class ADCTable(NamedTuple):
     """Where each ADC event lies in the sequence and in the signal, in the order played.

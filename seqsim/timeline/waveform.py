@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple, Self
 
@@ -97,11 +98,22 @@ class Waveform:
         Moments
             q, ∫ q dt and ∫ q qᵀ dt at each time.
         """
+        return self._integrated(times, len(times))
+
+    def areas(self, times: Floats) -> Floats:
+        """Return the q of `moments` alone, (n, channels), which is several times quicker."""
+        return self._integrated(times, 0).q
+
+    @cached_property
+    def _at_start(self) -> Floats:
+        return self.at(np.zeros(1))
+
+    def _integrated(self, times: Floats, higher: int) -> Moments:
         later = self.times > 0
         corners = np.concatenate([[0.0], self.times[later], [np.inf]])
-        values = np.concatenate([self.at(np.zeros(1)), self.values[later], self.values[-1:]])
+        values = np.concatenate([self._at_start, self.values[later], self.values[-1:]])
         n, c = len(times), values.shape[1]
-        sums = Moments(np.zeros((n, c)), np.zeros((n, c)), np.zeros((n, c, c)))
+        sums = Moments(np.zeros((n, c)), np.zeros((higher, c)), np.zeros((higher, c, c)))
         _integrate(corners, np.ascontiguousarray(values), np.array(times, float), *sums, *np.zeros((2, c)))
         return sums
 
@@ -119,13 +131,16 @@ def _integrate(
 ) -> None:
     """Sum the integrals piece by piece, in closed form, into `q`, `first` and `second`, which hold zeros.
 
-    On a straight piece of length h, q = q₀ + g u + s u² for u = t / h from 0 to 1. The fractions below are
-    the integrals of the powers of u.
+    The last two may be empty. On a straight piece of length h, q = q₀ + g u + s u² for u = t / h from 0 to 1.
+    The fractions below are the integrals of the powers of u.
     """
     c, now, piece = values.shape[1], 0.0, 0
+    higher = c if len(first) else 0
     for n in range(len(times)):
         for i in range(c if n else 0):
-            q[n, i], first[n, i] = q[n - 1, i], first[n - 1, i]
+            q[n, i] = q[n - 1, i]
+        for i in range(higher if n else 0):
+            first[n, i] = first[n - 1, i]
             for j in range(c):
                 second[n, i, j] = second[n - 1, i, j]
         while now < times[n]:
@@ -137,7 +152,8 @@ def _integrate(
                 slope = (values[piece + 1, i] - values[piece, i]) / (corners[piece + 1] - corners[piece])
                 g[i] = (values[piece, i] + slope * (now - corners[piece])) * h
                 s[i] = slope * h * h / 2
-            for i in range(c):
+            for i in range(higher):
+                first[n, i] += h * (q[n, i] + g[i] / 2 + s[i] / 3)
                 for j in range(c):
                     second[n, i, j] += h * (
                         q[n, i] * (q[n, j] + g[j] / 2 + s[j] / 3)
@@ -145,6 +161,5 @@ def _integrate(
                         + s[i] * (q[n, j] / 3 + g[j] / 4 + s[j] / 5)
                     )
             for i in range(c):
-                first[n, i] += h * (q[n, i] + g[i] / 2 + s[i] / 3)
                 q[n, i] += g[i] + s[i]
             now = end

@@ -141,7 +141,7 @@ class Tracer:
 
     def _trace(self, key: _Key) -> list[Floats]:
         span = self._timeline.spans.items[key[0]]
-        k = span.gradients.moments(span.sample_times).q + key[2]
+        k = span.trajectory() + key[2]
         events = np.split(k, np.cumsum([adc.count for _, adc in span.windows]))
         return [events[window] for window in key[1]]
 
