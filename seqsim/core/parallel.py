@@ -7,10 +7,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from seqsim.core.progress import track, working_on
 
@@ -21,6 +21,12 @@ _AHEAD_ELSEWHERE = 64
 """Units in flight on an executor of the caller's, whose size is unknown."""
 _SWITCH_INTERVAL = 2e-4
 """Seconds. At Python's usual 5 ms, a thread that often leaves the GIL would mostly wait to get it back."""
+
+
+@lru_cache(maxsize=1)
+def _libraries(_modules: int) -> ThreadpoolController:
+    """Find the thread pools of the loaded libraries. That takes milliseconds, so only after an import."""
+    return ThreadpoolController()
 
 
 class _OneBlasThread:
@@ -36,7 +42,7 @@ class _OneBlasThread:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit.enter_context(threadpool_limits(1))
+                self._limit.enter_context(_libraries(len(sys.modules)).limit(limits=1))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:

@@ -70,16 +70,11 @@ def _table(shape: RFShape, amplitude: float, level: int, block: int) -> Complexe
     """Tabulate α and β, (2, _TABLE_BLOCK), for one block of frequencies at B1 = `level` · _B1_STEP."""
     spectrum = _spectrum(shape, amplitude)
     offsets = (block * _TABLE_BLOCK + np.arange(_TABLE_BLOCK)) / (_POINTS_PER_WIDTH * shape.duration * TICK)
-    still, b1 = np.zeros((len(spectrum.samples), 3)), np.full(_TABLE_BLOCK, level * _B1_STEP)
-    return _rotate(
-        amplitude * spectrum.samples,
-        spectrum.edges,
-        still,
-        still[:, 0].copy(),
-        np.zeros((_TABLE_BLOCK, 3)),
-        offsets,
-        b1,
-    )
+    # Equal steps, as in a hard pulse, turn about one axis and count as one.
+    starts = np.flatnonzero(np.r_[True, np.diff(spectrum.samples) != 0])
+    samples, edges = amplitude * spectrum.samples[starts], spectrum.edges[np.r_[starts, -1]]
+    still, b1 = np.zeros((len(samples), 3)), np.full(_TABLE_BLOCK, level * _B1_STEP)
+    return _rotate(samples, edges, still, still[:, 0].copy(), np.zeros((_TABLE_BLOCK, 3)), offsets, b1)
 
 
 @lru_cache(maxsize=16)

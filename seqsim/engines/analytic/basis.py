@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats, Ints
+from seqsim.core.phasors import phasors
 from seqsim.engines.analytic.classes import distinct_rows
 from seqsim.engines.analytic.low_rank import leading_vectors
 
@@ -136,10 +137,9 @@ def expand(table: RateTable, times: Floats, echo: float) -> Basis:
     vectors, errors = leading_vectors(signals(*training, dtype=np.float64), TOLERANCE)
     both = np.hstack([vectors, 2j * np.pi * nodes[:, None] * vectors]).astype(np.complex64)
     in_space = (signals(*rates, dtype=np.float32) @ both).reshape(len(rates.offset), 2, -1)
-    in_time = (vectors.real.T @ interpolation - 1j * (vectors.imag.T @ interpolation)) * np.exp(
-        2j * np.pi * middle * times
-    )
-    return Basis(in_time.astype(np.complex64), in_space, table.kinds, table.detuning, errors)
+    real, imag = np.split(np.vstack([vectors.real.T, -vectors.imag.T]).astype(np.float32) @ interpolation, 2)
+    in_time = (real + 1j * imag) * phasors(middle * times)
+    return Basis(in_time, in_space, table.kinds, table.detuning, errors)
 
 
 def _covering(rates: Rates, count: int) -> Rates:
@@ -157,12 +157,13 @@ def _interpolation(rates: Rates, times: Floats, echo: float) -> tuple[Floats, Fl
 
     T2′ decay has a kink at the echo, so with it each side gets nodes of its own.
     """
-    sides = [times <= echo, times > echo] if rates.r2_prime.any() else [np.ones(len(times), bool)]
+    kink = int(np.searchsorted(times, echo, side="right")) if rates.r2_prime.any() else 0
     nodes, blocks = [], []
-    for side in filter(np.any, sides):
-        mine = times[side]
+    for side in slice(kink), slice(kink, None):
+        if not len(mine := times[side]):
+            continue
         count = times_needed(rates, mine[-1] - mine[0])
-        block = np.zeros((min(count, len(mine)), len(times)))
+        block = np.zeros((min(count, len(mine)), len(times)), np.float32)
         if len(mine) <= count:
             nodes.append(mine)
             block[:, side] = np.eye(len(mine))
@@ -171,8 +172,9 @@ def _interpolation(rates: Rates, times: Floats, echo: float) -> tuple[Floats, Fl
             nodes.append(mine[0] + (mine[-1] - mine[0]) * (1 - np.cos(np.pi * order / (count - 1))) / 2)
             weights = (-1.0) ** order * np.where(order % (count - 1), 1, 0.5)
             # The barycentric formula (Berrut and Trefethen 2004). At a node, its own term outweighs the rest.
-            apart = mine - nodes[-1][:, None]
-            parts = weights[:, None] / np.where(apart == 0, 1e-100, apart)
-            block[:, side] = parts / parts.sum(axis=0)
+            parts = np.subtract(mine, nodes[-1][:, None], out=block[:, side], casting="same_kind")
+            parts[parts == 0] = 1e-25
+            np.divide(weights.astype(np.float32)[:, None], parts, out=parts)
+            parts /= parts.sum(axis=0)
         blocks.append(block)
     return np.concatenate(nodes), np.concatenate(blocks)

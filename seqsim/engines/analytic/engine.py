@@ -9,10 +9,10 @@ from seqsim.core.arrays import Array, Ints
 from seqsim.core.errors import warn
 from seqsim.core.limits import require_memory
 from seqsim.core.parallel import cores, map_units
+from seqsim.core.phasors import phasors
 from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.analytic.classes import distinct_rows, kinds_of, largest_voxel
-from seqsim.engines.analytic.lines import phasors
 from seqsim.engines.analytic.played import play
 from seqsim.engines.analytic.readout import Readouts
 from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit

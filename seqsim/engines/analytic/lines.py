@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats, Ints
+from seqsim.core.phasors import phasors
 
 ACCURACY = 1e-4
 """Of the sum, as a share of a voxel's signal. The NUFFT is asked for the same."""
@@ -119,15 +120,6 @@ def _interpolation(offsets: Floats, reach: Floats, most: int) -> tuple[Floats, F
     return np.outer(nodes, farthest), weights
 
 
-def phasors(cycles: Floats, size: Floats | float = 1.0) -> Complexes:
-    """Return size · exp(2πi · cycles) in single precision, several times quicker than `np.exp` does."""
-    angle = np.float32(2 * np.pi) * (cycles - np.rint(cycles)).astype(np.float32, copy=False)
-    result = np.empty(angle.shape, np.complex64)
-    np.multiply(np.cos(angle), size, out=result.real)
-    np.multiply(np.sin(angle), size, out=result.imag)
-    return result
-
-
 class _Shape(NamedTuple):
     """The matrices for the lines of one shape.
 
@@ -172,16 +164,19 @@ class LineTransform:
         first = np.concatenate([samples[:, 0] for samples in lines.shapes])
         self._across = phasors((lines.centres[first, None] + lines.nodes).reshape(-1, 3) @ across.T)
         self._counts, self._shapes = (len(first), len(along), len(q)), []
+        weights = lines.weights.T.astype(np.float32)
         for samples in lines.shapes:
-            curves = np.einsum("lsn,tls->lnts", lines.weights[samples], in_time[:, samples])
+            curves = (
+                weights[:, samples].swapaxes(0, 1)[:, :, None] * in_time[:, samples].swapaxes(0, 1)[:, None]
+            )
             short = _short_terms((curves * sizes[:, None]).reshape(-1, samples.shape[1]))
             mixing = (curves.reshape(len(samples), -1, samples.shape[1]) @ short).swapaxes(1, 2)
             k = q[samples, lines.axis]
-            matrix = short.conj().T.astype(np.complex64)[:, None] * phasors(np.outer(along, k[0] - k[0, 0]))
+            matrix = short.conj().T[:, None] * phasors(np.outer(along, k[0] - k[0, 0]))
             self._shapes.append(
                 _Shape(
                     samples,
-                    mixing.astype(np.complex64).reshape(*mixing.shape[:2], -1, len(in_time)),
+                    mixing.reshape(*mixing.shape[:2], -1, len(in_time)),
                     phasors(np.outer(k[:, 0], along))[:, None],
                     matrix.reshape(-1, samples.shape[1]),
                 )
@@ -215,10 +210,10 @@ class LineTransform:
 def _short_terms(curves: Complexes) -> Complexes:
     """Return orthonormal (samples, short terms) that hold each of `curves` (n, samples) within a line."""
     # Gram–Schmidt from the worst curve on. The terms are few, so this is quicker than a decomposition.
-    left = np.array(curves, complex)
+    left = np.array(curves, np.complex64)
     vectors: list[Complexes] = []
     while not vectors or np.abs(left).max() > ACCURACY / 4:
-        vector = left[(left.real**2 + left.imag**2).sum(axis=1).argmax()].conj()
+        vector = left[np.vecdot(left, left).real.argmax()].conj()
         vectors.append(vector / np.linalg.norm(vector))
-        left -= np.outer(left @ vectors[-1], vectors[-1].conj())
-    return np.array(vectors).T
+        left -= (left @ vectors[-1])[:, None] * vectors[-1].conj()
+    return np.asarray(np.linalg.qr(np.array(vectors, complex).T)[0], np.complex64)

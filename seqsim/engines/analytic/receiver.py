@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats
+from seqsim.core.phasors import phasors
 from seqsim.core.tensors import MULTIPLICITY
 from seqsim.engines.analytic.basis import (
     MOST_TIMES,
@@ -19,7 +20,6 @@ from seqsim.engines.analytic.basis import (
 )
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
 from seqsim.engines.analytic.filtering import VoxelFilter
-from seqsim.engines.analytic.lines import phasors
 from seqsim.engines.analytic.low_rank import factorised
 from seqsim.engines.analytic.played import concomitant_shapes
 from seqsim.engines.analytic.readout import Alike, ReadoutSegment

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled, inlined
+from seqsim.core.phasors import phasors
 from seqsim.engines.analytic.basis import Basis
 from seqsim.engines.analytic.classes import VoxelClasses
-from seqsim.engines.analytic.lines import ACCURACY, LineTransform, find_lines, phasors
+from seqsim.engines.analytic.lines import ACCURACY, LineTransform, find_lines
 from seqsim.engines.analytic.readout import STILL
 
 _BATCH = 64
