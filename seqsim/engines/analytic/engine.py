@@ -25,13 +25,13 @@ from seqsim.pathways.views import View, find_views
 _SPECIES_APART = 1e-6
 """Chemical shifts are simulated apart in bins this wide (1 ppm), so that each has a narrow frequency band."""
 _MEMORY = 8.0
-"""A unit starts from equilibrium, this many times the longest T1 or T2 before its first readout."""
+"""A pulse is left out if the next readout comes later than this many times a species' longest T1 or T2."""
 _SAMPLES_PER_UNIT = 700_000
 _COILS_FOR_FREE = 32
 """With more coils than this, a unit takes fewer samples."""
 _AMPLITUDES_PER_UNIT = 12_000_000
 """Readouts times classes of voxels."""
-_CLASSES_PER_KIND = 4
+_CLASSES_PER_KIND = 2
 """About so many off-resonances are evaluated for each tissue and place."""
 _LEAST_READOUTS = 32
 """Fewer are not worth another core, since each unit prepares its voxels anew."""
@@ -114,7 +114,6 @@ class _UnitPlanner:
             offsets = float(self.offset[rows].min()) - slack, float(self.offset[rows].max()) + slack
             supports = np.array([response.support(offsets) for response in self.responses]).reshape(-1, 2, 3)
             self.species.append((rows, voxels.index[rows, 2], offsets, supports))
-        self.memory = _MEMORY / max(min(float(voxels.r1.min()), float(voxels.r2.min())), 1e-9)
 
     def batches(self, views: list[View]) -> list[tuple[View, list[Ints]]]:
         """Split each view's spans into parts: small enough for memory, and enough of them for the cores."""
@@ -146,10 +145,12 @@ class _UnitPlanner:
         timeline, playback = self.job.timeline, self.playback
         times = timeline.span_edges[1:-1] * TICK
         for spans in parts:
-            history = np.arange(np.searchsorted(times, times[spans[0] - 1] - self.memory), spans[-1])
+            pulses = np.arange(spans[-1])
+            wait = times[spans[np.searchsorted(spans - 1, pulses)] - 1] - times[pulses]
             species = []
             for voxels, offset, felt in inside:
-                kept = np.union1d(history[felt[timeline.pulses.ids[history]]], spans - 1)
+                remembered = wait * min(voxels.r1.min(), voxels.r2.min()) <= _MEMORY
+                kept = np.union1d(pulses[remembered & felt[timeline.pulses.ids[pulses]]], spans - 1)
                 steps = steps_through(
                     playback.evolutions, playback.ids, timeline.pulses.ids, self.phasors, kept
                 )
