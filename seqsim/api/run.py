@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +20,6 @@ from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Engine, Options, Simulation, simulated
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import InputError
-from seqsim.core.parallel import meanwhile
 from seqsim.core.progress import working_on
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MM2_S, S_MM2
@@ -157,19 +155,19 @@ class Run:
         facts, series, timeline = self.simulation.to_dict(), self.images._series, self.images._timeline
         inputs = {"protocol": self.design._source.name} | {k: facts[k] for k in ("phantom", "engine", "snr")}
         with output_folder(Path(folder), "run", inputs, facts["seed"]) as stage:
-            # One thread draws all figures, since Matplotlib is not safe in several.
-            steps: dict[str, Callable[[], object]] = {
-                "Writing the sequence": lambda: self.design._write(stage),
-                "Comparing with the truth": lambda: write_json(stage / "run.json", self._facts),
-                "Writing maps": lambda: self._write_maps(stage),
-                "Drawing the report": lambda: (stage / "report.html").write_text(self.report(), "utf-8"),
-            }
-            with meanwhile(steps):
-                self.simulation._write(stage, raw)
-                with working_on("Writing images"):
-                    write_images(stage, series, timeline)
-                    if bids:
-                        write_bids(stage / "bids", series, timeline)
+            with working_on("Writing the sequence"):
+                self.design._write(stage)
+            self.simulation._write(stage, raw)
+            with working_on("Writing images"):
+                write_images(stage, series, timeline)
+                if bids:
+                    write_bids(stage / "bids", series, timeline)
+            with working_on("Comparing with the truth"):
+                write_json(stage / "run.json", self._facts)
+            with working_on("Writing maps"):
+                self._write_maps(stage)
+            with working_on("Drawing the report"):
+                (stage / "report.html").write_text(self.report(), "utf-8")
 
     def _write_maps(self, folder: Path) -> None:
         for name in ("maps", "truth"):

@@ -4,23 +4,21 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import lru_cache, partial
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from seqsim.core.progress import track, working_on
+from seqsim.core.progress import track
 
 _Unit = TypeVar("_Unit")
 _Result = TypeVar("_Result")
 
 _AHEAD_ELSEWHERE = 64
 """Units in flight on an executor of the caller's, whose size is unknown."""
-_SWITCH_INTERVAL = 2e-4
-"""Seconds. At Python's usual 5 ms, a thread that often leaves the GIL would mostly wait to get it back."""
 
 
 @lru_cache(maxsize=1)
@@ -98,25 +96,3 @@ def map_units(
                 yield pending.popleft().result()
 
         yield from track(results(), name, total)
-
-
-@contextmanager
-def meanwhile(steps: Mapping[str, Callable[[], object]]) -> Iterator[None]:
-    """Run `steps` in turn on a second thread during the block, and then wait for each under its name.
-
-    The steps themselves show no progress. After an error, those that have not started are dropped.
-    """
-    usual, thread = sys.getswitchinterval(), ThreadPoolExecutor(1)
-    if hurried := usual > 2 * _SWITCH_INTERVAL:
-        sys.setswitchinterval(_SWITCH_INTERVAL)
-    try:
-        with _ONE_BLAS_THREAD:
-            futures = {name: thread.submit(step) for name, step in steps.items()}
-            yield
-            for name, future in futures.items():
-                with working_on(name):
-                    future.result()
-    finally:
-        if hurried:
-            sys.setswitchinterval(usual)
-        thread.shutdown(cancel_futures=True)

@@ -1,13 +1,11 @@
 import json
 import shutil
 import signal
-import sys
 
 import pytest
 from samples import phantom, protocol, write
 
 import seqsim
-from seqsim.core.parallel import meanwhile
 
 
 def contents(folder):
@@ -93,11 +91,3 @@ def test_a_protocol_that_cannot_be_met_writes_nothing(cli, source, tmp_path):
     write(source, protocol(timing={"te_ms": 20}))
     assert cli("design", source, "-o", "out").status == 1
     assert [path.name for path in tmp_path.iterdir()] == ["p.toml"]
-
-
-def test_an_error_in_a_step_on_the_second_thread_reaches_the_caller():
-    usual, done = sys.getswitchinterval(), []
-    steps = {"Counting": lambda: done.append(1), "Dividing": lambda: 1 / 0}
-    with pytest.raises(ZeroDivisionError), meanwhile(steps):
-        done.append(1)
-    assert (done, sys.getswitchinterval()) == ([1, 1], pytest.approx(usual))
