@@ -164,3 +164,16 @@ def test_a_slice_profile_is_interpolated_over_off_resonance():
     voxels = replace(voxels, origin=np.array([-0.004, 0, 0.003]))
     alone = sum(Analytic().signal(blocks, voxels.take([n])) for n in range(len(voxels)))
     assert_within_a_thousandth(Analytic().signal(blocks, voxels), alone)
+
+
+def test_each_species_remembers_pulses_for_its_own_t1():
+    """Unread 40° pulses saturate water (T1 2 s) and fat (50 ms). T2 is too short for any echo."""
+    voxels = boxes(index=[(0, 0, 0), (1, 0, 0)], r1=[0.5, 20], r2=2000, shift=[0, -3.4e-6], pd=[1, 0.7])
+    shot = [hard(40), wait(0.02)] * 60 + [hard(90), listen(), wait(0.02)]
+    mz, left, expected = np.ones(2), np.exp(-0.02 * voxels.r1), []
+    for _ in range(3):
+        for _ in range(60):
+            mz = 1 + (mz * np.cos(np.radians(40)) - 1) * left
+        expected.append(mz @ voxels.pd)
+        mz = 1 - left
+    Analytic().assert_close(Analytic().samples(shot * 3, voxels), np.array(expected))

@@ -14,7 +14,7 @@ from seqsim.core.signal import Signal
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.analytic.classes import distinct_rows, kinds_of, largest_voxel
 from seqsim.engines.analytic.played import play
-from seqsim.engines.analytic.readout import Readouts
+from seqsim.engines.analytic.readout import SpanReadouts
 from seqsim.engines.analytic.unit import TOLERANCE, AnalyticUnit, Species, run_unit
 from seqsim.engines.job import Job
 from seqsim.engines.passband import Passbands
@@ -99,7 +99,7 @@ class _UnitPlanner:
         self.job = job = _refined(job, self.responses)
         self.playback, self.phasors, voxels = play(job), rf_phasors(timeline), job.voxels
         self.offset = voxels.b0 + voxels.shift.astype(float) * GAMMA_BAR * timeline.field_strength
-        self.readouts = Readouts(self.playback, Passbands(job, self.offset))
+        self.readouts = SpanReadouts(self.playback, Passbands(job, self.offset))
         self.kinds = kinds_of(voxels, self.responses)[1]
         bins = (voxels.shift / _SPECIES_APART).round()
         self.species = []

@@ -26,7 +26,7 @@ _BLOCK = 300_000
 """Elements of the grid that are filled and summed at a time: few enough to stay in the processor's cache."""
 
 
-class Lines(NamedTuple):
+class GridLines(NamedTuple):
     """The lines of a trajectory.
 
     Attributes
@@ -50,7 +50,7 @@ class Lines(NamedTuple):
     weights: Floats
 
 
-def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats, terms: int) -> Lines | None:
+def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats, terms: int) -> GridLines | None:
     """Cut a trajectory where it turns back or pauses, and check that the pieces are lines.
 
     Parameters
@@ -64,7 +64,7 @@ def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats, terms: int)
 
     Returns
     -------
-    Lines or None
+    GridLines or None
         None if it is not made of lines along an axis of the grid, or if the NUFFT would be quicker.
     """
     steps, gaps, reach = np.diff(q, axis=0), np.diff(times), 2 * np.pi * (counts - 1) * size / 2
@@ -96,7 +96,7 @@ def find_lines(times: Floats, q: Floats, counts: Ints, size: Floats, terms: int)
     elements = sum(each.shape[1] for each in shapes) * counts[axis] * (3 + terms / len(starts))
     if len(shapes) > _MOST_SHAPES or elements > _MOST_ELEMENTS:
         return None
-    return Lines(axis, shapes, centres, *interpolation)
+    return GridLines(axis, shapes, centres, *interpolation)
 
 
 def _interpolation(offsets: Floats, reach: Floats, most: int) -> tuple[Floats, Floats] | None:
@@ -120,7 +120,7 @@ def _interpolation(offsets: Floats, reach: Floats, most: int) -> tuple[Floats, F
     return np.outer(nodes, farthest), weights
 
 
-class _Shape(NamedTuple):
+class _LineMatrices(NamedTuple):
     """The matrices for the lines of one shape.
 
     Attributes
@@ -159,7 +159,7 @@ class LineTransform:
     """
 
     def __init__(
-        self, lines: Lines, q: Floats, in_time: Complexes, sizes: Floats, along: Floats, across: Floats
+        self, lines: GridLines, q: Floats, in_time: Complexes, sizes: Floats, along: Floats, across: Floats
     ) -> None:
         first = np.concatenate([samples[:, 0] for samples in lines.shapes])
         self._across = phasors((lines.centres[first, None] + lines.nodes).reshape(-1, 3) @ across.T)
@@ -174,7 +174,7 @@ class LineTransform:
             k = q[samples, lines.axis]
             matrix = short.conj().T[:, None] * phasors(np.outer(along, k[0] - k[0, 0]))
             self._shapes.append(
-                _Shape(
+                _LineMatrices(
                     samples,
                     mixing.reshape(*mixing.shape[:2], -1, len(in_time)),
                     phasors(np.outer(k[:, 0], along))[:, None],

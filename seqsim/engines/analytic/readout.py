@@ -95,7 +95,7 @@ class ReadoutSegment:
 
 
 @dataclass(frozen=True, eq=False)
-class Train:
+class ADCTrain:
     """What plays from a span's first sample to its last.
 
     Attributes
@@ -115,7 +115,7 @@ class Train:
         return ReadoutSegment(evolution(self.times, self.gradients, self.fields), band)
 
 
-class Readout(NamedTuple):
+class SpanReadout(NamedTuple):
     """The samples of one span.
 
     Attributes
@@ -129,26 +129,26 @@ class Readout(NamedTuple):
     """
 
     lead: Floats
-    train: Train
+    train: ADCTrain
     band: Passband | None
 
 
-class Readouts:
-    """Finds the `Readout` of each span of a sequence, and keeps what repeats."""
+class SpanReadouts:
+    """Finds the `SpanReadout` of each span of a sequence, and keeps what repeats."""
 
     def __init__(self, playback: Playback, passbands: Passbands) -> None:
         self._playback, self._passbands = playback, passbands
-        self._parts: dict[int, tuple[Floats, Train, int]] = {}
-        self._trains: dict[object, tuple[Train, int]] = {}
+        self._parts: dict[int, tuple[Floats, ADCTrain, int]] = {}
+        self._trains: dict[object, tuple[ADCTrain, int]] = {}
 
-    def of(self, span: int) -> Readout:
+    def of(self, span: int) -> SpanReadout:
         """Return the readout of the span with this index."""
         if (item := int(self._playback.ids[span])) not in self._parts:
             self._parts[item] = self._split(self._playback.items[item], span)
         lead, train, example = self._parts[item]
-        return Readout(lead, train, self._passbands.of(span, like=example))
+        return SpanReadout(lead, train, self._passbands.of(span, like=example))
 
-    def _split(self, played: PlayedSpan, span: int) -> tuple[Floats, Train, int]:
+    def _split(self, played: PlayedSpan, span: int) -> tuple[Floats, ADCTrain, int]:
         """Return the lead, the train, and the first span that had this train."""
         windows = played.span.windows
         ends = [start * TICK + adc.offsets()[n] for n, (start, adc) in ((0, windows[0]), (-1, windows[-1]))]
@@ -160,7 +160,7 @@ class Readouts:
         if key not in self._trains:
             gradients, fields = waveforms
             assert gradients
-            self._trains[key] = Train(played.span.sample_times - ends[0], gradients, fields), span
+            self._trains[key] = ADCTrain(played.span.sample_times - ends[0], gradients, fields), span
         return played.evolution(np.array(ends[:1]))[0], *self._trains[key]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
-from seqsim.engines.analytic.readout import Readout, ReadoutSegment
+from seqsim.engines.analytic.readout import ReadoutSegment, SpanReadout
 from seqsim.engines.analytic.receiver import Emission, Receiver
 from seqsim.hardware.coils import CoilArray
 from seqsim.pathways.amplitudes import evaluate, important_edges
@@ -77,7 +77,7 @@ class AnalyticUnit:
     """
 
     spans: Ints
-    readouts: list[Readout]
+    readouts: list[SpanReadout]
     species: list[Species]
     coils: CoilArray
 

@@ -56,7 +56,7 @@ class LineSet(NamedTuple):
 
 
 @dataclass
-class _Growing:
+class _GrowingSet:
     """The first samples of a set's lines, and the bounds of those lines after subtracting their means."""
 
     starts: list[int]
@@ -96,7 +96,7 @@ def line_sets(
     x, y, z, offset = reach = np.abs(box).max(axis=0)
     phases = 2 * np.pi * np.array([x, y, z, offset, 0, z * z, x * x + y * y, x * z, y * z])
     scales, rows = np.r_[phases, extremes.rate, extremes.tensor], np.c_[channels, decay]
-    sets: list[_Growing] = []
+    sets: list[_GrowingSet] = []
     for line in _lines(counts):
         mean, passed = rows[line].mean(axis=0), band[line]
         shape = rows[line] - mean
@@ -109,10 +109,10 @@ def line_sets(
             moved = (np.abs(passed - old.band) @ np.r_[reach, 1]).max(initial=0)
             if ((high - low) @ scales).max() <= 2 * _ERROR and moved <= _BAND_ERROR:
                 del sets[n]
-                sets.append(_Growing([*old.starts, line.start], [*old.means, mean], low, high, old.band))
+                sets.append(_GrowingSet([*old.starts, line.start], [*old.means, mean], low, high, old.band))
                 break
         else:
-            sets.append(_Growing([line.start], [mean], shape, shape, passed))
+            sets.append(_GrowingSet([line.start], [mean], shape, shape, passed))
     return [_factored(found, bounds, spins) for found in sets]
 
 
@@ -122,7 +122,7 @@ def _lines(counts: list[int]) -> Iterator[slice]:
             yield slice(first, min(first + _LONGEST, start + count))
 
 
-def _factored(found: _Growing, bounds: Floats, spins: int) -> LineSet:
+def _factored(found: _GrowingSet, bounds: Floats, spins: int) -> LineSet:
     """Give the first line's decay to the samples, so that neither factor can be large."""
     means, shape = np.array(found.means), (found.low + found.high) / 2
     shape[:, CHANNELS:] += means[0, CHANNELS:]
