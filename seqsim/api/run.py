@@ -19,7 +19,7 @@ from seqsim.api.recon import Images
 from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Engine, Options, Simulation, simulated
 from seqsim.core.arrays import Bools, Floats
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, warn
 from seqsim.core.progress import working_on
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MM2_S, S_MM2
@@ -56,6 +56,9 @@ FILES = (
 
 _OBJECT = 0.12
 """Voxels that stay below this share of the bright ones in every volume are air."""
+_FAINT = 5e-4
+"""A share of the proton density. In a line scan, the weakest state that the analytic engine keeps gives a
+pixel about a third of this. In EPI it gives less."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -283,7 +286,21 @@ def carried_out(
         sorted_ = _sorted(sequence, file)
     simulation = simulated(file, scanner, phantom, options, sorted_)
     images = recon.recon(simulation)
+    _warn_of_faint_volumes(simulation, images)
     return Run(sequence, simulation, images, fit(images, method=method))
+
+
+def _warn_of_faint_volumes(simulation: Simulation, images: Images) -> None:
+    """Say if the analytic engine may have dropped a volume's echo, unless noise would have hidden it."""
+    facts = simulation.to_dict()
+    if facts["engine"] != "analytic" or (facts["snr"] or math.inf) < 1 / _FAINT:
+        return
+    if faint := int((images.data.max(axis=(0, 1, 2)) < _FAINT * simulation._voxels.pd.max()).sum()):
+        warn(
+            f"In {faint} of {images.data.shape[3]} volumes no pixel reaches {_FAINT:g} of the proton "
+            "density. The analytic engine drops echoes that are not much weaker, so the maps may be wrong. "
+            "A scanner's noise would hide such a signal too. Lower b or TE."
+        )
 
 
 def _sorted(sequence: Design, file: SeqFile) -> tuple[list[Echo], ImageLayout]:
