@@ -78,7 +78,8 @@ def _disc() -> Voxels:
 
 def _hard_pulse_file(design: seqsim.Design, shots: int) -> bytes:
     """The design's shots with short hard pulses, which MRzeroCore plays as we do. They start relaxed."""
-    solution, scanner = design._solution, design._source.scanner
+    # The preset's B1 limit would stretch the pulses, and both references take them as instants.
+    solution, scanner = design._solution, replace(design._source.scanner, max_b1=None)
     blocks = []
     for amplitudes in solution.amplitudes[:shots]:
         for block in solution.shot.timeline(solution.timing, amplitudes).blocks:
