@@ -114,13 +114,15 @@ def _peer(python: Path, file: bytes, voxels: Voxels) -> tuple[float, np.ndarray]
 
 
 def _direct_sum(timeline: Timeline, voxels: Voxels) -> np.ndarray:
-    """The unweighted shot, whose b is that of the echo train."""
+    """The unweighted shot, whose b is that of the crushers and the echo train."""
     before, after = (timeline.spans.items[n] for n in timeline.spans.ids[1:3])
     half, t = before.duration * 1e-9, after.sample_times
-    k = after.gradients.moments(t).q - before.gradients.moments(np.array([half])).q
+    early, late = before.gradients.moments(np.array([half])), after.gradients.moments(t)
+    k, undone = late.q - early.q, early.q[0]
     rate = voxels.r2 + 2j * np.pi * voxels.b0
     start = voxels.pd * voxels.box_mm3 * np.exp(-rate.conj() * half)
-    b = (2 * np.pi) ** 2 * np.trace(after.gradients.moments(t).second, axis1=1, axis2=2)
+    squares = np.trace(early.second + late.second, axis1=1, axis2=2)
+    b = (2 * np.pi) ** 2 * (squares - 2 * late.first @ undone + undone @ undone * t)
     parts = []
     for rows in np.array_split(np.arange(len(t)), 20):
         decay = np.outer(t[rows], rate) + np.outer(b[rows], voxels.tensor[:, 0])
