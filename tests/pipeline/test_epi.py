@@ -142,10 +142,10 @@ def test_a_first_volume_that_starts_relaxed_is_warned_of():
 
 def test_fat_is_shifted_and_is_saturated():
     fat = phantom((32, 32, 40), shift_ppm=-3.4, t1_ms=380)
-    bare, saturated = (
-        clean(protocol(readout={"fat_saturation": on, "echo_spacing_ms": 0.4}), fat).images
-        for on in (False, True)
-    )
+    off, on = (protocol(readout={"fat_saturation": on, "echo_spacing_ms": 0.4}) for on in (False, True))
+    bare = clean(off, fat).images
+    with pytest.warns(seqsim.SeqsimWarning, match="no pixel reaches"):
+        saturated = clean(on, fat).images
     shift = -3.4 * 42.577 * 3 * 0.4e-3 * 32 * 4
     assert centroid(bare.data[:, :, 0, 0], bare.affine)[1] == pytest.approx(shift, abs=0.2)
     assert saturated.data.max() < 0.1 * bare.data.max()

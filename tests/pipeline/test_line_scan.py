@@ -207,7 +207,8 @@ def test_an_inner_volume_does_not_fold():
 
 def test_unwanted_pathways_stay_under_one_per_cent():
     """With wrong flip angles and a short T1, signal that is not diffusion-weighted would show at high b."""
-    run = clean(phantom(WIDE, b1=0.8, t1_ms=300, tensor_mm2_s=3e-3), diffusion={"b_s_mm2": [4000]})
+    with pytest.warns(seqsim.SeqsimWarning, match="no pixel reaches"):
+        run = clean(phantom(WIDE, b1=0.8, t1_ms=300, tensor_mm2_s=3e-3), diffusion={"b_s_mm2": [4000]})
     assert run.images.data[..., 1:].max() < 0.01 * run.images.data[..., 0].max()
 
 
