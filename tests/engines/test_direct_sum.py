@@ -8,7 +8,7 @@ from engines.bench import HEAD, Analytic, b_matrix, boxes, hard, listen, lobe, s
 from samples import protocol
 
 import seqsim
-from seqsim.engines.analytic import transform
+from seqsim.engines.analytic import basis, transform
 from seqsim.hardware.coils import CoilArray
 from seqsim.timeline import ADC, Block, Gradient, Waveform
 
@@ -177,3 +177,13 @@ def test_each_species_remembers_pulses_for_its_own_t1():
         expected.append(mz @ voxels.pd)
         mz = 1 - left
     Analytic().assert_close(Analytic().samples(shot * 3, voxels), np.array(expected))
+
+
+def test_voxels_that_share_a_row_of_the_basis_keep_their_own_off_resonance():
+    offset, times = np.random.default_rng(1).uniform(-20, 70, 9000), np.linspace(0, 0.05, 200)
+    table = basis.tabulate(basis.Rates(offset, np.full(9000, 12.0), np.zeros(9000)), times[-1])
+    assert len(table.rates.offset) < len(offset) / 3
+    found = basis.expand(table, times, 0.0)
+    value, slope = found.in_space[found.kinds].swapaxes(0, 1)
+    curves = (value + found.detuning[:, None] * slope) @ found.in_time
+    assert np.abs(curves - np.exp(np.outer(2j * np.pi * offset - 12, times))).max() < 4e-4
