@@ -145,7 +145,8 @@ class Design:
     def waveforms(self, volume: int | None = None) -> "Waveforms":
         """Give the gradients, RF, k(t) and b(t) of one shot as arrays.
 
-        The shot is for a slice at the origin, with the interleave that reads the centre of k-space.
+        The shot is for a slice at the origin, or bands around it, with the interleave that reads the centre
+        of k-space.
 
         Parameters
         ----------
@@ -239,7 +240,10 @@ class Design:
     def _slice(self) -> dict[str, float]:
         solution, tr = self._solution, self._scan.tr
         profile, others = slice_profile.slice_profile(solution), slice_profile.other_slices(solution, tr)
+        geometry = solution.protocol.geometry
+        bands = {"bands": geometry.bands, "band_distance_mm": geometry.band_distance / MM}
         return {
+            **(bands if geometry.bands > 1 else {}),
             "thickness_mm": profile.thickness / MM,
             "width_mm": profile.width / MM,
             "signal": profile.signal,
@@ -247,7 +251,7 @@ class Design:
         }
 
     def _rf(self) -> dict[str, float]:
-        energy, events = slice_profile.rf_energy(self._solution), self._solution.unweighted.rf_events
+        energy, events = slice_profile.rf_energy(self._solution), self._solution.volume_timeline(0).rf_events
         scan = self.timeline.per_block(lambda b: b.rf.amplitude**2 * b.rf.shape.energy if b.rf else 0, float)
         return {
             "peak_b1_uT": max(abs(rf.amplitude) * rf.shape.peak for rf in events) / GAMMA_BAR * 1e6,
@@ -274,7 +278,7 @@ class Design:
         if len(lines) > 1 or protocol.readout._scans_lines:
             volume["line_b_matrices"] = to_matrix(lines)
         if protocol.diffusion.reversed_b0:
-            volume["reversed"] = number == len(self.b_nominal) - 1
+            volume["reversed"] = protocol.diffusion.is_reversed(number)
         return volume
 
     def __repr__(self) -> str:

@@ -23,6 +23,22 @@ def played_order(count: int, order: Order) -> list[int]:
     return [*range(0, count, 2), *range(1, count, 2)] if order == "interleaved" else list(range(count))
 
 
+def _ring_order(count: int) -> list[int]:
+    """An order of multiband groups in which neighbours lie about half a TR apart.
+
+    The groups form a ring, since the last one's slices touch those of the first. Plain interleaving of an
+    even count would play those two in a row. So each group follows its neighbour by half the count less one.
+    Where that would visit only every other turn, the second half of the groups takes the others backwards.
+    """
+    half, step = count // 2, count // 2 - 1
+    if count % 2 or count <= 4:
+        return played_order(count, "interleaved")
+    turns = [n * step % count for n in range(count)]
+    if half % 2:
+        turns[half:] = [(turn + half) % count for turn in reversed(turns[:half])]
+    return sorted(range(count), key=turns.__getitem__)
+
+
 @dataclass(frozen=True)
 class Geometry:
     """Along the logical axes: read, phase and slice. The Frame says where those lie."""
@@ -33,6 +49,28 @@ class Geometry:
     slices: int
     gap: float
     slice_order: Order
+    bands: int = 1
+    """The slices that one shot reads at once. They form a group, and are spread evenly over the stack."""
+
+    @property
+    def groups(self) -> int:
+        return self.slices // self.bands
+
+    @property
+    def band_distance(self) -> float:
+        return self.groups * (self.thickness + self.gap)
+
+    @property
+    def band_offsets(self) -> Floats:
+        """From the middle of a group to each of its slices."""
+        return (np.arange(self.bands) - (self.bands - 1) / 2) * self.band_distance
+
+    @property
+    def played_groups(self) -> list[tuple[int, ...]]:
+        """The slices of each group, in the order in which the groups are acquired."""
+        ring = self.bands > 1 and self.slice_order == "interleaved"
+        order = _ring_order(self.groups) if ring else played_order(self.groups, self.slice_order)
+        return [tuple(range(first, self.slices, self.groups)) for first in order]
 
     @property
     def pixel(self) -> tuple[float, float]:
@@ -54,8 +92,11 @@ class Diffusion:
     """Rewind the slice gradients at once, so that they make almost no cross terms with the lobes."""
     adjust: bool
     """Change each volume's lobes so that its true b and direction are the nominal ones."""
-    reversed_b0: bool
-    """The last volume is unweighted, and is read with the opposite phase encoding."""
+    reversed_b0: int
+    """This many of the last volumes are unweighted, and are read with the opposite phase encoding."""
+
+    def is_reversed(self, volume: int) -> bool:
+        return volume >= len(self.b) - self.reversed_b0
 
 
 @dataclass(frozen=True)

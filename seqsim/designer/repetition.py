@@ -7,7 +7,7 @@ from functools import lru_cache
 from seqsim.checks import load
 from seqsim.core.errors import InfeasibleError
 from seqsim.core.units import MS, TICK, ticks
-from seqsim.designer.scan import DummyScans, assemble, shortest_tr, shot_length, slices_per_tr
+from seqsim.designer.scan import DummyScans, assemble, shortest_tr, shot_length, shots_per_tr
 from seqsim.designer.search import first_true
 from seqsim.designer.solve import Solution
 from seqsim.designer.steady_state import dummy_scans, saturation_time
@@ -108,7 +108,7 @@ def scan_from(solution: Solution, wanted: int = 0, reason: str = "") -> Scan:
         The sequence with its TR.
     """
     shot, timing, protocol = solution.shot, solution.timing, solution.protocol
-    scanner, raster, slices = protocol.scanner, shot.raster, slices_per_tr(protocol)
+    scanner, raster, shots = protocol.scanner, shot.raster, shots_per_tr(protocol)
 
     @lru_cache(maxsize=1)
     def assembled(steps: int) -> Timeline:
@@ -125,10 +125,10 @@ def scan_from(solution: Solution, wanted: int = 0, reason: str = "") -> Scan:
 
     steps = max(shortest_tr(shot, timing), wanted) // raster
     if steps * raster > wanted:
-        reason = f"{slices} × {shot_length(shot, timing) * TICK / MS:g} ms for the slices' shots"
+        reason = f"{shots} × {shot_length(shot, timing) * TICK / MS:g} ms for the slices' shots"
     if (scanner.max_b1_rms or scanner.max_grad_rms) and (over := overloads(steps)):
         reason = f"the limit on {' and '.join(over)}"
-        longest = max(steps, ticks(load.WINDOW) // raster) * 2 * slices
+        longest = max(steps, ticks(load.WINDOW) // raster) * 2 * shots
         if overloads(longest):
             raise InfeasibleError(f"No TR meets {reason}: one shot in {load.WINDOW:g} s exceeds it already.")
         steps = first_true(lambda n: not overloads(n), steps, longest)

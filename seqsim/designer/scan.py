@@ -1,11 +1,13 @@
 """The whole scan: dummy scans, the coils' reference, then volumes, averages and shots.
 
 Each TR holds one shot of every slice. A line scan's pulses cross all slices, so it scans them in turn: all
-volumes of one slice and then those of the next, with one shot in each TR.
+volumes of one slice and then those of the next, with one shot in each TR. A multiband scan starts with its
+single-band reference, and its dummy scans follow that.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +16,17 @@ from seqsim.checks.vendor import segment_signature
 from seqsim.core.arrays import Floats, Ints
 from seqsim.core.limits import MAX_BLOCKS, require_within
 from seqsim.core.units import TICK
-from seqsim.designer import pulses
+from seqsim.designer import multiband
 from seqsim.designer.fov_shift import shifted
 from seqsim.designer.gradients import pause
 from seqsim.designer.lobes import ShotTiming
-from seqsim.designer.protocol import Protocol, played_order
+from seqsim.designer.protocol import Protocol
 from seqsim.designer.shot import Shot
 from seqsim.timeline import Block, Label, Timeline
 
 _READOUT_LABELS = ("LIN", "REV", "NAV")
+_Group = tuple[int, ...]
+"""The slices of one shot."""
 
 
 class DummyScans(NamedTuple):
@@ -52,9 +56,31 @@ class _Repetition(NamedTuple):
     dummy: bool = False
 
 
-def slices_per_tr(protocol: Protocol) -> int:
-    """Return how many slices share a TR: all of them, or 1 where they are scanned in turn."""
-    return 1 if protocol.readout._scans_lines else protocol.geometry.slices
+def shots_per_tr(protocol: Protocol) -> int:
+    """Return how many shots share a TR: one for each slice or group, or 1 where they are scanned in turn."""
+    return 1 if protocol.readout._scans_lines else protocol.geometry.groups
+
+
+def turns(protocol: Protocol) -> int:
+    """Return the TRs that one shot of every slice takes. It is 1 unless they are scanned in turn."""
+    return protocol.geometry.groups // shots_per_tr(protocol)
+
+
+def reference_dummy_scans(shot: Shot, dummies: int) -> int:
+    """Return how often each slice is excited before a single-band reference, given the scan's `dummies`.
+
+    Only a reference of several shots needs a steady state. Each of its shots takes a TR for each band.
+    """
+    bands = shot.protocol.geometry.bands
+    return -(-dummies // bands) if bands > 1 and len(shot.readout.reference) > 1 else 0
+
+
+def preparing_trs(shot: Shot, dummies: DummyScans) -> int:
+    """Return the TRs of the whole scan that dummy scans and the coil reference take."""
+    protocol = shot.protocol
+    reference = len(shot.readout.reference) + reference_dummy_scans(shot, dummies.number)
+    each = reference * protocol.geometry.bands + dummies.number * dummies.each_slice
+    return each * turns(protocol) + dummies.number * (not dummies.each_slice)
 
 
 def shot_length(shot: Shot, timing: ShotTiming) -> int:
@@ -64,9 +90,9 @@ def shot_length(shot: Shot, timing: ShotTiming) -> int:
 
 def shortest_tr(shot: Shot, timing: ShotTiming) -> int:
     """Return the ticks that the shots of one TR take, with the gaps that a GE interpreter adds after each."""
-    slices = slices_per_tr(shot.protocol)
-    gaps = round(slices * shot.protocol.scanner.profile.segment_gap / shot.raster) * shot.raster
-    return slices * shot_length(shot, timing) + gaps
+    shots = shots_per_tr(shot.protocol)
+    gaps = round(shots * shot.protocol.scanner.profile.segment_gap / shot.raster) * shot.raster
+    return shots * shot_length(shot, timing) + gaps
 
 
 def assemble(
@@ -93,7 +119,7 @@ def assemble(
         The whole scan, with its labels and definitions.
     """
     protocol, geometry, shot = shot.protocol, shot.protocol.geometry, shifted(shot)
-    schedule, sharing = list(_schedule(shot, dummies)), slices_per_tr(protocol)
+    schedule, sharing = list(_schedule(shot, dummies)), shots_per_tr(protocol)
     one_shot = shot.timeline(timing, np.zeros(3)).blocks
     blocks = len(schedule) * sharing * (len(one_shot) + 1)
     require_within(blocks, MAX_BLOCKS, f"{protocol.name}: blocks", "Use fewer slices, volumes or averages.")
@@ -101,16 +127,14 @@ def assemble(
     library = _Library(protocol.frame._positions(geometry.slice_offsets))
     halves = _ShotHalves(shot, timing, amplitudes, variants, library)
     order, segments = list[Ints](), dict[object, int]()
-    for number, (repetition, slices) in enumerate(schedule):
-        for slice_ in slices:
-            head, tail = halves.of(repetition, slice_, number)
-            rest = (idle + extra * (slice_ == slices[-1])) * shot.raster
+    for number, (repetition, groups) in enumerate(schedule):
+        for group in groups:
+            head, tail = halves.of(repetition, group[0], number)
+            rest = (idle + extra * (group == groups[-1])) * shot.raster
             if protocol.readout._scans_lines and number == len(schedule) - 1:
                 rest = 0  # the scan ends with its last line, which is how line scans are timed in print
-            ids = np.concatenate(
-                [library.at(head, slice_), library.at(tail, slice_), library.ids(pause(rest))]
-            )
-            marks = [Label("SLC", slice_), *repetition.labels]
+            ids = np.concatenate([library.at(head, group), library.at(tail, group), library.ids(pause(rest))])
+            marks = [Label("SLC", group[0]), *repetition.labels]
             if not order:
                 used = [*_READOUT_LABELS, *(label.name for block in one_shot for label in block.labels)]
                 marks += [
@@ -131,41 +155,50 @@ def assemble(
     )
 
 
-def _schedule(shot: Shot, dummies: DummyScans) -> Iterator[tuple[_Repetition, list[int]]]:
-    """Every TR of the scan, with the slices that it holds."""
-    geometry, sharing = shot.protocol.geometry, slices_per_tr(shot.protocol)
-    slices, repetitions = (
-        played_order(geometry.slices, geometry.slice_order),
-        _repetitions(shot, dummies.number),
-    )
-    for first in range(0, len(slices), sharing):
+def _schedule(shot: Shot, dummies: DummyScans) -> Iterator[tuple[_Repetition, list[_Group]]]:
+    """Every TR of the scan, with the slices of each of its shots."""
+    geometry, sharing = shot.protocol.geometry, shots_per_tr(shot.protocol)
+    groups, reference, volumes = geometry.played_groups, _reference(shot), _volumes(shot)
+    if geometry.bands > 1:
+        settling = _dummies(shot, reference_dummy_scans(shot, dummies.number), len(reference))
+        for repetition, band in product([*settling, *reference], range(geometry.bands)):
+            yield repetition, [(group[band],) for group in groups]
+        reference = []
+    repetitions = [*_dummies(shot, dummies.number, len(reference)), *reference, *volumes]
+    for first in range(0, len(groups), sharing):
         skipped = 0 if first == 0 or dummies.each_slice else dummies.number
-        yield from ((repetition, slices[first : first + sharing]) for repetition in repetitions[skipped:])
+        yield from ((repetition, groups[first : first + sharing]) for repetition in repetitions[skipped:])
 
 
-def _repetitions(shot: Shot, dummies: int) -> list[_Repetition]:
-    """What one slice plays, in order."""
-    diffusion, readout = shot.protocol.diffusion, shot.readout
+def _labels(volume: int = 0, average: int = 0, segment: int = 0, reference: int = 0) -> tuple[Label, ...]:
+    return Label("REP", volume), Label("AVG", average), Label("SEG", segment), Label("REF", reference)
 
-    def labels(volume: int = 0, average: int = 0, segment: int = 0, reference: int = 0) -> tuple[Label, ...]:
-        return Label("REP", volume), Label("AVG", average), Label("SEG", segment), Label("REF", reference)
 
-    # Dummy scans are weighted. Unweighted ones would leave stimulated echoes for the first b = 0 volume.
-    weighted, central = np.flatnonzero(diffusion.b).tolist() or [0], readout.interleaves[readout.central]
-    played = [
-        _Repetition(weighted[n % len(weighted)], central, labels(), n - len(readout.reference), True)
-        for n in range(-dummies, 0)
+def _dummies(shot: Shot, count: int, references: int) -> list[_Repetition]:
+    """They are weighted. Unweighted ones would leave stimulated echoes for the first b = 0 volume."""
+    weighted = np.flatnonzero(shot.protocol.diffusion.b).tolist() or [0]
+    central = shot.readout.interleaves[shot.readout.central]
+    return [
+        _Repetition(weighted[n % len(weighted)], central, _labels(), n - references, True)
+        for n in range(-count, 0)
     ]
-    played += [
-        _Repetition(None, r, labels(segment=n, reference=1), n - len(readout.reference))
-        for n, r in enumerate(readout.reference)
+
+
+def _reference(shot: Shot) -> list[_Repetition]:
+    shots = shot.readout.reference
+    return [
+        _Repetition(None, blocks, _labels(segment=n, reference=1), n - len(shots))
+        for n, blocks in enumerate(shots)
     ]
-    before = len(played)
-    for volume in range(len(diffusion.b)):
-        mirrored = diffusion.reversed_b0 and volume == len(diffusion.b) - 1
-        for average in range(shot.protocol.averages):
-            for n, blocks in enumerate(readout.reversed if mirrored else readout.interleaves):
-                played.append(_Repetition(volume, blocks, labels(volume, average, n), len(played) - before))
+
+
+def _volumes(shot: Shot) -> list[_Repetition]:
+    diffusion, readout, played = shot.protocol.diffusion, shot.readout, list[_Repetition]()
+    for volume, average in product(range(len(diffusion.b)), range(shot.protocol.averages)):
+        for n, blocks in enumerate(
+            readout.reversed if diffusion.is_reversed(volume) else readout.interleaves
+        ):
+            played.append(_Repetition(volume, blocks, _labels(volume, average, n), len(played)))
     return played
 
 
@@ -190,6 +223,8 @@ def _definitions(protocol: Protocol, te: int, tr: int) -> dict[str, str]:
         "B0": (protocol.scanner.field_strength,),
     }
     texts = {key: " ".join(f"{value:.9g}" for value in values) for key, values in numbers.items()}
+    if geometry.bands > 1:
+        texts["MultibandFactor"] = str(geometry.bands)
     return {"Name": protocol.readout.name, **texts, **frame._definitions}
 
 
@@ -209,7 +244,7 @@ class _Library:
     """(slices, 3), m."""
     blocks: list[Block] = field(default_factory=list)
     _numbers: dict[Block, int] = field(default_factory=dict)
-    _moved: dict[tuple[int, int], int] = field(default_factory=dict)
+    _moved: dict[tuple[int, _Group], int] = field(default_factory=dict)
     _signatures: dict[object, int] = field(default_factory=dict)
     _forms: list[int] = field(default_factory=list)
 
@@ -230,12 +265,12 @@ class _Library:
             self._forms.append(self._signatures.setdefault(segment_signature(block), len(self._signatures)))
         return tuple(self._forms[n] for n in ids.tolist())
 
-    def at(self, stored: _Stored, slice_: int) -> Ints:
-        """The blocks' numbers, with each pulse tuned to this slice."""
+    def at(self, stored: _Stored, group: _Group) -> Ints:
+        """The blocks' numbers, with each pulse tuned to these slices."""
         ids = stored.ids.copy()
         for n in stored.pulses:
-            if (key := (int(ids[n]), slice_)) not in self._moved:
-                block = pulses.moved(self.blocks[key[0]], self.positions[slice_])
+            if (key := (int(ids[n]), group)) not in self._moved:
+                block = multiband.tuned(self.blocks[key[0]], self.positions[list(group)])
                 self._moved[key] = int(self.ids([block])[0])
             ids[n] = self._moved[key]
         return ids

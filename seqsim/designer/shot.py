@@ -14,6 +14,7 @@ from seqsim.designer.context import Context
 from seqsim.designer.excitation import Preparation, PulseGroup, areas_around_pulse, followed_by
 from seqsim.designer.gradients import GradientLimits, duration_of, pause
 from seqsim.designer.lobes import ShotTiming, channel_matrices
+from seqsim.designer.multiband import limits_for_one_band
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.readout import ReadoutBlocks
 from seqsim.timeline import Block, Timeline, Waveform
@@ -97,7 +98,14 @@ class Shot:
 
         `turn` counts the TRs from the first of volume 0, and `slice_` the slices in space.
         """
-        return 3 * (turn % 3) + (slice_ - self.protocol.geometry.slices // 2) % 3
+        geometry = self.protocol.geometry
+        own, middle = slice_, geometry.slices // 2
+        if geometry.bands > 1:
+            # The last group lies beside the first. Where both would get one pattern, it takes another.
+            last = geometry.groups - 1
+            own, middle = (n % geometry.groups for n in (own, middle))
+            own, middle = (1 if n == last and not last % 3 else n for n in (own, middle))
+        return 3 * (turn % 3) + (own - middle) % 3
 
     @cached_property
     def unweighted_variants(self) -> list[int]:
@@ -150,7 +158,7 @@ def build_shot(protocol: Protocol, tuning: Tuning) -> Shot:
     frame, excitation = protocol.frame, protocol.excitation
     full = frame._logical(GradientLimits.of(protocol.scanner))
     limits = full.scaled(slew=tuning.slew)
-    context = Context(protocol, limits, limits)
+    context = Context(protocol, limits_for_one_band(limits, protocol.geometry.bands), limits)
     readout = protocol.readout.blocks(Context(protocol, full.scaled(slew=tuning.train_slew), limits))
     groups = excitation.pulses(context)
     if not isinstance(readout, ReadoutBlocks):
@@ -159,6 +167,8 @@ def build_shot(protocol: Protocol, tuning: Tuning) -> Shot:
         raise InputError(f"{excitation.name}.pulses must return a list of seqsim.PulseGroup.")
     if protocol.diffusion.reversed_b0 and not readout.reversed:
         raise InputError(f"reversed_b0 needs reversed interleaves, and {protocol.readout.name} gives none.")
+    if protocol.geometry.bands > 1 and not readout.reference:
+        readout = replace(readout, reference=readout.interleaves)
     groups = [followed_by(groups[0], readout.after_excitation), *groups[1:]]
     spoilers = _varied(context._spoiler(protocol.readout._spoiler_signs))
     if frame._turned:

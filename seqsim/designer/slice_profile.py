@@ -9,7 +9,7 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR, TICK
-from seqsim.designer.protocol import played_order
+from seqsim.designer.multiband import as_played
 from seqsim.designer.solve import Solution
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.transfer import REFOCUS
@@ -87,23 +87,21 @@ def slice_profile(solution: Solution) -> SliceProfile:
 
 
 def rf_energy(solution: Solution) -> float:
-    """∫ B1² dt over one shot, T²·s."""
-    return sum((rf.amplitude / GAMMA_BAR) ** 2 * rf.shape.energy for rf in solution.unweighted.rf_events)
+    """∫ B1² dt over one shot with all its bands, T²·s."""
+    events = as_played(solution.unweighted, solution.protocol).rf_events
+    return sum((rf.amplitude / GAMMA_BAR) ** 2 * rf.shape.energy for rf in events)
 
 
 def other_slices(solution: Solution, tr: int) -> dict[float, float]:
-    """For the middle slice: the seconds since each other slice's shot, and that slice's distance in m."""
+    """For the middle slice: the seconds since each other shot, and the distance in m of its nearest slice."""
     geometry = solution.protocol.geometry
     if solution.protocol.readout._scans_lines:
         return {}
-    order, offsets, middle = (
-        played_order(geometry.slices, geometry.slice_order),
-        geometry.slice_offsets,
-        geometry.slices // 2,
-    )
-    step, own = tr * TICK / geometry.slices, order.index(middle)
+    groups, middle = geometry.played_groups, geometry.slices // 2
+    step, own = tr * TICK / len(groups), next(turn for turn, group in enumerate(groups) if middle in group)
+    distances = geometry.slice_offsets - geometry.slice_offsets[middle]
     return {
-        (own - turn) % geometry.slices * step: float(offsets[n] - offsets[middle])
-        for turn, n in enumerate(order)
-        if n != middle
+        (own - turn) % len(groups) * step: min(distances[list(group)].tolist(), key=abs)
+        for turn, group in enumerate(groups)
+        if turn != own
     }

@@ -12,6 +12,7 @@ from seqsim.designer.crushing import choose_variants
 from seqsim.designer.encoding import FixedTimes
 from seqsim.designer.gradients import GradientLimits
 from seqsim.designer.lobes import ShotTiming, channel_matrices
+from seqsim.designer.multiband import as_played
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.refusal import refusal
 from seqsim.designer.search import TESearch
@@ -59,9 +60,11 @@ class Solution:
 
     @cached_property
     def b_matrices(self) -> BMatrixTerms:
-        weights, kinds = self.search.weights, dict[tuple[bool, int, bool], list[int]]()
-        for volume, weighted in enumerate((self.protocol.diffusion.b > 0).tolist()):
-            kinds.setdefault((weighted, self.variant(volume), self._mirrored(volume)), []).append(volume)
+        weights, diffusion = self.search.weights, self.protocol.diffusion
+        kinds = dict[tuple[bool, int, bool], list[int]]()
+        for volume, weighted in enumerate((diffusion.b > 0).tolist()):
+            kind = weighted, self.variant(volume), diffusion.is_reversed(volume)
+            kinds.setdefault(kind, []).append(volume)
         terms = np.zeros((3, len(weights), max(len(self.shot.readout._echoes), 1), 6))
         for (weighted, variant, mirrored), volumes in kinds.items():
             if weighted:
@@ -70,12 +73,9 @@ class Solution:
                 terms[1, volumes] = played_b(self.shot, self.timing, np.zeros(3), variant, mirrored)
         return BMatrixTerms(*terms)
 
-    def _mirrored(self, volume: int) -> bool:
-        return self.protocol.diffusion.reversed_b0 and volume == len(self.search.weights) - 1
-
     @cached_property
     def unweighted(self) -> Timeline:
-        """One shot without lobes."""
+        """One shot without lobes, and with one band."""
         return self.shot.timeline(self.timing, np.zeros(3))
 
     @cached_property
@@ -118,10 +118,10 @@ class Solution:
         return volume
 
     def volume_timeline(self, volume: int) -> Timeline:
-        """One shot of this volume."""
-        return self.shot.timeline(
-            self.timing, self.amplitudes[volume], self.variant(volume), self._mirrored(volume)
-        )
+        """One shot of this volume, with all its bands."""
+        reversed_ = self.protocol.diffusion.is_reversed(volume)
+        shot = self.shot.timeline(self.timing, self.amplitudes[volume], self.variant(volume), reversed_)
+        return as_played(shot, self.protocol)
 
 
 def solve_shot(protocol: Protocol) -> Solution:

@@ -15,8 +15,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import MM2_S, TICK
-from seqsim.designer.protocol import played_order
-from seqsim.designer.scan import DummyScans, slices_per_tr
+from seqsim.designer.scan import DummyScans, reference_dummy_scans, shots_per_tr, turns
 from seqsim.designer.solve import Solution
 from seqsim.estimator.voxels import design_matrix
 from seqsim.pathways import Pathway, find_echoes
@@ -94,7 +93,7 @@ def dummy_scans(solution: Solution, tr: int) -> DummyScans:
         their own, unless the slice before leaves them in the steady state.
     """
     protocol, model = solution.protocol, _model(solution)
-    in_turn = slices_per_tr(protocol) < protocol.geometry.slices
+    in_turn = turns(protocol) > 1
     each_slice = in_turn and (
         model.selective or _settling(solution, model.excess(tr, True), _NEARLY_SETTLED) > 0
     )
@@ -132,9 +131,18 @@ def start_bias(solution: Solution, tr: int, dummies: int) -> StartBias:
     protocol, readout = solution.protocol, solution.shot.readout
     references, shots = len(readout.reference), len(readout.interleaves) * protocol.averages
     fitted = solution.nominal_b[: len(protocol.diffusion.b) - protocol.diffusion.reversed_b0]
-    excess = np.zeros(references + len(fitted) * shots)
-    known = _model(solution).excess(tr)[dummies:][: len(excess)]
-    excess[: len(known)] = known
+    count, bands = references + len(fitted) * shots, protocol.geometry.bands
+
+    def series(interval: int, skipped: int, length: int) -> Floats:
+        known = _model(solution).excess(interval)[skipped:][:length]
+        return np.pad(known, (0, length - len(known)))
+
+    excess = series(tr, dummies, count)
+    if (
+        bands > 1
+    ):  # the reference comes first. The volumes are taken to start relaxed, which is the worst case
+        first = series(bands * tr, reference_dummy_scans(solution.shot, dummies), references)
+        excess = np.r_[first, excess[: count - references]]
     volumes = excess[references:].reshape(-1, shots).mean(axis=1)
     worst = int(np.abs(volumes).argmax())
     reference = float(np.ptp(excess[:references])) if references else 0.0
@@ -223,9 +231,11 @@ class _MzModel:
         With `later`, that of a slice that is scanned after another. Shots past the end are settled.
         """
         geometry = self._protocol.geometry
-        order = played_order(geometry.slices, geometry.slice_order)
-        own = self._repetition([other - order[0] for other in order[: slices_per_tr(self._protocol)]], tr)
-        start = self._repetition([order[0] - order[1]], tr).steady if later else 1.0
+        groups = geometry.played_groups
+        first = groups[0][geometry.bands // 2]
+        distances = [min((n - first for n in group), key=abs) for group in groups]
+        own = self._repetition(distances[: shots_per_tr(self._protocol)], tr)
+        start = self._repetition([-distances[1]], tr).steady if later else 1.0
         gain, added = self._before_excitation
         steady = np.sum(self._yield * (gain * own.steady + added))
         left, excess = self._yield * gain * (start - own.steady) / steady, list[float]()

@@ -8,6 +8,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.units import MS, TICK
 from seqsim.designer.excitation import areas_around_pulse
+from seqsim.designer.multiband import require_separate_bands
 from seqsim.designer.shot import Shot
 from seqsim.timeline import Block
 
@@ -28,6 +29,7 @@ def require_suited(shot: Shot) -> None:
         for blocks in [g.blocks for g in preparation.groups], [g.unweighted for g in preparation.groups]:
             _require_rephased(shot, blocks)
         _require_pulses_after_echo(shot)
+        require_separate_bands(shot)
     except InputError as error:
         raise InputError(f"{protocol.name}: {error}") from None
 

@@ -12,7 +12,7 @@ from seqsim.core.errors import SeqsimError
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2, TICK
 from seqsim.designer import explain
-from seqsim.designer.scan import slices_per_tr
+from seqsim.designer.scan import turns
 from seqsim.explorer import plots, scan
 from seqsim.explorer.view import PageState
 from seqsim.figures.style import data_url
@@ -99,7 +99,7 @@ def downloads(view: PageState) -> mo.Html:
         )
     sequence = mo.download(lambda: design.seq, "sequence.seq", label="sequence.seq")
     slices = view.solution.protocol.geometry.slices
-    in_turn = f" of {slices} slices in turn" * (slices_per_tr(view.solution.protocol) < slices)
+    in_turn = f" of {slices} slices in turn" * (turns(view.solution.protocol) > 1)
     facts = (
         f"{len(design.b_nominal)} volumes{in_turn} at TR {design.tr_ms:g} ms take {design.duration_s:.5g} s."
     )

@@ -52,13 +52,14 @@ def _one_slice(view: PageState) -> LoadedProtocol:
     """With the pulses, TE and TR of the whole scan."""
     solution, timing = view.solution, view.source.file.timing
     tr_ms = timing.tr_ms or solve_scan(solution).tr * TICK / MS
-    # The shown volume gives the same TE by itself, unless another one stimulates more.
-    te_ms = solution.timing.te * TICK / MS if solution.search.pns_limited else timing.te_ms
+    # The shown volume gives the same TE by itself, unless another stimulates more or bands slow the pulses.
+    held = solution.search.pns_limited or solution.protocol.geometry.bands > 1
+    te_ms = solution.timing.te * TICK / MS if held else timing.te_ms
     return view.source.changed(
         {
             "geometry": {"slices": 1},
             "diffusion": one_direction(view.direction.tolist(), view.b / S_MM2),
-            "readout": {"reversed_b0": None},
+            "readout": {"reversed_b0": None, "multiband": None, "caipi_shift": None},
             "pulses": {"selective": solution.protocol.selective},
             "timing": {"te_ms": te_ms, "tr_ms": tr_ms},
         }

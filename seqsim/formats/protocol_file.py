@@ -21,6 +21,7 @@ from seqsim.designer.protocol import Diffusion, Geometry, Protocol, Target, Timi
 from seqsim.designer.readout import Readout
 from seqsim.formats.builtins import builtins, locate
 from seqsim.formats.diffusion_table import volumes
+from seqsim.formats.folding import require_unfoldable, usual_coils
 from seqsim.formats.overrides import FilledProtocol, Overrides, is_file, merged, overridden
 from seqsim.formats.protocol_keys import ProtocolFile, ReadoutTable
 from seqsim.formats.scanner_table import ImperfectionsTable, ScannerTable, build_scanner
@@ -34,7 +35,6 @@ from seqsim.schemes import Table, is_name
 
 ProtocolSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_COILS_FOR_SENSE = 8
 _PARTS = {"excitation": Excitation, "encoding": Encoding, "readout": Readout, "frame": Frame}
 
 
@@ -50,16 +50,14 @@ class LoadedProtocol:
 
     def __post_init__(self) -> None:
         file, usual = self.file, ReadoutTable()
-        for kind, readout in READOUTS.items():
-            for key in readout.table.model_fields if kind != file.kind else ():
-                if getattr(file.readout, key) != getattr(usual, key):
-                    raise InputError(f"{self.name}: readout.{key} goes only with kind = '{kind}'.")
+        for key, value in file.readout:
+            kinds = [kind for kind, readout in READOUTS.items() if key in readout.table.model_fields]
+            if kinds and file.kind not in kinds and value != getattr(usual, key):
+                named = " or ".join(map(repr, kinds))
+                raise InputError(f"{self.name}: readout.{key} goes only with kind = {named}.")
         if file.pulses.selective is False and self._needs_selection:
             raise InputError(f"{self.name}: pulses.selective = false goes only with a line scan.")
-        if (file.scanner.coils or np.inf) < (factor := file.readout.acceleration):
-            raise InputError(
-                f"{self.name}: readout.acceleration = {factor} needs at least as many scanner.coils."
-            )
+        require_unfoldable(file, self.name)
 
     @property
     def phantom(self) -> str:
@@ -127,7 +125,7 @@ class LoadedProtocol:
 
     @cached_property
     def scanner(self) -> Scanner:
-        coils = _COILS_FOR_SENSE if self.file.readout.acceleration > 1 else 1
+        coils = usual_coils(self.file.readout)
         return build_scanner(self.file.scanner, self.file.imperfections, self.folder, coils)
 
     @cached_property
@@ -136,7 +134,8 @@ class LoadedProtocol:
         times = (timing.te_ms, timing.small_delta_ms, timing.big_delta_ms, timing.mixing_ms, timing.tr_ms)
         te, small_delta, big_delta, mixing, tr = (scaled(time, MS) for time in times)
         (width, height), (columns, rows), frame = shape.fov_mm, shape.matrix, self.parts.get("frame", Frame())
-        thickness, gap = shape.slice_thickness_mm * MM, shape.slice_gap_mm * MM
+        thickness = shape.slice_thickness_mm * MM
+        stack = shape.slices, shape.slice_gap_mm * MM, shape.slice_order
         excitation = EXCITATIONS[file.diffusion.preparation](file.pulses, self._fat_saturation)
         return Protocol(
             self.name,
@@ -145,9 +144,7 @@ class LoadedProtocol:
             self.parts.get("encoding", Trapezoids()),
             self.parts.get("readout", self._keyed_readout),
             Frame(frame.rotation, shape.center_mm) if frame.center_mm is None else frame,
-            Geometry(
-                (width * MM, height * MM), (columns, rows), thickness, shape.slices, gap, shape.slice_order
-            ),
+            Geometry((width * MM, height * MM), (columns, rows), thickness, *stack, file.readout.multiband),
             self._diffusion(),
             Timing(te, small_delta, big_delta, mixing, tr, timing.dummy_scans),
             Target(file.tissue.t1_ms * MS, file.tissue.t2_ms * MS),
@@ -168,9 +165,11 @@ class LoadedProtocol:
         """Name the keys that have no effect, as those of a built-in part that another has replaced."""
         readout, owned = self._keyed_readout, dict[str, dict[str, Any]]()
         usual = dict(ReadoutTable()) | readout.defaults() | {"oversampling": readout.usual_oversampling}
-        own = {*readout.table.model_fields, "oversampling"} - {"reversed_b0"}
+        own = {*readout.table.model_fields, "oversampling"} - {"reversed_b0", "multiband"}
         if not self.scanner.pns and self.scanner.max_pns != 1:
             warn(f"{self.name}: without a stimulation model, max_stimulation_percent is not used.")
+        if self.file.readout.multiband == 1 and (self.file.readout.caipi_shift or 1) > 1:
+            warn(f"{self.name}: without readout.multiband, caipi_shift is not used.")
         owned["readout"] = {f"readout.{key}": usual[key] for key in own} | {"pulses.line_ms": None}
         owned["excitation"] = {f"pulses.{key}": value for key, value in PulseKeys()} | {
             "pulses.selective": self._needs_selection,
@@ -206,13 +205,10 @@ class LoadedProtocol:
         return volumes(self.file.diffusion, self.folder, self.name)
 
     def _diffusion(self) -> Diffusion:
-        table, reversed_b0 = self.file.diffusion, self.file.readout.reversed_b0
-        rows, extra = self._volumes[0], int(reversed_b0)
+        table, rows, extra = self.file.diffusion, self._volumes[0], int(self.file.readout.reversed_b0)
         assert rows.b is not None
         b, directions = np.pad(rows.b, (0, extra)), np.pad(rows.directions, ((0, extra), (0, 0)))
-        return Diffusion(
-            b, directions, "refocus" in table.cross_terms, "adjust" in table.cross_terms, reversed_b0
-        )
+        return Diffusion(b, directions, "refocus" in table.cross_terms, "adjust" in table.cross_terms, extra)
 
 
 def load_protocol(

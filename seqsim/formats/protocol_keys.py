@@ -9,10 +9,9 @@ from seqsim.designer.protocol import Order
 from seqsim.formats.diffusion_table import DiffusionTable
 from seqsim.formats.scanner_table import ImperfectionsTable, ScannerTable
 from seqsim.formats.tissue_keys import RANGES
-from seqsim.parts import READOUTS
-from seqsim.parts.epi import EPIKeys
+from seqsim.parts import READOUTS, ReadoutKeys
 from seqsim.parts.keyed import PulseKeys
-from seqsim.parts.line_scan import LinePulseKeys, LineScanKeys
+from seqsim.parts.line_scan import LinePulseKeys
 
 
 class GeometryTable(KeyTable):
@@ -27,7 +26,7 @@ class GeometryTable(KeyTable):
     )
 
 
-class ReadoutTable(LineScanKeys, EPIKeys):
+class ReadoutTable(ReadoutKeys):
     averages: Annotated[Whole, Field(ge=1, le=1000)] = 1
     interpolation: Annotated[Whole, Field(ge=1, le=8)] = 1
     fat_saturation: bool | None = None

@@ -1,8 +1,8 @@
 """The built-in parts, under the names by which a protocol chooses them."""
 
-from seqsim.parts.epi import EPI
+from seqsim.parts.epi import EPI, EPIKeys
 from seqsim.parts.keyed import KeyedExcitation, KeyedReadout
-from seqsim.parts.line_scan import LineScan
+from seqsim.parts.line_scan import LineScan, LineScanKeys
 from seqsim.parts.spin_echo import SpinEcho
 from seqsim.parts.stimulated_echo import StimulatedEcho
 from seqsim.parts.twice_refocused import TwiceRefocused
@@ -15,3 +15,7 @@ EXCITATIONS: dict[str, type[KeyedExcitation]] = {
 """By `diffusion.preparation`."""
 READOUTS: dict[str, type[KeyedReadout]] = {"se-epi": EPI, "line-scan": LineScan}
 """By `kind`."""
+
+
+class ReadoutKeys(LineScanKeys, EPIKeys):
+    """The keys under [readout] of all those readouts."""

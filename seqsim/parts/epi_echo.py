@@ -26,11 +26,13 @@ class EchoShape(NamedTuple):
     gradient: Gradient
     adc: ADC
     half_blip: int
-    blip_amplitude: float
 
 
-def design_echo(readout: "EPI", geometry: Geometry, limits: GradientLimits, echoes: int) -> EchoShape:
-    blip = readout.stride / geometry.fov[1]
+def design_echo(
+    readout: "EPI", geometry: Geometry, limits: GradientLimits, echoes: int, z_blip: float
+) -> EchoShape:
+    """Find the shortest echo of a train of `echoes`, whose largest blip along z has this area in cycles/m."""
+    blip = max(readout.stride / geometry.fov[1], z_blip)
     half_blip = limits.ceil(max(math.sqrt(blip / limits.slew), blip / limits.grad))
     width, step = 1 / geometry.pixel[0], 2 * limits.raster
     asked = (
@@ -50,7 +52,7 @@ def design_echo(readout: "EPI", geometry: Geometry, limits: GradientLimits, echo
                     f"echo_spacing_ms = {asked * TICK / MS:g} {cause}. "
                     f"The next that works is echo_spacing_ms = {spacing * TICK / MS:g}."
                 )
-            return EchoShape(spacing, *found, half_blip, blip / (half_blip * TICK))
+            return EchoShape(spacing, *found, half_blip)
     raise InfeasibleError(
         f"No echo spacing up to {_LONGEST_SPACING * TICK / MS:g} ms reads {geometry.pixel[0] * 1e3:.3g} mm "
         "pixels within the gradient limits and outside the forbidden bands. Use larger pixels."

@@ -4,8 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
 
-from seqsim.core.keys import KeyTable, Number, milliseconds, plausible
+from pydantic import Field
+
+from seqsim.core.keys import KeyTable, Number, Whole, milliseconds, plausible
 from seqsim.designer.excitation import Excitation, Role
+from seqsim.designer.multiband import PHASES
 from seqsim.designer.protocol import Protocol, PulseDesign
 from seqsim.designer.readout import Readout
 
@@ -23,6 +26,14 @@ class PulseKeys(KeyTable):
         Annotated[Number, plausible(0.8, 10, "slice thicknesses", {0.01: "per cent"})] | None
     ) = None
     gradient_reversal: bool | None = None
+
+
+class ImageKeys(KeyTable):
+    """The keys under [readout] of the readouts that encode a whole image."""
+
+    shots: Annotated[Whole, Field(ge=1, le=2048)] = 1
+    acceleration: Annotated[Whole, Field(ge=1, le=8)] = 1
+    multiband: Annotated[Whole, Field(ge=1, le=max(PHASES))] = 1
 
 
 @dataclass(frozen=True)
@@ -65,7 +76,7 @@ class KeyedReadout(Readout):
     oversampling: float
 
     table: ClassVar[type[KeyTable]]
-    """The keys under [readout] that go with this readout alone."""
+    """The keys under [readout] that go with this readout, and not with every one."""
     usual_oversampling: ClassVar[float]
     usual_fat_saturation: ClassVar[bool]
 

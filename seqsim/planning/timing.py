@@ -14,7 +14,7 @@ from seqsim.core.parallel import map_units
 from seqsim.core.units import TICK, ticks
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.repetition import scan_from
-from seqsim.designer.scan import shortest_tr, slices_per_tr
+from seqsim.designer.scan import preparing_trs, shortest_tr, turns
 from seqsim.designer.solve import Solution, solve_shot
 from seqsim.designer.steady_state import dummy_scans
 
@@ -79,7 +79,7 @@ def _solved(protocol: Protocol) -> tuple[float, float, float]:
 def volume_time(solution: Solution, tr: float) -> float:
     """Return the s that one volume of all slices takes, at a TR in s."""
     protocol = solution.protocol
-    return tr * len(solution.shot.readout.interleaves) * protocol.averages * _turns(protocol)
+    return tr * len(solution.shot.readout.interleaves) * protocol.averages * turns(protocol)
 
 
 def overhead(solution: Solution, tr: float, busy: float) -> float:
@@ -97,15 +97,6 @@ def overhead(solution: Solution, tr: float, busy: float) -> float:
     float
         The s of dummy, reference and reversed scans, less the rest that a line scan omits at its end.
     """
-    protocol, dummies = solution.protocol, dummy_scans(solution, ticks(tr))
-    turns = _turns(protocol)
-    passes = (
-        dummies.number * (turns if dummies.each_slice else 1) + len(solution.shot.readout.reference) * turns
-    )
+    protocol, passes = solution.protocol, preparing_trs(solution.shot, dummy_scans(solution, ticks(tr)))
     rest = tr - busy if protocol.readout._scans_lines else 0
     return passes * tr + protocol.diffusion.reversed_b0 * volume_time(solution, tr) - rest
-
-
-def _turns(protocol: Protocol) -> int:
-    """The TRs that one shot of every slice takes."""
-    return protocol.geometry.slices // slices_per_tr(protocol)

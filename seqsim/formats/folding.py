@@ -1,0 +1,43 @@
+"""What a protocol needs for its images to unfold: bands that divide the slices, and enough coils."""
+
+from seqsim.core.errors import InputError
+from seqsim.designer.multiband import PHASES
+from seqsim.formats.protocol_keys import ProtocolFile, ReadoutTable
+
+_COILS_FOR_SENSE, _COILS_FOR_BANDS = 8, 32
+
+
+def usual_coils(readout: ReadoutTable) -> int:
+    """Return the number of receive coils of a protocol that names none."""
+    if readout.multiband > 1:
+        return max(_COILS_FOR_BANDS, readout.multiband * readout.acceleration)
+    return _COILS_FOR_SENSE if readout.acceleration > 1 else 1
+
+
+def require_unfoldable(file: ProtocolFile, name: str) -> None:
+    """Raise an InputError, with the nearest that works, if the slices or coils do not suit the readout."""
+    bands, factor, slices = file.readout.multiband, file.readout.acceleration, file.geometry.slices
+    coils = file.scanner.coils or usual_coils(file.readout)
+    suited = [n for n in PHASES if not slices % n and n * factor <= coils] or [1]
+    nearest = min(suited, key=lambda n: abs(n - bands))
+    if slices % bands:
+        below = slices // bands * bands
+        counts = " or ".join(str(n) for n in (below, below + bands) if n)
+        raise InputError(
+            f"{name}: readout.multiband = {bands} does not divide the {slices} slices. "
+            f"Use geometry.slices = {counts}, or multiband = {nearest}."
+        )
+    if coils >= bands * factor:
+        return
+    if bands == 1:
+        raise InputError(
+            f"{name}: readout.acceleration = {factor} needs at least as many scanner.coils. "
+            f"Use coils = {factor} or more, or acceleration = {coils}."
+        )
+    both = f" with acceleration = {factor}" * (factor > 1)
+    fewer = f"multiband = {nearest}" + f" with acceleration = {coils}" * (factor > coils)
+    raise InputError(
+        f"{name}: readout.multiband = {bands}{both} folds {bands * factor} pixels onto each other, and "
+        f"{coils} coil{'s' * (coils > 1)} cannot part them. "
+        f"Use scanner.coils = {bands * factor} or more, or {fewer}."
+    )
