@@ -27,7 +27,7 @@ def measure(slices: int | None = None) -> Rows:
     some = min(slices or _COIL_SLICES, _COIL_SLICES)
     one, many = (fresh(run_and_save, _few(some) | {"scanner": {"coils": coils}}) for coils in (1, 32))
     short, long = (
-        fresh(run_and_save, _few(1) | {"diffusion": {"repeats": n, "b0_volumes": 5 * n}}) for n in (1, 10)
+        fresh(run_and_save, _few(1) | {"diffusion": {"repeats": n, "b0_volumes": 5 * n}}) for n in (10, 25)
     )
     return [
         (
@@ -40,11 +40,11 @@ def measure(slices: int | None = None) -> Rows:
         ("Our time / the scan's own duration", ours["seconds"] / ours["scan_seconds"], ""),
         (f"Time with 32 coils / with one, on {some} slices", many["seconds"] / one["seconds"], "<= 10"),
         (
-            "Memory added by ten times the volumes, one slice: MB",
+            "Memory added from 650 to 1,625 volumes, one slice: MB",
             (long["bytes"] - short["bytes"]) / 1e6,
             "",
         ),
-        ("Their images, MB", 9 * 65 * _VOLUME_MB, ""),
+        ("Their images, MB", 15 * 65 * _VOLUME_MB, ""),
     ]
 
 
