@@ -21,6 +21,7 @@ from seqsim.core.units import MM
 from seqsim.engines.job import Job
 from seqsim.engines.noise import Noise
 from seqsim.engines.sampling import voxels_for
+from seqsim.engines.slice_axes import slice_axes
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.ismrmrd_file import write_raw
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
@@ -35,6 +36,7 @@ from seqsim.phantom.voxels import Voxels
 from seqsim.reconstruction.log import NotAnImageError
 from seqsim.reconstruction.snr import snr_at_unit_noise
 from seqsim.reconstruction.sorting import ImageLayout, lay_out
+from seqsim.timeline.turning import turned
 
 FILES = ("raw.h5", "signal.npy", "simulation.json")
 Engine = Literal["analytic", "bloch"]
@@ -255,11 +257,12 @@ def simulated(
     timeline = file.timeline
     signal = Signal(scanner.coils if scanner else 1, int(timeline.adcs.offsets[-1]))
     with working_on("Sampling the phantom"):
-        if not (views := find_views(timeline)):
+        axes = slice_axes(timeline, exact=phantom.maps is not None)
+        if not (views := find_views(turned(timeline, axes))):
             raise InputError(
                 f"{file.name}: no ADC event follows an RF pulse, so there is no signal to simulate."
             )
-        voxels = voxels_for(phantom, timeline, views)
+        voxels = voxels_for(phantom, turned(timeline, axes), views, axes)
     flaws = scanner.imperfections if scanner else Imperfections()
     facts = {
         "sequence": file.name,
@@ -271,6 +274,7 @@ def simulated(
         "samples": signal.samples,
         "voxels": len(voxels),
         "voxel_mm": (voxels.size / MM).tolist(),
+        **({"voxel_axes": axes.T.round(9).tolist()} if voxels.turned else {}),
     }
     job = Job(timeline, voxels, flaws, signal.coils, options.seed, options.executor, phantom.filled_bounds)
     facts |= _run_engine(job, signal, views, options)

@@ -7,14 +7,18 @@ The receiver passes only the spins within its band, as `passband` describes.
 """
 
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
 from seqsim.core.arrays import Floats
+from seqsim.core.units import GAMMA_BAR
 from seqsim.hardware.coils import CoilArray
 from seqsim.hardware.imperfections import Imperfections
 from seqsim.phantom.voxels import Voxels
 from seqsim.timeline import Timeline
+from seqsim.timeline.turning import turned
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,10 @@ class Job:
     bounds
         (2, 3) the box around the whole object, m, to which the coils are fitted. It must be given if
         `voxels` holds only a part, or the coils would move with the slices.
+    axes
+        (3, 3): its columns are the x, y and z of `timeline` and `voxels` on the scanner's axes. They differ
+        from those only in the result of `upright`. The imperfections, the coils, the background gradient and
+        the motion always go by the scanner's axes.
     """
 
     timeline: Timeline
@@ -47,8 +55,27 @@ class Job:
     seed: int = 0
     executor: Executor | None = None
     bounds: Floats | None = None
+    axes: Floats = field(default_factory=lambda: np.eye(3))
 
     @cached_property
     def coil_array(self) -> CoilArray:
         """The receive coils in their places."""
         return CoilArray(self.coils, self.voxels.bounds if self.bounds is None else self.bounds)
+
+    @property
+    def gain(self) -> Floats:
+        """(3, 3): a row of the sequence's gradients times this gives the real ones."""
+        return np.asarray((self.axes.T * self.imperfections.gain @ self.axes).round(12))
+
+    @property
+    def background(self) -> Floats:
+        """(3,) the object's background gradient, Hz/m."""
+        return np.asarray(GAMMA_BAR * np.array(self.voxels.conditions.background) @ self.axes)
+
+    def upright(self) -> "Job":
+        """Return the same job along the axes of its voxels' grid."""
+        if not self.voxels.turned:
+            return self
+        axes, bounds = self.voxels.axes, self.coil_array.bounds
+        timeline = turned(self.timeline, axes)
+        return replace(self, timeline=timeline, voxels=self.voxels.upright(), bounds=bounds, axes=axes)

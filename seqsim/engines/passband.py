@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from seqsim.core.arrays import Bools, Floats
-from seqsim.core.units import GAMMA_BAR, TICK
+from seqsim.core.units import TICK
 from seqsim.engines.job import Job
 from seqsim.phantom.voxels import Voxels
 from seqsim.timeline import ADC
@@ -81,8 +81,7 @@ class Passbands:
 
     def _make(self, span_id: int, tunings: tuple[int, ...]) -> Passband | None:
         job, span = self._job, self._job.timeline.spans.items[span_id]
-        gradient = span.gradients.at(span.sample_times) * job.imperfections.gain
-        gradient += GAMMA_BAR * np.array(job.voxels.conditions.background)
+        gradient = span.gradients.at(span.sample_times) @ job.gain + job.background
         dwells, counts = np.array([(adc.dwell, adc.count) for _, adc in span.windows]).T
         receiver = np.concatenate([self._tunings[n] for n in tunings])
         rows = (

@@ -35,7 +35,7 @@ def important_edges(graph: PhaseGraph, nodes: Ints, weights: Floats, tolerance: 
         (kept, 3) rows of `graph.edges`, in their order.
     """
     importance = np.zeros(len(graph.strength))
-    importance[nodes] = weights
+    np.maximum.at(importance, nodes, weights)
     importance[graph.first_node[: graph.step_of(nodes).max(initial=-1) + 2]] = 1
     return np.asarray(graph.edges[_important(graph.edges, graph.flow, graph.strength, importance, tolerance)])
 

@@ -20,6 +20,7 @@ _NEGLIGIBLE = 5e-4
 """Half the flip angle, in rad, below which a pulse counts as absent."""
 _POINTS_PER_WIDTH = 64
 """Table points for each 1 / duration of frequency. Linear interpolation is then good to 3e-4."""
+_MOST_LOBES = 16
 _TABLE_BLOCK = 256
 _B1_STEP = 0.01
 
@@ -34,6 +35,9 @@ class _SmallTipResponse:
         (2,) Hz from the carrier, outside which the pulse is negligible. Infinite for a pulse with sharp ends.
     lobes
         (n, 2) the ranges, in Hz from the carrier, where the profile is above half its peak.
+    reaches
+        (n, 2) the part of `band` that goes with each lobe. Between the bands of a multiband pulse, there are
+        gaps in which it is negligible too.
     samples
         (steps,) the envelope, averaged into as few steps as its band needs.
     edges
@@ -42,6 +46,7 @@ class _SmallTipResponse:
 
     band: Floats
     lobes: Floats
+    reaches: Floats
     samples: Complexes
     edges: Floats
 
@@ -62,7 +67,16 @@ def _spectrum(shape: RFShape, amplitude: float) -> _SmallTipResponse:
     starts = np.linspace(0, count, steps + 1).round().astype(int)
     samples = np.asarray(np.add.reduceat(shape.samples, starts[:-1]) / np.diff(starts), dtype=complex)
     lobes = frequency[turns - [0, 1]] + np.array([-0.5, 0.5]) * (frequency[1] - frequency[0])
-    return _SmallTipResponse(band, lobes[:16], samples, starts * dwell - shape.centre * TICK)
+    reaches = _reaches(lobes, felt) if np.isfinite(band).all() and len(lobes) <= _MOST_LOBES else band
+    lobes, edges = lobes[:_MOST_LOBES], starts * dwell - shape.centre * TICK
+    return _SmallTipResponse(band, lobes, np.broadcast_to(reaches, lobes.shape), samples, edges)
+
+
+def _reaches(lobes: Floats, felt: Floats) -> Floats:
+    """Share the rising frequencies at which a pulse is `felt` among its lobes. Near lobes are one band."""
+    apart = lobes[1:, 0] - lobes[:-1, 1] > np.ptp(lobes, axis=1).max()
+    parts = np.split(felt, np.searchsorted(felt, (lobes[1:, 0] + lobes[:-1, 1])[apart] / 2))
+    return np.array([part[[0, -1]] for part in parts])[np.r_[0, np.cumsum(apart)]]
 
 
 @lru_cache(maxsize=4096)
@@ -127,7 +141,7 @@ class PulseResponse:
     pulse
         The pulse, with its gradients.
     gain
-        The factor on the gradients: one number, or (3,).
+        (3, 3): it turns a row of the sequence's gradients into the real ones. None leaves them.
     background
         (3,) a gradient that is added to them, Hz/m.
 
@@ -141,7 +155,7 @@ class PulseResponse:
         (3,) at the RF's peak, with gain and background, Hz/m.
     """
 
-    def __init__(self, pulse: Pulse, gain: Floats | float = 1.0, background: Floats | float = 0.0) -> None:
+    def __init__(self, pulse: Pulse, gain: Floats | None = None, background: Floats | float = 0.0) -> None:
         self.pulse, self._spectrum = pulse, _spectrum(pulse.shape, pulse.amplitude)
         nominal, size = self._under_steps(), np.abs(self._spectrum.samples)
         strong = size >= 1e-2 * size.max()
@@ -155,7 +169,8 @@ class PulseResponse:
         if self._verse:
             self._spectrum = _spectrum(self._verse.centred, pulse.amplitude)
             nominal, peak = self._under_steps(), self._verse.gradient
-        self._steps, self.gradient = nominal * gain + background, peak * gain + background
+        gain = np.eye(3) if gain is None else gain
+        self._steps, self.gradient = nominal @ gain + background, peak @ gain + background
         self._tuning = (
             nominal @ self._verse.position if self._verse else np.full(len(nominal), pulse.frequency)
         )
@@ -182,8 +197,8 @@ class PulseResponse:
         """The bands that it excites, at half height: (bands, 2) ranges of G·r in Hz."""
         return self.pulse.frequency + (self._verse.spectrum if self._verse else self._spectrum).lobes
 
-    def support(self, offsets: tuple[float, float]) -> Floats:
-        """Bound the region in which the pulse does anything.
+    def supports(self, offsets: tuple[float, float]) -> Floats:
+        """Bound the regions in which the pulse does anything, one for each of its `lobes`.
 
         Parameters
         ----------
@@ -193,16 +208,16 @@ class PulseResponse:
         Returns
         -------
         Floats
-            (2, 3) the lowest and highest corner of a box, m. It is infinite on every axis, except for a
-            pulse that selects planes along one axis.
+            (lobes, 2, 3) the lowest and highest corners of boxes, m. They are infinite on every axis, except
+            for a pulse that selects planes along one axis.
         """
-        box = np.array([[-np.inf] * 3, [np.inf] * 3])
+        boxes = np.tile([[-np.inf], [np.inf]], (len(self.lobes), 1, 3))
         if self.planar and self.selects.sum() == 1:
             spectrum, shares = self._verse[:2] if self._verse else (self._spectrum, (1, 1))
             shifts = np.outer(shares, offsets)
-            band = self.pulse.frequency + spectrum.band - [shifts.max(), shifts.min()]
-            box[:, self.selects] = np.sort(band / self.gradient[self.selects])[:, None]
-        return box
+            bands = self.pulse.frequency + spectrum.reaches - [shifts.max(), shifts.min()]
+            boxes[..., self.selects] = np.sort(bands / self.gradient[self.selects])[..., None]
+        return boxes
 
     def at(self, points: Floats, offset: Floats, b1: Floats) -> Complexes:
         """Compute the pulse's rotation for n isochromats.

@@ -19,7 +19,9 @@ _FAINT = 3e-3
 """Everything is in view if spins beyond the slices give this share of M₀."""
 
 
-Selectors = tuple[frozenset[int], ...]
+Band = tuple[int, int]
+"""The number of a distinct pulse, and that of one of its lobes."""
+Selectors = tuple[frozenset[Band], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class View:
     spans
         (n,) the indices of the spans that hold them.
     selectors
-        For x, y and z, the distinct pulses whose slice profiles bound the region. The set is empty for an
+        For x, y and z, the bands of pulses whose slice profiles bound the region. The set is empty for an
         axis that is seen from end to end.
     """
 
@@ -54,10 +56,27 @@ class View:
             (2, 3) the lowest and highest corner, m. Infinite on an axis without selection.
         """
         box = np.array([[-np.inf] * 3, [np.inf] * 3])
-        for axis, pulses in enumerate(self.selectors):
-            if ends := [responses[pulse].support(offsets)[:, axis] for pulse in pulses]:
+        for axis, bands in enumerate(self.selectors):
+            if ends := [responses[pulse].supports(offsets)[lobe, :, axis] for pulse, lobe in bands]:
                 box[:, axis] = np.min(ends), np.max(ends)
         return box
+
+    def slabs(
+        self, responses: Sequence[PulseResponse], offsets: tuple[float, float], gap: float
+    ) -> list["View"]:
+        """Split the region where it has a gap along z of more than `gap` m, as between multiband slices.
+
+        `responses` and `offsets` are as for `box`.
+        """
+        *across, along = self.selectors
+        ends = {band: responses[band[0]].supports(offsets)[band[1], :, 2].tolist() for band in along}
+        groups, top = list[list[Band]](), -np.inf
+        for band in sorted(along, key=lambda band: (ends[band], band)):
+            if not groups or ends[band][0] > top + gap:
+                groups.append([])
+            groups[-1].append(band)
+            top = max(top, ends[band][1])
+        return [View(self.spans, (*across, frozenset(group))) for group in groups] or [self]
 
 
 def find_views(timeline: Timeline) -> list[View]:
@@ -85,13 +104,13 @@ def find_views(timeline: Timeline) -> list[View]:
 
 def _selectors(found: Survey) -> dict[int, Selectors]:
     """Find the selectors of each read span. One that no pathway reaches sees what its last pulse selects."""
-    owners: list[dict[float, set[int]]] = [{}, {}, {}]
+    owners: list[dict[float, set[Band]]] = [{}, {}, {}]
     for pulse in np.unique(found.steps.pulse).tolist():
         if (response := found.responses[pulse]).selects.sum() == 1:
             axis = int(response.selects.argmax())
-            for point in planes(response):
+            for lobe, point in enumerate(planes(response)):
                 probe = found.positions[np.abs(found.positions[:, axis] - point[axis]).argmin(), axis]
-                owners[axis].setdefault(probe, set()).add(pulse)
+                owners[axis].setdefault(probe, set()).add((pulse, lobe))
     nodes = np.concatenate([np.zeros(0, int), *found.reaching.values()])
     counts = [len(reaching) for reaching in found.reaching.values()]
     sizes, reached = np.zeros((len(counts), len(found.positions)), np.float32), np.flatnonzero(counts)
@@ -106,8 +125,8 @@ def _selectors(found: Survey) -> dict[int, Selectors]:
         for values, owner in zip(
             found.positions[np.frombuffer(probes, bool)].T.tolist(), owners, strict=True
         ):
-            pulses = [owner.get(value) for value in values] or [p for p in owner.values() if last in p]
-            each.append(frozenset().union(*(p for p in pulses if p)) if all(pulses) else frozenset())
+            bands = [owner.get(value) for value in values] or [b for b in owner.values() if last in dict(b)]
+            each.append(frozenset().union(*(b for b in bands if b)) if all(bands) else frozenset())
         return tuple(each)
 
     return {

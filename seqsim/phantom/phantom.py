@@ -2,6 +2,8 @@
 
 import itertools
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from seqsim.core.limits import MAX_VOXELS, require_memory, require_within
 from seqsim.core.parallel import map_units
 from seqsim.core.units import MM
 from seqsim.phantom.regions import Region
-from seqsim.phantom.voxels import Conditions, Voxels
+from seqsim.phantom.voxels import Conditions, Voxels, box_along
 
 _LEAST_ACROSS = 24
 """The least number of voxels across the phantom by default, so that a small round one keeps its volume."""
@@ -80,9 +82,13 @@ class Phantom:
     @property
     def bounds(self) -> Floats:
         """The lowest and the highest corner of the box around it, (2, 3) in m."""
+        return self.bounds_along(np.eye(3))
+
+    def bounds_along(self, axes: Floats) -> Floats:
+        """Return `bounds` along the columns of `axes`, (3, 3)."""
         if self.maps is not None:
-            return self.maps.bounds
-        corners = np.array([region.bounds for region in self.regions])
+            return box_along(self.maps.bounds, axes)
+        corners = np.array([region.bounds_along(axes) for region in self.regions])
         return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
     @property
@@ -98,7 +104,7 @@ class Phantom:
         bumps = np.array([blob.b0 for blob in self.blobs])
         return float(own.min() + bumps.clip(max=0).sum()), float(own.max() + bumps.clip(min=0).sum())
 
-    def voxels(self, largest: Floats, within: Floats) -> Voxels:
+    def voxels(self, largest: Floats, within: Floats, axes: Floats | None = None) -> Voxels:
         """Sample the phantom on a grid.
 
         Parameters
@@ -107,6 +113,9 @@ class Phantom:
             (3,) the largest voxel edges, m. Maps and a given `voxel_size` override it.
         within
             (2, 3) the lowest and highest corner of the box that is needed, m.
+        axes
+            (3, 3): its columns are the directions of the grid, along which the other two are given. By
+            default they are x, y and z. Maps are sampled anew for others, each voxel at its centre.
 
         Returns
         -------
@@ -114,13 +123,14 @@ class Phantom:
             The voxels that touch the box, with blobs and `b0` added. An InputError is raised if there are
             none.
         """
-        if self.maps is not None:
+        axes = np.eye(3) if axes is None else axes
+        if self.maps is not None and np.array_equal(axes, np.eye(3)):
             centres, reach = self.maps.centres, self.maps.size / 2
             voxels = self.maps.take(
                 ((centres + reach > within[0]) & (centres - reach < within[1])).all(axis=1)
             )
         else:
-            voxels = self._painted(largest, within)
+            voxels = self._sampled(largest, within, axes)
         if not len(voxels):
             raise InputError(f"{self.name}: it holds no protons where the sequence excites them.")
         b0, b1 = voxels.b0 + self.b0, voxels.b1.copy()
@@ -130,14 +140,16 @@ class Phantom:
             b1 += blob.b1 * height
         return replace(voxels, b0=b0, b1=b1.clip(0), conditions=self.conditions)
 
-    def _painted(self, largest: Floats, within: Floats) -> Voxels:
-        """Choose a grid, and rasterise the regions on its part that lies `within`."""
-        low, high = self.bounds
+    def _sampled(self, largest: Floats, within: Floats, axes: Floats) -> Voxels:
+        """Choose a grid, and rasterise the regions or look up the maps on its part that lies `within`."""
+        (low, high), maps = self.bounds_along(axes), self.maps
         largest = np.minimum(largest, (high - low) / _LEAST_ACROSS)
-        counts = np.ceil(
-            (high - low) / (largest if self.voxel_size is None else self.voxel_size) - 1e-6
-        ).clip(1)
-        size = (high - low) / counts if self.voxel_size is None else self.voxel_size
+        given = self.voxel_size if maps is None else maps.size
+        given = None if given is None else given @ axes**2
+        if maps is not None and np.count_nonzero(axes) > 3:
+            given = np.minimum(largest, maps.size.min()).clip(maps.size.min() / 2)
+        counts = np.ceil((high - low) / (largest if given is None else given) - 1e-6).clip(1)
+        size = (high - low) / counts if given is None else given
         corner = (low + high - counts * size) / 2
         first = np.floor((within[0] - corner) / size).clip(0, counts - 1)
         shape = np.ceil((within[1] - corner) / size).clip(first + 1, counts) - first
@@ -151,23 +163,55 @@ class Phantom:
         def paint(start: int) -> list[Voxels]:
             flat = np.arange(start, min(start + _CHUNK, total))
             index = np.stack(np.unravel_index(flat, shape.astype(int), order="F"), axis=1)
-            return _paint(self.regions, origin, size, index.astype(np.int32))
+            return fill(_Lattice(origin, size, axes), index.astype(np.int32))
 
+        fill = partial(_paint, self.regions) if maps is None else _MapSampler(maps)
         starts = range(0, total, _CHUNK)
         chunks = map_units(paint, starts, len(starts), "Painting its regions", None)
         return Voxels.joined([part for parts in chunks for part in parts])
 
 
-def _paint(regions: tuple[Region, ...], origin: Floats, size: Floats, index: Ints) -> list[Voxels]:
+class _Lattice(NamedTuple):
+    """A grid, as `Voxels` has it."""
+
+    origin: Floats
+    size: Floats
+    axes: Floats
+
+    def points(self, index: Ints) -> Floats:
+        return np.asarray((self.origin + index * self.size) @ self.axes.T)
+
+
+class _MapSampler:
+    """Gives each voxel of another grid the tissues of the maps' voxel in which its centre lies."""
+
+    def __init__(self, maps: Voxels) -> None:
+        self._maps, self._shape = maps, maps.index.max(axis=0) + 1
+        cells = np.ravel_multi_index(tuple(maps.index.T), self._shape)
+        self._order = np.argsort(cells, kind="stable")
+        self._cells = cells[self._order]
+
+    def __call__(self, grid: _Lattice, index: Ints) -> list[Voxels]:
+        own = np.rint((grid.points(index) - self._maps.origin) / self._maps.size).astype(int)
+        inside = ((own >= 0) & (own < self._shape)).all(axis=1)
+        cells = np.ravel_multi_index(tuple(own[inside].T), self._shape)
+        first, stop = np.searchsorted(self._cells, [cells, cells + 1])
+        counts = stop - first
+        rows = self._order[np.arange(counts.sum()) + np.repeat(stop - np.cumsum(counts), counts)]
+        index = np.repeat(index[inside], counts, axis=0)
+        return [replace(self._maps.take(rows), index=index, **grid._asdict())]
+
+
+def _paint(regions: tuple[Region, ...], grid: _Lattice, index: Ints) -> list[Voxels]:
     """Rasterise the regions at the grid positions `index`: one Voxels for each region.
 
     A voxel that two surfaces cut is subdivided, since its two shares alone do not tell how they overlap.
     """
-    points = origin + index * size
-    shares, cuts = _shares(regions, points, size)
+    points, box = grid.points(index), np.sqrt(grid.axes**2 @ grid.size**2)
+    shares, cuts = _shares(regions, points, box)
     if len(unclear := np.flatnonzero(cuts > 1)):
-        finer = (points[unclear, None] + _SUBDIVISION * size).reshape(-1, 3)
-        parts = _shares(regions, finer, size / 3)[0]
+        finer = (points[unclear, None] + _SUBDIVISION * grid.size @ grid.axes.T).reshape(-1, 3)
+        parts = _shares(regions, finer, box / 3)[0]
         shares[:, unclear] = parts.reshape(len(regions), len(unclear), -1).mean(axis=2)
     rows = []
     for region, share in zip(regions, shares, strict=True):
@@ -177,7 +221,7 @@ def _paint(regions: tuple[Region, ...], origin: Floats, size: Floats, index: Int
         }
         values["pd"] *= share[mine]
         values["tensor"] = region.tensors(points[mine]).astype(np.float32)
-        rows.append(Voxels(origin, size, index[mine], conditions=Conditions(), **values))
+        rows.append(Voxels(index=index[mine], conditions=Conditions(), **grid._asdict(), **values))
     return rows
 
 

@@ -87,6 +87,13 @@ class Region:
         """The lowest and the highest corner of the box around it, (2, 3) in m."""
         return np.asarray(self.centre + np.outer([-1, 1], self.size / 2 + self.folds[0]))
 
+    def bounds_along(self, axes: Floats) -> Floats:
+        """Return `bounds` along the columns of `axes`, (3, 3)."""
+        halves = axes * (self.size / 2 + self.folds[0])[:, None]
+        round_ = {"box": [], "ellipsoid": [0, 1, 2]}.get(self.shape, self._plane)
+        reach = np.linalg.norm(halves[round_], axis=0) + np.abs(np.delete(halves, round_, axis=0)).sum(axis=0)
+        return np.asarray(self.centre @ axes + np.outer([-1, 1], reach))
+
     @property
     def _plane(self) -> list[int]:
         return [(self.axis + 1) % 3, (self.axis + 2) % 3]

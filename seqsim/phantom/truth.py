@@ -68,15 +68,13 @@ def truth_on_grid(
     """
     water = voxels.take(np.abs(voxels.shift) < _WATER_SHIFT)
     counts = voxels.index.max(axis=0) + 1
-    box, turned = (
-        np.ravel_multi_index(tuple(water.index.T), counts),
-        axes is not None and (axes != np.eye(3)).any(),
-    )
-    average = (
-        _sampled(voxels, centres, extent, axes)
-        if axes is not None and turned
-        else _overlapping(voxels, centres, extent)
-    )
+    box = np.ravel_multi_index(tuple(water.index.T), counts)
+    on_grid = voxels.axes.T if axes is None else voxels.axes.T @ axes
+    if np.allclose(np.abs(on_grid), np.eye(3), atol=1e-6):
+        signed = tuple(along * np.sign(sign) for along, sign in zip(centres, on_grid.diagonal(), strict=True))
+        average = _overlapping(voxels, signed, extent)
+    else:
+        average = _sampled(voxels, centres, extent, on_grid)
 
     def total(values: Floats | float) -> Floats:
         return average(

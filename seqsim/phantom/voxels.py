@@ -2,17 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from seqsim.core.arrays import Array, Floats, Ints
+from seqsim.core.tensors import to_matrix, to_six
 from seqsim.core.units import ticks
 from seqsim.timeline import Timeline
 
 _LONGEST_SHOT = ticks(0.25)
 
 PROPERTIES = ("pd", "r1", "r2", "r2_prime", "b0", "b1", "shift", "tensor")
+
+
+def box_along(box: Floats, axes: Floats) -> Floats:
+    """Return the box along the columns of `axes` that holds `box`. Both are the corners (2, 3)."""
+    return np.asarray(np.sort(box[:, :, None] * axes, axis=0).sum(axis=1))
 
 
 @dataclass(frozen=True)
@@ -93,9 +99,9 @@ class Voxels:
     Attributes
     ----------
     origin
-        (3,) the centre of the voxel with index (0, 0, 0), m.
+        (3,) the centre of the voxel with index (0, 0, 0) along `axes`, m.
     size
-        (3,) a voxel's edges, m.
+        (3,) a voxel's edges along `axes`, m.
     index
         (n, 3) each row's place on the grid, not negative.
     pd
@@ -114,6 +120,9 @@ class Voxels:
         (n, 6) the diffusion tensor as xx, yy, zz, xy, xz, yz, m²/s.
     conditions
         The background gradient and the motion.
+    axes
+        (3, 3): its columns are the directions of the grid. Tensors, `centres` and `bounds` are along x, y and
+        z whatever they are.
     """
 
     origin: Floats
@@ -128,6 +137,7 @@ class Voxels:
     shift: Floats
     tensor: Floats
     conditions: Conditions = field(default_factory=Conditions)
+    axes: Floats = field(default_factory=lambda: np.eye(3))
 
     def __len__(self) -> int:
         return len(self.pd)
@@ -135,13 +145,19 @@ class Voxels:
     @property
     def centres(self) -> Floats:
         """The centre of each row's voxel, (n, 3) in m."""
-        return self.origin + self.index * self.size
+        on_grid = self.origin + self.index * self.size
+        return on_grid @ self.axes.T if self.turned else on_grid
+
+    @property
+    def turned(self) -> bool:
+        """Whether the grid lies along other axes than x, y and z."""
+        return not np.array_equal(self.axes, np.eye(3))
 
     @property
     def bounds(self) -> Floats:
         """The lowest and the highest corner of the box around them, (2, 3) in m."""
         ends = np.array([self.index.min(axis=0) - 0.5, self.index.max(axis=0) + 0.5])
-        return np.asarray(self.origin + ends * self.size)
+        return box_along(self.origin + ends * self.size, self.axes.T)
 
     @property
     def box_mm3(self) -> float:
@@ -159,8 +175,16 @@ class Voxels:
         copies = self.take(np.repeat(np.arange(len(self)), len(within)))
         return replace(copies, origin=self.origin - (self.size - size) / 2, size=size, index=index)
 
+    def upright(self) -> Self:
+        """Return the same object with the grid's axes as its x, y and z."""
+        turn = to_six(self.axes.T @ to_matrix(np.eye(6)) @ self.axes).astype(self.tensor.dtype)
+        return replace(self, tensor=self.tensor @ turn, axes=np.eye(3))
+
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """Concatenate the rows of several parts that share a grid."""
-        rows = {name: np.concatenate([getattr(p, name) for p in parts]) for name in ("index", *PROPERTIES)}
-        return cls(parts[0].origin, parts[0].size, conditions=parts[0].conditions, **rows)
+        names = "index", *PROPERTIES
+        rows: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+        }
+        return replace(parts[0], **rows)

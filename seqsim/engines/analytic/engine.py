@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from seqsim.core.arrays import Array, Ints
+from seqsim.core.arrays import Bools, Floats, Ints
 from seqsim.core.errors import warn
 from seqsim.core.limits import require_memory
 from seqsim.core.parallel import cores, map_units
@@ -21,6 +21,7 @@ from seqsim.engines.passband import Passbands
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.steps import rf_phasors, steps_through
 from seqsim.pathways.views import View, find_views
+from seqsim.phantom.voxels import Voxels
 
 _SPECIES_APART = 1e-6
 """Chemical shifts are simulated apart in bins this wide (1 ppm), so that each has a narrow frequency band."""
@@ -48,9 +49,9 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
     signal
         (coils, samples) in mm³. The result is added to it.
     views
-        The result of `find_views` for this sequence, if it is already known.
+        The result of `find_views` for this sequence on the axes of the voxels' grid, if it is known.
     """
-    planner = _UnitPlanner(job)
+    planner = _UnitPlanner(job := job.upright())
     batches = planner.batches(find_views(job.timeline) if views is None else views)
     units = (unit for view, parts in batches for unit in planner.units(view, parts))
     timeline = job.timeline
@@ -74,7 +75,7 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
 
 def _refined(job: Job, responses: list[PulseResponse]) -> Job:
     """Split voxels that are too large for one coil sensitivity, or for the samples of a slice profile."""
-    largest = np.minimum(job.coil_array.step, largest_voxel(responses))
+    largest = np.minimum(1 / (1 / job.coil_array.step @ job.axes**2).clip(1e-9), largest_voxel(responses))
     parts = np.ceil(job.voxels.size / largest - 1e-6).clip(1).astype(int)
     if (parts == 1).all():
         return job
@@ -91,10 +92,7 @@ class _UnitPlanner:
 
     def __init__(self, job: Job) -> None:
         timeline = job.timeline
-        gain, background = (
-            np.array(job.imperfections.gain),
-            GAMMA_BAR * np.array(job.voxels.conditions.background),
-        )
+        gain, background = job.gain, job.background
         self.responses = [PulseResponse(pulse, gain, background) for pulse in timeline.pulses.items]
         self.job = job = _refined(job, self.responses)
         self.playback, self.phasors, voxels = play(job), rf_phasors(timeline), job.voxels
@@ -102,6 +100,9 @@ class _UnitPlanner:
         self.readouts = SpanReadouts(self.playback, Passbands(job, self.offset))
         self.kinds = kinds_of(voxels, self.responses)[1]
         bins = (voxels.shift / _SPECIES_APART).round()
+        # Unequal gains tilt a slice that is oblique to the scanner's axes.
+        self.tilt = np.abs(voxels.bounds).max(axis=0) @ np.abs(gain - np.diag(gain.diagonal()))
+        self.owners = np.repeat(np.arange(len(self.responses)), [len(r.lobes) for r in self.responses])
         self.species = []
         for value in np.unique(bins):
             rows = np.flatnonzero(bins == value)
@@ -112,7 +113,7 @@ class _UnitPlanner:
                 else 0.0
             )
             offsets = float(self.offset[rows].min()) - slack, float(self.offset[rows].max()) + slack
-            supports = np.array([response.support(offsets) for response in self.responses]).reshape(-1, 2, 3)
+            supports = np.concatenate([np.zeros((0, 2, 3)), *(r.supports(offsets) for r in self.responses)])
             self.species.append((rows, voxels.index[rows, 2], offsets, supports))
 
     def batches(self, views: list[View]) -> list[tuple[View, list[Ints]]]:
@@ -123,8 +124,9 @@ class _UnitPlanner:
         for view in views:
             classes = sum(
                 min(len(rows), _CLASSES_PER_KIND * len(distinct_rows([self.kinds[rows]])[0]))
-                for rows, _ in self._inside(view)
-            )
+                for slab in self._slabs(view)
+                for rows, _ in self._inside(slab)
+            ) / len(self._slabs(view))
             count = max(
                 samples[view.spans].sum() / _SAMPLES_PER_UNIT * max(self.job.coils / _COILS_FOR_FREE, 1),
                 len(view.spans) * classes / _AMPLITUDES_PER_UNIT,
@@ -136,48 +138,48 @@ class _UnitPlanner:
 
     def units(self, view: View, parts: list[Ints]) -> Iterator[AnalyticUnit]:
         """Yield one unit for each part of a view's spans."""
-        inside, index = [], self.job.voxels.index
-        for rows, felt in self._inside(view):
-            # In the order in which a readout along x goes through them, which suits the processor's cache.
-            for axis in (1, 0):
-                rows = rows[np.argsort(index[rows, axis].astype(np.uint16), kind="stable")]
-            inside.append((self.job.voxels.take(rows), self.offset[rows], felt))
-        timeline, playback = self.job.timeline, self.playback
-        times = timeline.span_edges[1:-1] * TICK
+        slabs = [[self._taken(*found) for found in self._inside(slab)] for slab in self._slabs(view)]
         for spans in parts:
-            pulses = np.arange(spans[-1])
-            wait = times[spans[np.searchsorted(spans - 1, pulses)] - 1] - times[pulses]
-            species = []
-            for voxels, offset, felt in inside:
-                remembered = wait * min(voxels.r1.min(), voxels.r2.min()) <= _MEMORY
-                kept = np.union1d(pulses[remembered & felt[timeline.pulses.ids[pulses]]], spans - 1)
-                steps = steps_through(
-                    playback.evolutions, playback.ids, timeline.pulses.ids, self.phasors, kept
-                )
-                used, pulse = np.unique(steps.pulse, return_inverse=True)
-                responses = [self.responses[index] for index in used]
-                species.append(
-                    Species(
-                        voxels,
-                        offset,
-                        responses,
-                        steps._replace(pulse=pulse),
-                        np.searchsorted(kept, spans - 1),
-                    )
-                )
-            yield AnalyticUnit(
-                spans, [self.readouts.of(span) for span in spans.tolist()], species, self.job.coil_array
-            )
+            readouts = [self.readouts.of(span) for span in spans.tolist()]
+            species = [[self._species(spans, *found) for found in slab] for slab in slabs]
+            yield AnalyticUnit(spans, readouts, species, self.job.coil_array, self.job.axes)
 
-    def _inside(self, view: View) -> Iterator[tuple[Ints, Array]]:
+    def _slabs(self, view: View) -> list[View]:
+        """The parts of a view that share no voxel."""
+        offsets = np.array([offsets for _, _, offsets, _ in self.species])
+        gap = self.job.voxels.size[2] + 2 * self.tilt[2]
+        return view.slabs(self.responses, (offsets.min(), offsets.max()), gap)
+
+    def _taken(self, rows: Ints, felt: Bools) -> tuple[Voxels, Floats, Bools]:
+        """In the order in which a readout along x goes through them, which suits the processor's cache."""
+        for axis in (1, 0):
+            rows = rows[np.argsort(self.job.voxels.index[rows, axis].astype(np.uint16), kind="stable")]
+        return self.job.voxels.take(rows), self.offset[rows], felt
+
+    def _species(self, spans: Ints, voxels: Voxels, offset: Floats, felt: Bools) -> Species:
+        """Keep the pulses that are `felt` by these voxels, and that the readouts of `spans` remember."""
+        timeline, playback, pulses = self.job.timeline, self.playback, np.arange(spans[-1])
+        times = timeline.span_edges[1:-1] * TICK
+        wait = times[spans[np.searchsorted(spans - 1, pulses)] - 1] - times[pulses]
+        remembered = wait * min(voxels.r1.min(), voxels.r2.min()) <= _MEMORY
+        kept = np.union1d(pulses[remembered & felt[timeline.pulses.ids[pulses]]], spans - 1)
+        steps = steps_through(playback.evolutions, playback.ids, timeline.pulses.ids, self.phasors, kept)
+        used, pulse = np.unique(steps.pulse, return_inverse=True)
+        responses = [self.responses[index] for index in used]
+        return Species(
+            voxels, offset, responses, steps._replace(pulse=pulse), np.searchsorted(kept, spans - 1)
+        )
+
+    def _inside(self, view: View) -> Iterator[tuple[Ints, Bools]]:
         """Yield, for each species in view, its voxels' indices and a mask of the pulses that act there."""
         voxels = self.job.voxels
         for rows, layers, offsets, supports in self.species:
-            box = view.box(self.responses, offsets)
+            box = view.box(self.responses, offsets) + np.outer([-1, 1], self.tilt)
             low, high = (box - voxels.origin) / voxels.size + np.array([[-0.5], [0.5]])
             rows = rows[np.searchsorted(layers, low[2], side="right") : np.searchsorted(layers, high[2])]
             for axis in np.flatnonzero(np.isfinite(low[:2])):
                 index = voxels.index[:, axis][rows]
                 rows = rows[(index > low[axis]) & (index < high[axis])]
             if len(rows):
-                yield rows, ((supports[:, 0] < box[1]) & (supports[:, 1] > box[0])).all(axis=1)
+                felt = ((supports[:, 0] < box[1]) & (supports[:, 1] > box[0])).all(axis=1)
+                yield rows, np.bincount(self.owners[felt], minlength=len(self.responses)) > 0

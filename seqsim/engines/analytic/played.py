@@ -101,12 +101,10 @@ def _play_span(
     if imperfections == type(imperfections)() and conditions == type(conditions)():
         return PlayedSpan(span, span.gradients, None), eddy
     times = _sampling(job, span)
-    nominal = span.gradients.at(times)
+    nominal = span.gradients.at(times) @ job.axes.T  # on the scanner's axes, as is all that follows
     field = np.zeros((len(times), 4))
-    for axis in range(3):
-        field[:, axis] = (
-            imperfections.gain[axis] * span.gradients.at(times - imperfections.delay[axis])[:, axis]
-        )
+    for axis, (gain, delay) in enumerate(zip(imperfections.gain, imperfections.delay, strict=True)):
+        field[:, axis] = gain * span.gradients.at(times - delay) @ job.axes[axis]
     after = np.zeros_like(eddy)
     for n, current in enumerate(imperfections.eddy_currents):
         lag = _lag(times, nominal[:, current.source].copy(), current.time_constant, eddy[n])
@@ -119,9 +117,8 @@ def _play_span(
     squares = np.stack([gx**2 + gy**2, gz**2, gx * gz, gy * gz], axis=1) / (
         2 * GAMMA_BAR * job.timeline.field_strength
     )
-    return PlayedSpan(
-        span, _same_area(times, gradient), _same_area(times, np.hstack([squares, uniform]))
-    ), after
+    fields = _same_area(times, np.hstack([squares, uniform]))
+    return PlayedSpan(span, _same_area(times, gradient @ job.axes), fields), after
 
 
 def _same_area(times: Floats, values: Floats) -> Waveform:
@@ -136,7 +133,7 @@ def concomitant_shapes(points: Floats) -> Floats:
     Parameters
     ----------
     points
-        (n, 3) in m.
+        (n, 3) in m, on the scanner's axes.
 
     Returns
     -------

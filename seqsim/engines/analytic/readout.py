@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Bools, Floats
+from seqsim.core.arrays import Bools, Floats, Ints
 from seqsim.core.units import TICK
 from seqsim.engines.analytic.played import Playback, PlayedSpan
 from seqsim.engines.passband import Passband, Passbands
@@ -19,6 +19,7 @@ from seqsim.timeline import Waveform
 STILL = 1e-2
 """Cycles/m. An axis along which k moves less than this needs no transform."""
 _B_POINTS = 33
+_MOST_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def _digits(values: Floats, unit: float | list[float]) -> bytes:
 
 @dataclass(frozen=True, eq=False)
 class ReadoutSegment:
-    """Consecutive ADC samples of one span.
+    """ADC samples of one span, in their order.
 
     Attributes
     ----------
@@ -75,12 +76,28 @@ class ReadoutSegment:
     @cached_property
     def halves(self) -> tuple["ReadoutSegment", "ReadoutSegment"]:
         """The first and the second half of the samples."""
-        middle, band = len(self.rows) // 2, self.band
-        first, second = (
-            ReadoutSegment(self.rows[part], band and Passband(hash((band.digest, n)), band.rows[part]))
-            for n, part in enumerate((slice(middle), slice(middle, None)))
-        )
-        return first, second
+        first, second = np.split(np.arange(len(self.rows)), [len(self.rows) // 2])
+        return self._part(first), self._part(second)
+
+    @cached_property
+    def kz_levels(self) -> list[tuple[Ints | slice, "ReadoutSegment"]]:
+        """The samples, sorted by their kz if that takes a few values only, as under blipped CAIPI.
+
+        In each part kz stands still, so a slice is averaged across before its voxels are summed. That is many
+        times quicker. Each part comes with the indices of its samples. Other readouts stay whole.
+        """
+        kz = self.rows[:, K][:, 2]
+        order = np.argsort(kz)
+        steps = np.flatnonzero(np.diff(kz[order]) > STILL) + 1
+        if 0 < len(steps) < _MOST_LEVELS:
+            parts = [np.sort(part) for part in np.split(order, steps)]
+            if all(np.ptp(kz[part]) <= STILL for part in parts):
+                return [(part, self._part(part)) for part in parts]
+        return [(slice(None), self)]
+
+    def _part(self, samples: Ints) -> "ReadoutSegment":
+        band = self.band and Passband(hash((self.band.digest, samples.tobytes())), self.band.rows[samples])
+        return ReadoutSegment(self.rows[samples], band)
 
     @cached_property
     def sparse(self) -> Floats:

@@ -113,16 +113,18 @@ class Receiver:
         The voxels.
     coils
         The receive coils. Each voxel has the sensitivities at its centre, so each slice or band has its own.
+    axes
+        As in `Job`.
     longest
         The duration of the longest readout, s.
     """
 
-    def __init__(self, classes: VoxelClasses, coils: CoilArray, longest: float) -> None:
-        self.classes, self._voxels = classes, classes.voxels
+    def __init__(self, classes: VoxelClasses, coils: CoilArray, axes: Floats, longest: float) -> None:
+        self.classes, self._voxels, self._axes = classes, classes.voxels, axes
         voxels = self._voxels
         self._centres = (classes.index * voxels.size[:, None] + voxels.origin[:, None]).T
         # Conjugated here, because `simulate_analytic` conjugates the whole signal.
-        self._coils = np.conjugate(coils.sensitivities(self._centres).T, order="C")
+        self._coils = np.conjugate(coils.sensitivities(self._centres @ axes.T).T, order="C")
         self._tensors = (classes.examples.tensor * MULTIPLICITY).astype(np.float32)
         self._grid, self._filter = VoxelGrid(classes), VoxelFilter(voxels, classes.offset)
         self._rates = Rates(classes.offset, voxels.r2, voxels.r2_prime)
@@ -148,7 +150,8 @@ class Receiver:
         voxels, rates = self._voxels, self._rates
         far = np.abs(voxels.origin + self.classes.corners * voxels.size).max(axis=0) + voxels.size / 2
         fastest = np.abs(rates.offset).max() + rates.r2_prime.max()
-        return np.asarray(2 * np.pi * np.r_[fastest, far, np.abs(concomitant_shapes(far[None])[0])])
+        shapes = concomitant_shapes(far[None] @ np.abs(self._axes.T))[0]
+        return np.asarray(2 * np.pi * np.r_[fastest, far, np.abs(shapes)])
 
     def concomitant_k(self, moments: Floats) -> Floats:
         """Return the slope of the concomitant phase at the centroid, which dephases a voxel as k does.
@@ -165,7 +168,7 @@ class Receiver:
         """
         if not moments.any():
             return np.zeros((*moments.shape[:-1], 3))
-        ahead, behind = (concomitant_shapes(self._centroid + sign * np.eye(3)) for sign in (1, -1))
+        ahead, behind = (self._shapes(self._centroid + sign * np.eye(3)) for sign in (1, -1))
         return np.asarray(moments @ (ahead - behind).T / 2)
 
     def lead_factors(self, k: Floats, leads: Floats) -> Floats | Complexes:
@@ -287,20 +290,21 @@ class Receiver:
         )
         return np.asarray(np.exp(2j * np.pi * (rows[:, PHASE] + ripple @ self._mean_shapes)))
 
+    def _shapes(self, points: Floats) -> Floats:
+        return concomitant_shapes(points @ self._axes.T)
+
     @cached_property
     def _centroid(self) -> Floats:
         return np.asarray(np.average(self._centres, axis=0, weights=self._voxels.pd + 1e-30))
 
     @cached_property
     def _mean_shapes(self) -> Floats:
-        return np.asarray(
-            np.average(concomitant_shapes(self._centres), axis=0, weights=self._voxels.pd + 1e-30)
-        )
+        return np.asarray(np.average(self._shapes(self._centres), axis=0, weights=self._voxels.pd + 1e-30))
 
     def _make_table(self, concomitant_rate: tuple[float, ...]) -> RateTable:
         rates = self._rates
         if any(concomitant_rate):
-            rates = rates._replace(offset=rates.offset + concomitant_shapes(self._centres) @ concomitant_rate)
+            rates = rates._replace(offset=rates.offset + self._shapes(self._centres) @ concomitant_rate)
         return tabulate(rates, self._longest)
 
     def _make_basis(self, times: Alike, echo: float, concomitant_rate: tuple[float, ...]) -> Basis:
@@ -321,7 +325,7 @@ class Receiver:
         cycles = steps.astype(np.float32) @ self._grid.places + float(self._grid.middle @ state[K]) % 1
         cycles += self._single.offset * float(state[TAU])
         if state[CONCOMITANT].any():
-            cycles += concomitant_shapes(self._centres) @ state[CONCOMITANT]
+            cycles += self._shapes(self._centres) @ state[CONCOMITANT]
         decay = self._single.r2 * float(delay) + self._single.r2_prime * float(abs(state[TAU] + echo))
         return phasors(cycles, np.exp(-decay) * self._protons)
 

@@ -70,16 +70,19 @@ class AnalyticUnit:
         (readouts,) the indices of their spans.
     readouts
         Their samples as they really play.
-    species
-        What lies in the region.
+    slabs
+        What lies in each part of the region. A multiband shot sees several.
     coils
         The receive coils.
+    axes
+        As in `Job`.
     """
 
     spans: Ints
     readouts: list[SpanReadout]
-    species: list[Species]
+    slabs: list[list[Species]]
     coils: CoilArray
+    axes: Floats
 
 
 class _VisibleStates(NamedTuple):
@@ -88,7 +91,7 @@ class _VisibleStates(NamedTuple):
     Attributes
     ----------
     readouts, nodes
-        (n,) each state's readout within the unit, and its node in the EPG.
+        (n,) each state's segment within the unit, and its node in the EPG.
     share
         (n,) the most of its strength that can survive dephasing and decay to become signal.
     """
@@ -122,30 +125,50 @@ def run_unit(unit: AnalyticUnit) -> tuple[Ints, list[Complexes], float]:
         The share of M₀ below which states of the most abundant species were dropped.
     """
     made = {key: key[0].segment(key[1]) for key in {(each.train, each.band) for each in unit.readouts}}
-    segments = [made[each.train, each.band] for each in unit.readouts]
-    leads, longest = np.array([each.lead for each in unit.readouts]), max(key[0].times[-1] for key in made)
-    signals = [np.zeros((unit.coils.count, len(segment.rows)), np.complex64) for segment in segments]
+    wholes = [made[each.train, each.band] for each in unit.readouts]
+    parts = [(n, *level) for n, whole in enumerate(wholes) for level in whole.kz_levels]
+    sums = [np.zeros((unit.coils.count, len(segment.rows)), np.complex64) for *_, segment in parts]
+    owners, segments = np.array([n for n, *_ in parts]), [segment for *_, segment in parts]
+    tolerance = max((_add_slab(unit, slab, owners, segments, sums) for slab in unit.slabs), default=0.0)
+    if len(parts) == len(wholes):
+        return unit.spans, sums, tolerance
+    signals = [np.empty((unit.coils.count, len(whole.rows)), np.complex64) for whole in wholes]
+    for n, samples, _ in reversed(parts):
+        signals[n][:, samples] = sums.pop()
+    return unit.spans, signals, tolerance
+
+
+def _add_slab(
+    unit: AnalyticUnit,
+    slab: list[Species],
+    owners: Ints,
+    segments: list[ReadoutSegment],
+    sums: list[Complexes],
+) -> float:
+    """Add a slab's signal to the `sums` of `segments` of the readouts `owners`. Return its tolerance."""
+    leads = np.array([each.lead for each in unit.readouts])[owners]
+    longest = max(each.train.times[-1] for each in unit.readouts)
     tolerance, most_pd = 0.0, 0.0
-    for species in sorted(unit.species, key=lambda one: -one.voxels.pd.sum()):
+    for species in sorted(slab, key=lambda one: -one.voxels.pd.sum()):
         classes, pd = VoxelClasses(species.voxels, species.offset, species.responses), species.voxels.pd.sum()
-        probes = classes.probes()
+        probes, read_after = classes.probes(), species.read_after[owners]
         build = partial(build_graph, species.steps, probes, 1 / probes.rotations.shape[2])
         graph = build(tolerance * min(most_pd / pd, 10) if tolerance else TOLERANCE)
-        seen = _visible_states(graph, species, classes, leads, segments)
+        seen = _visible_states(graph, read_after, classes, leads, segments)
         if not tolerance:
             peak = seen.strongest(seen.share * graph.strength[seen.nodes], len(segments)) / len(probes.r1)
             wanted = max(_RELATIVE * float(np.percentile(peak, 25)), _FINEST)
             if graph.tolerance == TOLERANCE and wanted < TOLERANCE / 2:
                 graph = build(wanted)
-                seen = _visible_states(graph, species, classes, leads, segments)
+                seen = _visible_states(graph, read_after, classes, leads, segments)
             tolerance, most_pd = graph.tolerance, pd
         if len(seen.nodes):
-            with closing(Receiver(classes, unit.coils, longest)) as receiver:
+            with closing(Receiver(classes, unit.coils, unit.axes, longest)) as receiver:
                 for readouts, emission in _emissions(graph, seen, species.steps, receiver, leads, segments):
                     received = receiver.receive(emission, segments[readouts[0]])
                     for readout, signal in zip(readouts, received, strict=True):
-                        signals[readout] += signal
-    return unit.spans, signals, tolerance
+                        sums[readout] += signal
+    return tolerance
 
 
 def _emissions(
@@ -207,10 +230,10 @@ def _batches(kinds: Sequence[Hashable], phases: Floats) -> Iterator[Ints]:
 
 
 def _visible_states(
-    graph: PhaseGraph, species: Species, classes: VoxelClasses, leads: Floats, segments: list[ReadoutSegment]
+    graph: PhaseGraph, read_after: Ints, classes: VoxelClasses, leads: Floats, segments: list[ReadoutSegment]
 ) -> _VisibleStates:
     """Select the transverse states whose signal could exceed the graph's tolerance during their readout."""
-    starts, stops = graph.first_node[species.read_after + 1], graph.first_node[species.read_after + 2]
+    starts, stops = graph.first_node[read_after + 1], graph.first_node[read_after + 2]
     readouts = np.repeat(np.arange(len(segments)), stops - starts)
     nodes = np.arange(len(readouts)) + np.repeat(stops - np.cumsum(stops - starts), stops - starts)
     ends = np.array([segment.ends for segment in segments]) + leads[:, None, K]
@@ -218,8 +241,9 @@ def _visible_states(
     tau = graph.coordinates[nodes, TAU, None] + times
     unrefocused = np.maximum(tau[:, 0], -tau[:, 1]).clip(0)
     seen = _envelope(graph.coordinates[nodes, K], ends[readouts], classes).prod(axis=1)
-    seen *= np.exp(-species.voxels.r2.min() * times[:, 0] - species.voxels.r2_prime.min() * unrefocused)
-    kept = graph.transverse[nodes] & (seen * graph.strength[nodes] > graph.tolerance)
+    seen *= np.exp(-classes.voxels.r2.min() * times[:, 0] - classes.voxels.r2_prime.min() * unrefocused)
+    kept = np.flatnonzero(graph.transverse[nodes] & (seen * graph.strength[nodes] > graph.tolerance))
+    kept = kept[np.argsort(nodes[kept], kind="stable")]
     return _VisibleStates(readouts[kept], nodes[kept], seen[kept])
 
 

@@ -62,7 +62,7 @@ def _wanted(job: Job) -> float:
     timeline = job.timeline
     areas = timeline.per_block(lambda block: [g.area if g else 0.0 for g in block.gradients], float)
     wound = np.add.reduceat(areas, np.r_[0, timeline.pulse_positions])
-    cycles = (np.abs(wound) @ job.voxels.size).max()
+    cycles = (np.abs(wound @ job.voxels.axes) @ job.voxels.size).max()
     return float(np.clip(len(job.voxels) * np.clip(_PER_CYCLE * cycles, *_PER_BOX), _USUAL, _MOST))
 
 

@@ -47,9 +47,8 @@ class Extremes(NamedTuple):
     def of(cls, job: Job) -> "Extremes":
         """Find the bounds for a job's voxels."""
         voxels, offsets = job.voxels, off_resonance(job)
-        index = np.array([voxels.index.min(axis=0) - 0.5, voxels.index.max(axis=0) + 0.5])
         tail = _LORENTZ_WIDTHS * voxels.r2_prime.max() / (2 * np.pi)
-        box = np.c_[voxels.origin + index * voxels.size, [offsets.min() - tail, offsets.max() + tail]]
+        box = np.c_[voxels.bounds, [offsets.min() - tail, offsets.max() + tail]]
         rate = max(voxels.r1.max(), voxels.r2.max())
         return cls(box, float(voxels.b1.max()), float(rate), np.abs(voxels.tensor).max(axis=0))
 

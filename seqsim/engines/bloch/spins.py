@@ -78,7 +78,8 @@ class IsochromatPlacer:
 
     Importance is the proton density times a density along z that favours the slices. The voxels are lined up
     along a space-filling curve and cut into strata of equal importance, and each stratum gets one isochromat
-    at random. The weights undo the density along z, so the signal has no bias.
+    at random. The weights undo the density along z, so the signal has no bias. Here z is the last axis of
+    the voxels' grid, which lies along the slices' normal.
 
     There are two densities: for most tissue, and for that which is tipped everywhere, as fat is by its
     saturation. They lie end to end in one table, whose second half repeats the object's range of z.
@@ -86,7 +87,7 @@ class IsochromatPlacer:
 
     def __init__(self, job: Job) -> None:
         self._job, voxels = job, job.voxels
-        self._centres, self._offsets = voxels.centres, off_resonance(job)
+        self._centres, self._offsets = voxels.origin + voxels.index * voxels.size, off_resonance(job)
         faces = self._centres[:, 2] + np.array([[-0.5], [0.5]]) * voxels.size[2]
         z, tipped = np.linspace(faces.min(), faces.max(), _CELLS + 1), _tipped_everywhere(job, self._offsets)
         density = _slice_density(job, (z[1:] + z[:-1]) / 2)
@@ -116,7 +117,7 @@ class IsochromatPlacer:
         lorentz = np.tan(np.pi * (1 - _LORENTZ_TAIL) * u[2]) * voxels.r2_prime[rows] / (2 * np.pi)
         volume = self._mass[-1] / count * voxels.box_mm3 / voxels.size[2]
         weights = volume / self._density[np.searchsorted(self._z[1:-1], z)]
-        z -= self._lift[rows]
+        x, y, z = voxels.axes @ [x, y, z - self._lift[rows]]
         tissue = voxels.b1[rows], voxels.r1[rows], np.c_[voxels.r2[rows], voxels.tensor[rows]].T
         b1, r1, losses, root = (np.ascontiguousarray(a, np.float32) for a in (*tissue, self._root[rows].T))
         received = self._job.coil_array.sensitivities(np.c_[x, y, z]) * weights.astype(np.float32)
@@ -132,9 +133,9 @@ def _slice_density(job: Job, z: Floats) -> Floats:
     """
     density = np.full(len(z), _LEAST_DENSITY)
     for pulse in job.timeline.pulses.items:
-        gx, gy, gz = pulse.gradients.at(np.array([pulse.shape.centre * TICK]))[0]
+        gx, gy, gz = pulse.gradients.at(np.array([pulse.shape.centre * TICK]))[0] @ job.voxels.axes
         frequencies, tips, _ = spectrum(pulse.shape)
-        if gz and not (gx or gy) and tips.any():
+        if abs(gx) + abs(gy) < 1e-4 * abs(gz) and tips.any():
             density = np.maximum(density, np.interp(gz * z - pulse.frequency, frequencies, tips / tips.max()))
     return density
 
