@@ -14,6 +14,7 @@ from seqsim.core.units import TICK
 from seqsim.designer.context import Context
 from seqsim.designer.gradients import duration_of, pause
 from seqsim.designer.part import Part, blocks_of
+from seqsim.hardware.scanner import Scanner
 from seqsim.timeline import Block, Timeline
 
 _LISTS = ("interleaves", "reference", "reversed")
@@ -142,3 +143,7 @@ class Readout(Part, ABC):
     def _relaxations(self) -> Sequence[tuple[str, "Readout"]]:
         """Changes that would shorten TE, each with the words that describe it."""
         return ()
+
+    def _definitions(self, scanner: Scanner) -> dict[str, str]:
+        """What the Pulseq file must state for `scanner` to play this readout."""
+        return {}
