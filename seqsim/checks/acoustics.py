@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from seqsim.checks.blocks import first_played
 from seqsim.checks.findings import Fault
 from seqsim.checks.stretches import stretches
 from seqsim.core.arrays import Bools, Floats, Ints
@@ -40,7 +41,11 @@ def band_faults(timeline: Timeline, bands: Bands) -> Iterator[Fault]:
 
 
 def spacing_faults(timeline: Timeline, bands: Bands) -> Iterator[Fault]:
-    """Find echo trains whose spacing lies inside one of `bands`, each (low, high) in s."""
+    """Find echo trains whose spacing lies inside one of `bands`, each (low, high) in s.
+
+    Within one ADC event, such as a spiral's, the half-periods of each gradient count as the spacing.
+    """
+    yield from _half_period_faults(timeline, bands)
     positions = timeline.adcs.position
     middles = timeline.per_block(lambda b: (b.adc.delay + b.adc.end) / 2 if b.adc else 0, float)
     spacing = np.diff(timeline.starts[positions] + middles[positions]) * TICK
@@ -50,6 +55,20 @@ def spacing_faults(timeline: Timeline, bands: Bands) -> Iterator[Fault]:
             yield _fault(
                 positions[first] + 1, "the echo spacing", spacing[first] / MS, (low / MS, high / MS), "ms"
             )
+
+
+def _half_period_faults(timeline: Timeline, bands: Bands) -> Iterator[Fault]:
+    for number, block in first_played(timeline):
+        if not block.adc:
+            continue
+        times, gradients = block.corners()
+        for axis, values in zip("xyz", gradients.T, strict=True):
+            crossings = _zero_crossings(times.astype(float), values)
+            halves = np.diff(crossings[(crossings >= block.adc.delay) & (crossings <= block.adc.end)]) * TICK
+            for low, high in bands:
+                for first in _sustained(inside(halves, (low, high)))[:1]:
+                    what = f"the half-period of G{axis}"
+                    yield _fault(number, what, halves[first] / MS, (low / MS, high / MS), "ms")
 
 
 def _fault(number: int, what: str, value: float, band: tuple[float, float], unit: str) -> Fault:

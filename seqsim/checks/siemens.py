@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from seqsim.checks.findings import Fault
 from seqsim.hardware.scanner import Profile
-from seqsim.timeline import Block, Timeline
+from seqsim.timeline import ADC, Block, Timeline
 
 
 def sample_count_faults(firsts: Sequence[tuple[int, Block]], profile: Profile) -> Iterator[Fault]:
@@ -21,6 +21,48 @@ def sample_count_faults(firsts: Sequence[tuple[int, Block]], profile: Profile) -
             )
         if count != counts[0][1]:
             yield Fault(number, "the sample count (one for all ADC events)", count, counts[0][1], "")
+
+
+def segment_faults(firsts: Sequence[tuple[int, Block]], profile: Profile) -> Iterator[Fault]:
+    """Find ADC events that are too long for one segment, and cannot be cut into equal ones."""
+    for number, block in firsts:
+        if block.adc and _needs_segments(block.adc, profile) and not _segment_lengths(block.adc, profile):
+            what = (
+                f"the sample count (no cut into up to {profile.most_segments} equal segments gives a "
+                f"multiple of {profile.sample_divisor} samples on the gradient raster)"
+            )
+            yield Fault(number, what, block.adc.count, profile.segment_samples, "")
+
+
+def segment_length_faults(
+    timeline: Timeline, firsts: Sequence[tuple[int, Block]], profile: Profile
+) -> Iterator[Fault]:
+    """Find ADC events that need segments, whose length the definition MaxAdcSegmentLength does not give.
+
+    It must then be set at the console.
+    """
+    stated = timeline.numbers("MaxAdcSegmentLength")
+    length = float(stated[0]) if stated is not None and len(stated) else 0
+    for number, block in firsts:
+        if block.adc and _needs_segments(block.adc, profile):
+            lengths = _segment_lengths(block.adc, profile)
+            if lengths and length not in lengths:
+                what = f"the definition MaxAdcSegmentLength (for {block.adc.count} samples)"
+                yield Fault(number, what, length, lengths[0], "")
+
+
+def _needs_segments(adc: ADC, profile: Profile) -> bool:
+    return 0 < profile.segment_samples < adc.count
+
+
+def _segment_lengths(adc: ADC, profile: Profile) -> list[int]:
+    """Those that can be played, the longest first."""
+    lengths = (adc.count // n for n in range(1, profile.most_segments + 1) if not adc.count % n)
+    return [
+        n
+        for n in lengths
+        if n <= profile.segment_samples and not (n % profile.sample_divisor or n * adc.dwell % profile.raster)
+    ]
 
 
 def workaround_faults(timeline: Timeline) -> Iterator[Fault]:

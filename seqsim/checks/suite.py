@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from seqsim.checks import acoustics, blocks, ge, load, siemens
@@ -71,7 +72,10 @@ def _interpreter(
         advice = segments.advice_faults()
     else:
         dead_times = (fault for first in firsts for fault in blocks.dead_time_faults(*first, profile))
-        rules, advice = siemens.sample_count_faults(firsts, profile), siemens.workaround_faults(timeline)
+        rules = chain(siemens.sample_count_faults(firsts, profile), siemens.segment_faults(firsts, profile))
+        advice = chain(
+            siemens.workaround_faults(timeline), siemens.segment_length_faults(timeline, firsts, profile)
+        )
     *binding, advisory = (
         judged(name, faults, f"{profile.vendor} profile")
         for name, faults in zip(_INTERPRETER_CHECKS, (raster, dead_times, rules, advice), strict=True)

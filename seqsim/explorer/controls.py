@@ -11,7 +11,7 @@ from seqsim.explorer.tissues import DISC, OWN_TISSUE, TISSUES
 from seqsim.formats.builtins import builtins
 from seqsim.parts import EXCITATIONS
 
-_KINDS = {"EPI": "se-epi", "line scan": "line-scan"}
+_KINDS = {"EPI": "se-epi", "spiral": "se-spiral", "line scan": "line-scan"}
 _PREPARATIONS = {name.replace("-", " "): name for name in EXCITATIONS}
 _CROSS_TERMS = {
     "left as they are": (),

@@ -133,8 +133,10 @@ def _keys(source: LoadedProtocol, settings: Settings) -> dict[tuple[str, str], A
         tables[table] |= {key: None for key in keys if not settings.kept.get(key, True)}
     if not settings.kept.get("stimulation", True):
         tables["scanner"]["stimulation"] = "none"  # without the key, a preset's model would hold
-    for kind in READOUTS.keys() - {settings.kind}:
-        tables["readout"] |= dict.fromkeys(READOUTS[kind].table.model_fields)
+    own = READOUTS[settings.kind].table.model_fields
+    tables["readout"] |= {
+        key: None for kind in READOUTS.values() for key in kind.table.model_fields if key not in own
+    }
     return {(table, key): value for table, keys in tables.items() for key, value in keys.items()}
 
 

@@ -35,5 +35,6 @@ def pulseq_opts(scanner: Scanner, max_grad: float | None = None, max_slew: float
         rf_dead_time=profile.rf_dead_time / 1e9,
         rf_ringdown_time=profile.rf_ringdown / 1e9,
         adc_dead_time=profile.adc_dead_time / 1e9,
+        adc_samples_limit=profile.segment_samples,
         adc_samples_divisor=profile.sample_divisor,
     )

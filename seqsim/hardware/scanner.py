@@ -38,6 +38,9 @@ class Profile:
         Whether it plays the frequency offsets in ppm of format 1.5.
     adc_modulation
         Whether it takes the phase for each ADC sample of format 1.5.
+    segment_samples, most_segments
+        A longer ADC event is cut into equal segments of at most so many samples, and into at most so many.
+        0 where no limit is known.
     """
 
     vendor: str
@@ -51,12 +54,26 @@ class Profile:
     segment_gap: int = 0
     ppm_offsets: bool = False
     adc_modulation: bool = False
+    segment_samples: int = 0
+    most_segments: int = 0
 
 
 PROFILES = {
     # MATLAB Pulseq's EPI demos, which are written for Siemens, use both offsets in ppm and ADC modulation.
+    # The limits on segments are those of its calcAdcSeg.m.
     "siemens": Profile(
-        "siemens", 10_000, 1_000, 100, 100_000, 20_000, 10_000, 4, ppm_offsets=True, adc_modulation=True
+        "siemens",
+        10_000,
+        1_000,
+        100,
+        100_000,
+        20_000,
+        10_000,
+        4,
+        ppm_offsets=True,
+        adc_modulation=True,
+        segment_samples=8192,
+        most_segments=128,
     ),
     # The times are those of opts.m in HarmonizedMRI/pge2. Its converter, getdynamics.m in
     # HarmonizedMRI/PulCeq, takes one frequency in Hz and one phase from each event, and nothing else.

@@ -4,6 +4,7 @@ from seqsim.parts.epi import EPI, EPIKeys
 from seqsim.parts.keyed import KeyedExcitation, KeyedReadout
 from seqsim.parts.line_scan import LineScan, LineScanKeys
 from seqsim.parts.spin_echo import SpinEcho
+from seqsim.parts.spiral import Spiral
 from seqsim.parts.stimulated_echo import StimulatedEcho
 from seqsim.parts.twice_refocused import TwiceRefocused
 
@@ -13,7 +14,7 @@ EXCITATIONS: dict[str, type[KeyedExcitation]] = {
     "twice-refocused": TwiceRefocused,
 }
 """By `diffusion.preparation`."""
-READOUTS: dict[str, type[KeyedReadout]] = {"se-epi": EPI, "line-scan": LineScan}
+READOUTS: dict[str, type[KeyedReadout]] = {"se-epi": EPI, "se-spiral": Spiral, "line-scan": LineScan}
 """By `kind`."""
 
 
