@@ -1,5 +1,6 @@
 """`seqsim.compare`: several protocols on one phantom, at one noise level."""
 
+import copy
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -11,11 +12,14 @@ from matplotlib.figure import Figure
 
 from seqsim.api.arguments import checked
 from seqsim.api.design import Design
+from seqsim.api.fit import ModelName
 from seqsim.api.run import Run, carried_out, loaded
 from seqsim.api.simulate import Engine, Options
 from seqsim.core.errors import InputError
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MM, S_MM2
+from seqsim.estimator.agreement import difference_key, label
+from seqsim.estimator.models import MODELS
 from seqsim.figures.comparison import ComparedSlice, bars_figure, pictures_figure
 from seqsim.figures.style import save_figure
 from seqsim.formats.folder import output_folder, write_json
@@ -23,6 +27,7 @@ from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.planning import WHITE_MATTER_MD, predicted_precision
+from seqsim.planning.precision import adc_deviation
 from seqsim.reconstruction.grid import middle_slice
 from seqsim.reconstruction.shift import image_shift
 from seqsim.report import framed, render
@@ -42,7 +47,7 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `compare.json` holds: each protocol's times, SNR, image shift and precision."""
-        return {**self._settings, "protocols": [dict(row) for row in self._rows]}
+        return {**self._settings, "protocols": copy.deepcopy(self._rows)}
 
     def figure(self) -> Figure:
         """Return a Matplotlib figure with bars for TE, scan time, SNR, image shift and precision."""
@@ -53,6 +58,7 @@ class Comparison:
         return render(
             "compare.html",
             {"bars": self.figure(), "pictures": pictures_figure(self._pictures)},
+            judged={difference_key(n): label(n) for row in self._rows for n in MODELS[row["model"]].judged},
             **self.to_dict(),
         )
 
@@ -89,6 +95,7 @@ def compare(
     seed: int = 0,
     spins: int | None = None,
     executor: Executor | None = None,
+    model: ModelName | None = None,
 ) -> Comparison:
     """Run two or more protocols on one phantom. Nothing is written.
 
@@ -104,6 +111,8 @@ def compare(
         Of the first protocol. The noise that gives it holds for all. By default, each scanner's own noise.
     engine, seed, spins, executor
         As for `simulate`.
+    model
+        As for `run`.
 
     Returns
     -------
@@ -119,7 +128,7 @@ def compare(
     for source, ready in sources:
         if snr is None:
             options = replace(options, noise_density=source.scanner.noise_density)
-        run = carried_out(source, scanned, options, ready=ready)
+        run = carried_out(source, scanned, options, ready=ready, model=model)
         options = replace(options, snr=None, noise_density=run.simulation.to_dict()["noise_mm3_sqrt_s"])
         pictures.append(_picture(run))
         rows.append(_row(run, pictures[-1]))
@@ -129,16 +138,18 @@ def compare(
 def _picture(run: Run) -> ComparedSlice:
     z, grid = middle_slice(run.truth["pd"]), run.images._series.layout.grid
     unweighted = run.images.data[:, :, z, run.design.b_nominal.argmin()]
-    tensor = (run.fit["tensor"] * run._inside[..., None])[:, :, z]
+    name = "color_fa" if "color_fa" in run.fit.names else run.fit._model.judged[0]
+    fitted = (run.fit[name][:, :, z].T * run._inside[:, :, z].T).T
     return ComparedSlice(
-        run.design._source.name, grid, unweighted.copy(), tensor.copy(), run.truth["pd"][:, :, z].copy()
+        run.design._source.name, grid, unweighted.copy(), name, fitted, run.truth["pd"][:, :, z].copy()
     )
 
 
 def _row(run: Run, picture: ComparedSlice) -> dict[str, Any]:
     design, facts, grid = run.design, run.to_dict(), picture.grid
     b, snr = to_six(design.b_matrices)[: run.images.data.shape[3]] * S_MM2, facts["snr"]
-    precision = predicted_precision(b, snr) if snr else None
+    precision = predicted_precision(b, snr) if snr and facts["model"] == "tensor" else None
+    md = adc_deviation(b, snr) if snr and facts["model"] == "adc" else precision and precision.md
     return {
         "protocol": picture.name,
         "kind": design._solution.protocol.readout.name,
@@ -147,10 +158,11 @@ def _row(run: Run, picture: ComparedSlice) -> dict[str, Any]:
         "b_nominal_max": float(design.b_nominal.max()),
         **{key: getattr(design, key) for key in ("te_ms", "tr_ms", "duration_s", "limited_by")},
         "snr": snr,
+        **{key: facts[key] for key in ("model", "error_in_uniform_regions")},
         "shift_mm": (
             image_shift(picture.unweighted, picture.true_pd) * grid.fov / grid.shape[:2] / MM
         ).tolist(),
-        "predicted_md_sd_percent": precision and 100 * precision.md / WHITE_MATTER_MD,
+        "predicted_md_sd_percent": md and 100 * md / WHITE_MATTER_MD,
         "predicted_fa_sd": precision and precision.fa,
         "predicted_direction_sd_deg": precision and float(np.degrees(precision.direction)),
     }

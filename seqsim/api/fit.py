@@ -1,4 +1,4 @@
-"""`seqsim.fit`: tensors and their maps from simulated or real diffusion images."""
+"""`seqsim.fit`: a model and its maps from simulated or real diffusion images."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,43 +14,36 @@ from nibabel.spatialimages import SpatialImage
 from seqsim import estimator
 from seqsim.api.arguments import checked
 from seqsim.api.fit_input import DiffusionImages, File, FitInput, Mask, load_input
+from seqsim.api.fit_names import asked_maps, known, known_map, require_available, saved_maps, unit_of
 from seqsim.api.scheme import Scheme
 from seqsim.core.arrays import Array, Floats
-from seqsim.core.errors import InputError, suggest, warn
+from seqsim.core.errors import InputError, warn
 from seqsim.core.progress import working_on
-from seqsim.core.tensors import trace
-from seqsim.core.units import MM2_S
-from seqsim.estimator import MAPS, Flag, TensorFit
+from seqsim.core.units import S_MM2
+from seqsim.estimator.adc import ADCModel
 from seqsim.estimator.bootstrap import require_bootstrap
 from seqsim.estimator.fit import opposite_groups
+from seqsim.estimator.kurtosis import ELEMENTS
+from seqsim.estimator.model import Fitted, Model
+from seqsim.estimator.models import MODELS, model_for, require_method
+from seqsim.estimator.voxels import require_matching
 from seqsim.figures.maps import ellipsoid_figure, maps_figure
 from seqsim.figures.style import png_bytes, save_figure
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.nifti import left_handed, write_image
+from seqsim.schemes import tensor_fault
 
-DEFAULT_MAPS = ("tensor", "s0", "md", "ad", "rd", "fa", "v1", "color_fa", "flags")
-
-_DIRECT = ("md_direct", "sra_direct", "fa_direct")
-_BOOTSTRAP = ("md_sd", "ad_sd", "rd_sd", "fa_sd", "cone")
-_OF_NEIGHBOURS = ("li", "dsra", "dfa", "li_2d", "dsra_2d", "dfa_2d")
-_RESIDUAL = ("residuals", "noise")
-_FROM_SIGNAL = ("s0", "flags", "isotropic", *_RESIDUAL, "covariance", *_DIRECT, *_BOOTSTRAP)
-_NAMES = (*MAPS, *_FROM_SIGNAL)
-_UNITS = {
-    **{name: MM2_S**entry.power for name, entry in MAPS.items()},
-    **dict.fromkeys(("md_direct", "md_sd", "ad_sd", "rd_sd"), MM2_S),
-    "covariance": MM2_S**2,
-    "cone": np.radians(1),
-}
 _TENSOR_ORDERS = {"mrtrix": [0, 1, 2, 3, 4, 5], "fsl": [0, 3, 4, 1, 5, 2], "dipy": [0, 3, 1, 4, 5, 2]}
+_COMPUTED_B = 10, 20_000  # s/mm²
 
 Method = Literal["wls", "ols", "nlls", "seven", "pairs"]
+ModelName = Literal["tensor", "adc", "ivim", "dki"]
 TensorOrder = Literal["mrtrix", "fsl", "dipy"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Fitted diffusion tensors, as `seqsim.fit` returns them. `result["fa"]` computes any map by name.
+    """A fitted model, as `seqsim.fit` returns it. `result["fa"]` computes any map by name.
 
     Attributes
     ----------
@@ -60,7 +53,8 @@ class Fit:
 
     names: tuple[str, ...]
     _input: FitInput
-    _fit: TensorFit
+    _model: Model
+    _fit: Fitted
     _settings: dict[str, Any]
     _errors: dict[str, Floats]
 
@@ -123,30 +117,37 @@ class Fit:
         -------
         dict
             The inputs and settings, the number of `volumes` used, the indices of the `left_out_volumes`,
-            `fitted_voxels`, `flagged_voxels` for each flag, and `median_md_mm2_s` and `median_fa` of the
-            fitted voxels.
+            `fitted_voxels`, `flagged_voxels` for each flag, and the medians of the fitted voxels, such as
+            `median_md_mm2_s` and `median_fa`.
         """
-        fitted, flags = self._fit.fitted, self._fit.flags
+        fitted, flags, model = self._fit.fitted, self._fit.flags, self._model
+        medians = {
+            f"median_{name}{'_mm2_s' * model.powers[name]}": (
+                float(np.median(self._map(name)[fitted])) if fitted.any() else None
+            )
+            for name in model.judged
+            if name != "v1"
+        }
         return {
             **self._settings,
             "volumes": self._input.data.shape[3],
             "left_out_volumes": list(self._input.left_out),
             "fitted_voxels": int(fitted.sum()),
             "flagged_voxels": {
-                str(flag.name).lower(): int(np.count_nonzero(flags & flag.value)) for flag in Flag
+                str(flag.name).lower(): int(np.count_nonzero(flags & flag.value)) for flag in model.flags
             },
-            "median_md_mm2_s": float(np.median(self._map("md")[fitted])) if fitted.any() else None,
-            "median_fa": float(np.median(self._map("fa")[fitted])) if fitted.any() else None,
+            **medians,
         }
 
     def figure(self) -> Figure:
-        """Plot S0, MD, FA and colour-coded FA in the central slice.
+        """Plot S0 and the main maps in the central slice: for a tensor MD, FA and colour-coded FA.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return maps_figure(self._fit.tensor, self._fit.s0, self.affine)
+        maps = {name: self._map(name) for name in self._model.shown}
+        return maps_figure(maps, self._fit.s0, self.affine, self._settings)
 
     def ellipsoids(self) -> Figure:
         """Plot the diffusion ellipsoids of the central slice.
@@ -155,7 +156,9 @@ class Fit:
         -------
         matplotlib.figure.Figure
         """
-        return ellipsoid_figure(self._fit.tensor, self._fit.s0, self.affine)
+        return ellipsoid_figure(
+            self._fit.maps[known_map("tensor", type(self._model))], self._fit.s0, self.affine
+        )
 
     @checked
     def save(self, folder: str | PathLike[str], *, tensor_order: TensorOrder = "mrtrix") -> None:
@@ -189,7 +192,8 @@ class Fit:
             As for `save`.
         """
         folder = Path(folder)
-        order = _TENSOR_ORDERS[_known(tensor_order, tuple(_TENSOR_ORDERS), "tensor order")]
+        require_tensor_order(self._model.name, tensor_order)
+        order = _TENSOR_ORDERS[known(tensor_order, tuple(_TENSOR_ORDERS), "tensor order")]
         for name in self.names:
             if name == "ellipsoids":
                 save_figure(self.ellipsoids(), folder / "ellipsoids.png")
@@ -199,42 +203,38 @@ class Fit:
                     image, affine = left_handed(image, affine)
                 write_image(folder / f"{name}.nii.gz", image, affine)
         save_figure(self.figure(), folder / "maps.png")
-        elements = [("xx", "yy", "zz", "xy", "xz", "yz")[index] for index in order]
-        write_json(
-            folder / "fit.json", self.to_dict() | {"tensor_elements": elements, "tensor_axes": "world"}
-        )
+        facts = self.to_dict()
+        if "tensor" in self.names:
+            elements = [("xx", "yy", "zz", "xy", "xz", "yz")[index] for index in order]
+            facts |= {"tensor_elements": elements, "tensor_axes": "world"}
+        if "kurtosis_tensor" in self.names:
+            facts["kurtosis_elements"] = list(ELEMENTS)
+        write_json(folder / "fit.json", facts)
 
     def _map(self, name: str) -> Array:
         """A map with three spatial axes, in the user's units."""
-        name = _known(name, _NAMES)
-        _require_neighbours([name], self._input)
-        image = self._fit.maps[name] if name in MAPS else self._from_signal(name)
-        return image / _UNITS[name] if name in _UNITS else image
-
-    def _from_signal(self, name: str) -> Array:
-        data, b, fit = self._input.data, self._input.b, self._fit
-        if name in _BOOTSTRAP:
-            _require_bootstrapped([name], bool(self._errors))
-            return self._errors[name]
-        if name in _RESIDUAL:
-            return self._residuals[_RESIDUAL.index(name)]
-        if name in _DIRECT:
-            return estimator.direct_maps(data, b, fit.fitted)[name]
-        if name == "covariance":
-            rows, columns = np.triu_indices(6)
-            return estimator.estimated_covariance(data, b, fit, self._settings["method"] == "ols")[
-                ..., rows, columns
-            ]
-        if name == "isotropic":
-            return np.asarray(fit.s0 * np.exp(-trace(b).max() * np.maximum(fit.md, 0)))
-        return {"s0": fit.s0, "flags": fit.flags}[name].copy()
+        model, fit = self._model, self._fit
+        name = known_map(name, type(model))
+        require_available([name], type(model), bool(self._errors), self._input)
+        if name in ("s0", "flags"):
+            return (fit.s0 if name == "s0" else fit.flags).copy()
+        if name in ("residuals", "noise"):
+            return self._residuals[name == "noise"]
+        if name in model.of_signal:
+            image = model.signal_map(name, self._input.data, fit, self._settings["method"])
+        else:
+            image = self._errors[name] if name in model.errors else fit.maps[name]
+        return image / unit_of(name, type(model))
 
     @cached_property
     def _residuals(self) -> tuple[Floats, Floats]:
-        return estimator.residuals(self._input.data, self._input.b, self._fit)
+        return self._model.residuals(self._input.data, self._fit)
 
     def __repr__(self) -> str:
-        return f"<Fit of {' × '.join(map(str, self._fit.s0.shape))} voxels by {self._settings['method']}>"
+        model = "" if self._model.name == "tensor" else f", {self._model.name}"
+        return (
+            f"<Fit of {' × '.join(map(str, self._fit.s0.shape))} voxels by {self._settings['method']}{model}>"
+        )
 
     def _repr_png_(self) -> bytes:
         return png_bytes(self.figure())
@@ -256,8 +256,10 @@ def fit(
     bootstrap: Literal["wild", "repetition"] | None = None,
     samples: int | None = 200,
     seed: int | None = 0,
+    model: ModelName = "tensor",
+    computed_b_s_mm2: float | None = None,
 ) -> Fit:
-    """Fit a diffusion tensor in each voxel. Nothing is written.
+    """Fit a diffusion tensor, or another model, in each voxel. Nothing is written.
 
     Give `bval` with `bvec`, or `bmatrix`, or `table`. For a NIfTI file they are looked for beside it.
 
@@ -290,76 +292,90 @@ def fit(
     method
         Weighted ("wls"), ordinary ("ols") or non-linear ("nlls") least squares, the closed form for seven
         images ("seven"), or a fit to the geometric means of opposite directions ("pairs").
+        "seven" is for the tensor alone, and "pairs" is not for IVIM.
     maps
-        What to save beside the usual maps: names, "ellipsoids", or "all" that the tensor alone gives.
+        What to save beside the usual maps: names, "ellipsoids", or "all" that the parameters alone give.
     bootstrap
         Resample the residuals ("wild") or the repeated volumes ("repetition"), for standard errors and the
         cone of uncertainty.
     samples, seed
         The number of bootstrap samples, and their random seed. Only a bootstrap needs them.
+    model
+        The "tensor"; the "adc", with a trace-weighted and a computed image; f, D and D* of "ivim"; or the
+        tensor and the kurtosis of "dki".
+    computed_b_s_mm2
+        The b of the image that "adc" computes. By default twice the highest shell's.
 
     Returns
     -------
     Fit
         It gives each map by name, in mm²/s and world axes.
     """
-    asked = _asked_maps(maps, bootstrap is not None)
+    require_method(model, method)
+    _require_computed_b(model, computed_b_s_mm2)
+    asked = asked_maps(maps, MODELS[model], bootstrap is not None)
     tables = {"bval": bval, "bvec": bvec, "bmatrix": bmatrix, "table": table}
     with working_on("Reading the images"):
         scan = load_input(images, tables, [exclude] if isinstance(exclude, int) else exclude, bvalue_scaling)
-    names = _saved_maps(asked, scan, bootstrap is not None)
+    chosen = _model_of(scan, model)
+    names = saved_maps(asked, MODELS[model], bootstrap is not None, scan)
     inside = None if mask is None else scan.region(mask, "The mask")
     if method == "pairs" and scan.table is not None:
         opposite_groups(scan.b, scan.table.directions)
     if bootstrap is not None:
         if samples is None or seed is None:
             raise InputError("A bootstrap needs whole numbers for samples and seed, not None.")
-        require_bootstrap(scan.b, bootstrap, samples, seed)
-    fitted, errors = estimator.fit_tensor(scan.data, scan.b, method, inside), {}
-    if not fitted.fitted.any():
-        warn("No voxel could be fitted: none has enough positive, finite samples. Every map is zero.")
+        require_bootstrap(scan.b, bootstrap, samples, seed, chosen.unknowns)
     settings: dict[str, Any] = dict(scan.sources)
     settings |= {"mask": None if mask is None else str(mask) if isinstance(mask, str | PathLike) else "array"}
     settings |= {"exclude": np.atleast_1d(exclude).tolist(), "bvalue_scaling": bvalue_scaling}
-    settings |= {"method": method, "bootstrap": bootstrap, "samples": None, "seed": None}
+    settings |= {"model": model, "method": method, "bootstrap": bootstrap, "samples": None, "seed": None}
+    if model == "adc":
+        chosen = adc = ADCModel(scan.b, computed_b_s_mm2 and computed_b_s_mm2 * S_MM2)
+        settings |= {
+            "trace_weighted_b_s_mm2": adc.shell_b / S_MM2,
+            "computed_dwi_b_s_mm2": adc.computed_b / S_MM2,
+        }
+    fitted, errors = chosen.fit(scan.data, method, inside), {}
+    if not fitted.fitted.any():
+        warn("No voxel could be fitted: none has enough positive, finite samples. Every map is zero.")
     if bootstrap is not None and samples is not None and seed is not None:
-        errors = estimator.bootstrap_errors(
-            scan.data, scan.b, fitted, method=method, kind=bootstrap, samples=samples, seed=seed
+        errors = chosen.bootstrap(
+            scan.data, fitted, method=method, kind=bootstrap, samples=samples, seed=seed
         )
         settings |= {"samples": samples, "seed": seed}
-    return Fit(names, scan, fitted, settings, errors)
+    return Fit(names, scan, chosen, fitted, settings, errors)
 
 
-def _asked_maps(maps: str | Sequence[str], bootstrapped: bool) -> list[str]:
-    words = (maps if isinstance(maps, str) else " ".join(maps)).replace(",", " ").split()
-    asked = [_known(word, (*_NAMES, "ellipsoids", "all")) for word in words]
-    _require_bootstrapped(asked, bootstrapped)
-    return asked
+def require_tensor_order(model: str, order: str) -> None:
+    """Refuse another order than the usual one for a model that has no tensor."""
+    if order != "mrtrix" and "tensor" not in MODELS[model].powers:
+        raise InputError(
+            f"The model '{model}' has no tensor, so a tensor order does not apply. Leave it out."
+        )
 
 
-def _saved_maps(asked: list[str], scan: FitInput, bootstrapped: bool) -> tuple[str, ...]:
-    _require_neighbours(asked, scan)
-    if "all" in asked:
-        possible = [name for name in MAPS if len(scan.shape) > 1 or name not in _OF_NEIGHBOURS]
-        asked = [*possible, "isotropic", "ellipsoids", *(name for name in asked if name != "all")]
-    return tuple(dict.fromkeys([*DEFAULT_MAPS, *asked, *(_BOOTSTRAP if bootstrapped else ())]))
+def direction_fault(model: str, directions: Floats) -> str | None:
+    """Name the rule that (N, 3) directions break, if the model is the tensor and they cannot give it."""
+    fault = tensor_fault(directions) if model == "tensor" else None
+    return fault and f"these directions cannot give a tensor: {fault}."
 
 
-def _require_neighbours(names: Sequence[str], scan: FitInput) -> None:
-    for name in names:
-        if name in _OF_NEIGHBOURS and len(scan.shape) < 2:
-            raise InputError(
-                f"The map '{name}' compares neighbours in a slice, so it needs two spatial axes."
-            )
+def _model_of(scan: FitInput, name: str) -> Model:
+    require_matching(scan.data, scan.b, None)
+    table = scan.table
+    fault = None if table is None else direction_fault(name, table.directions * table.weighted[:, None])
+    model = model_for(name, scan.b, scan.place, fault)
+    if caveat := model.caveat():
+        warn(f"{scan.place or 'The images'}: {caveat}")
+    return model
 
 
-def _require_bootstrapped(names: Sequence[str], bootstrapped: bool) -> None:
-    for name in names:
-        if name in _BOOTSTRAP and not bootstrapped:
-            raise InputError(f"The map '{name}' needs a bootstrap: 'wild' or 'repetition'.")
-
-
-def _known(name: str, known: Sequence[str], what: str = "map") -> str:
-    if name.lower() not in known:
-        raise InputError(f"There is no {what} '{name}'. {suggest(name, known)}")
-    return name.lower()
+def _require_computed_b(model: str, b: float | None) -> None:
+    if b is None:
+        return
+    if model != "adc":
+        raise InputError(f"computed_b_s_mm2 (--computed-b) applies to the model 'adc', not to '{model}'.")
+    least, most = _COMPUTED_B
+    if not least <= b <= most:
+        raise InputError(f"computed_b_s_mm2 (--computed-b) must be {least} to {most:,} s/mm², not {b:g}.")

@@ -11,7 +11,7 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 
 from seqsim.api.arguments import as_array
-from seqsim.api.fit_tables import b_matrices_from, describe, require_unscaled, with_files_beside
+from seqsim.api.fit_tables import b_matrices_from, describe, place_of, require_unscaled, with_files_beside
 from seqsim.api.fit_volumes import included, rows_for
 from seqsim.core.arrays import Array, Bools, Floats, Ints
 from seqsim.core.errors import InputError
@@ -62,6 +62,8 @@ class FitInput:
         The indices of the volumes that were given and are not in `data`.
     reconstructed
         Whether `seqsim.recon` made the images. Their maps are then written on the grid of its files.
+    place
+        What messages call the table, if one was given.
     """
 
     data: Array
@@ -72,6 +74,7 @@ class FitInput:
     table: Table | None = None
     left_out: tuple[int, ...] = ()
     reconstructed: bool = False
+    place: str = ""
 
     def region(self, source: Mask, role: str) -> Bools:
         """Return the (X, Y, Z) non-zero voxels of a mask on this grid. Messages call it `role`."""
@@ -141,7 +144,8 @@ def load_input(
     if b.ndim > 2:
         b = np.expand_dims(b, tuple(axis - 1 for axis in added))
     sources |= {role: describe(given) for role, given in tables.items()}
-    return _only(kept, FitInput(np.expand_dims(data, added), data.shape[:-1], affine, b, sources, table))
+    scan = FitInput(np.expand_dims(data, added), data.shape[:-1], affine, b, sources, table)
+    return _only(kept, replace(scan, place=place_of(tables)))
 
 
 def _only(kept: Ints, scan: FitInput) -> FitInput:

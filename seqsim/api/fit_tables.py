@@ -22,7 +22,7 @@ from seqsim.formats.tables.checks import SCALING_OPTION
 from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.fsl import fsl_axes, fsl_entries
 from seqsim.formats.tables.rows import parse_rows, table_text
-from seqsim.schemes import Table, require_tensor
+from seqsim.schemes import Table
 
 
 def with_files_beside(given: dict[str, Any], stem: Path) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def b_matrices_from(
     """
     if set(given) <= {"bval"} or set(given) == {"bvec"}:
         raise InputError(f"{name} has no b-values of its own. Give bval with bvec, or bmatrix, or table.")
-    place = " with ".join(role if isinstance(s, np.ndarray) else describe(s) for role, s in given.items())
+    place = place_of(given)
     kept = included(data.shape[-1], exclude)
     if "bmatrix" in given:
         require_unscaled(scaling, place)
@@ -93,8 +93,12 @@ def b_matrices_from(
     entries = entries.take(rows_for(kept, len(entries), data.shape, name, place))
     table, kept = measured(entries, data, kept, scaling, place)
     assert table.b is not None
-    require_tensor(table.directions * table.weighted[:, None], place)
     return outer(table.directions) * table.b[:, None], table, kept
+
+
+def place_of(given: dict[str, Any]) -> str:
+    """Return what messages call the tables that were given."""
+    return " with ".join(role if isinstance(s, np.ndarray) else describe(s) for role, s in given.items())
 
 
 def require_unscaled(scaling: bool, place: str) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,19 +15,22 @@ import numpy as np
 from seqsim.api import design, recon, simulate
 from seqsim.api.arguments import checked
 from seqsim.api.design import Design, designed
-from seqsim.api.fit import Fit, Method, fit
+from seqsim.api.fit import Fit, Method, ModelName, direction_fault, fit
 from seqsim.api.recon import Images
+from seqsim.api.run_truth import ModelTruth, model_truth
 from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Engine, Options, Simulation, simulated
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.progress import working_on
-from seqsim.core.tensors import to_six
+from seqsim.core.tensors import outer, to_six
 from seqsim.core.units import MM2_S, S_MM2
-from seqsim.estimator import TensorMaps, fit_tensor
-from seqsim.estimator.agreement import summary
+from seqsim.estimator import TensorMaps
+from seqsim.estimator.agreement import difference_key, differences, label, summary
+from seqsim.estimator.model import Maps
+from seqsim.estimator.models import model_for, require_method
 from seqsim.figures.b_values import b_value_figure
-from seqsim.figures.images import bias_figure, maps_beside_truth
+from seqsim.figures.images import bias_figure, g_factor_figure, maps_beside_truth
 from seqsim.formats.bids import write_bids, write_images
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.nifti import left_handed, write_image
@@ -36,13 +40,11 @@ from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_pr
 from seqsim.formats.pulseq.read import SeqFile
 from seqsim.pathways import Echo, find_echoes
 from seqsim.phantom.phantom import Phantom
-from seqsim.phantom.truth import Truth, truth_on_grid
 from seqsim.reconstruction.grid import middle_slice
 from seqsim.reconstruction.log import NotAnImageError
 from seqsim.reconstruction.series import require_room
 from seqsim.reconstruction.sorting import ImageLayout, lay_out
 from seqsim.report import framed, render
-from seqsim.schemes import require_tensor
 
 FILES = (
     *design.FILES,
@@ -74,29 +76,33 @@ class Run:
     images
         The images that are reconstructed from that signal.
     fit
-        The tensors that are fitted to those images with the true b-matrices.
+        The model that is fitted to those images with the true b-matrices.
     """
 
     design: Design
     simulation: Simulation
     images: Images
     fit: Fit
+    _notes: tuple[str, ...] = ()
 
     @cached_property
     def truth(self) -> dict[str, Floats]:
         """The phantom on the images' grid, as arrays (x, y, z) by name.
 
         They are "pd", "md" (mm²/s), "fa", "b0_hz" and "uniform", which is 1 far from any edge. "tensor"
-        (mm²/s) has a last axis of xx, yy, zz, xy, xz, yz, and "v1" one of x, y, z.
+        (mm²/s) has a last axis of xx, yy, zz, xy, xz, yz, and "v1" one of x, y, z. Other models than the
+        tensor add their own maps, such as "adc", "f" or "mk".
         """
-        truth = self._truth
-        maps = TensorMaps(truth.tensor / MM2_S)
+        truth, model = self._truth, self.fit._model
+        maps = TensorMaps(truth.mean.tensor / MM2_S)
         named = {name: maps[name] for name in ("md", "fa", "v1")}
+        own = {n: truth.maps[n] / MM2_S ** model.powers[n] for n in model.judged if n not in named}
         return {
-            "pd": truth.pd,
+            "pd": truth.mean.pd,
             "tensor": maps.tensor,
             **named,
-            "b0_hz": truth.b0,
+            **own,
+            "b0_hz": truth.mean.b0,
             "uniform": truth.uniform.astype(float),
         }
 
@@ -106,32 +112,51 @@ class Run:
 
     @cached_property
     def _facts(self) -> dict[str, Any]:
-        tensor, facts = self.fit["tensor"] * MM2_S, self.simulation.to_dict()
+        facts, pd, inside = self.simulation.to_dict(), self._truth.mean.pd, self._inside
         return {
             "protocol": self.design._source.name,
             **{key: facts[key] for key in ("phantom", "engine", "seed", "snr")},
-            "error_in_uniform_regions": summary(
-                tensor, self._truth.tensor, self._truth.uniform & self._inside
-            ),
-            "error_in_object": summary(
-                tensor, self._truth.tensor, (self._truth.pd > 0.3 * self._truth.pd.max()) & self._inside
-            ),
-            "nominal_b_bias": summary(self._nominal, tensor, self._inside),
+            "model": self.fit._model.name,
+            "notes": list(self._notes),
+            "error_in_uniform_regions": summary(self._errors, self._truth.uniform & inside),
+            "error_in_object": summary(self._errors, (pd > 0.3 * pd.max()) & inside),
+            "nominal_b_bias": summary(self._bias, inside),
         }
 
     def report(self) -> str:
         """Return the report as the text of one self-contained HTML page."""
-        grid, inside = self.images._series.layout.grid, self._inside
-        z, tensor = middle_slice(self.fit["s0"] * inside), self.fit["tensor"] * MM2_S
+        grid, inside, model = self.images._series.layout.grid, self._inside, self.fit._model
+        z, g_factor = middle_slice(self.fit["s0"] * inside), self.images.g_factor
+
+        def sliced(maps: Maps, names: Sequence[str], where: Bools) -> dict[str, Floats]:
+            images = {name: maps["color_fa" if name == "v1" else name][:, :, z] for name in names}
+            return {name: (image.T * where[:, :, z].T).T for name, image in images.items()}
+
+        def shown(errors: dict[str, Floats], names: Sequence[str], where: Bools) -> dict[str, Floats]:
+            return {n: np.where(where[:, :, z], errors[difference_key(n)][:, :, z], np.nan) for n in names}
+
         figures = {
             "diagram": self.design.figure(),
             "b_values": b_value_figure(
                 self.design._solution.nominal_b / S_MM2, to_six(self.design.b_matrices)
             ),
             "images": self.images.figure(),
-            "maps": maps_beside_truth(tensor[:, :, z], self._truth.tensor[:, :, z], inside[:, :, z], grid),
-            "bias": bias_figure(self._nominal[:, :, z], tensor[:, :, z], inside[:, :, z], grid),
+            "bias": bias_figure(shown(self._bias, model.judged, inside), grid),
         }
+        filled = np.asarray(self._truth.mean.tensor.any(axis=-1))
+        for key, names in (("maps", model.judged[:3]), ("more_maps", model.judged[3:])):
+            if names:
+                fitted, true = (
+                    sliced(self.fit._fit.maps, names, inside),
+                    sliced(self._truth.maps, names, filled),
+                )
+                figures[key] = maps_beside_truth(
+                    fitted, true, shown(self._errors, names, inside & filled), grid
+                )
+        if "trace_weighted" in model.shown:
+            figures["weighted"] = self.fit.figure()
+        if g_factor is not None:
+            figures["g_factor"] = g_factor_figure(g_factor, inside, grid)
         return render(
             "run.html",
             figures,
@@ -140,6 +165,9 @@ class Run:
             simulation=self.simulation.to_dict(),
             shape=self.images.data.shape,
             slice_mm=grid.slices[z] * 1e3,
+            normal=(grid.axes[:, 2].round(3) + 0.0).tolist(),
+            judged={difference_key(name): label(name) for name in model.judged},
+            g_factor=None if g_factor is None else np.percentile(g_factor[inside], [50, 99]),
         )
 
     @checked
@@ -180,16 +208,12 @@ class Run:
             write_image(folder / "truth" / f"{name}.nii.gz", *left_handed(image, self.images.affine))
 
     @cached_property
-    def _truth(self) -> Truth:
-        grid = self.images._series.layout.grid
-        centres = grid.positions(0), grid.positions(1), grid.slices
-        return truth_on_grid(
-            self.simulation._voxels,
-            centres,
-            np.array([*(grid.fov / grid.matrix), grid.thickness]),
-            grid.interpolation,
-            grid.axes,
-        )
+    def _truth(self) -> ModelTruth:
+        return model_truth(self.fit._model.name, self.simulation._voxels, self.images._series.layout.grid)
+
+    @cached_property
+    def _errors(self) -> dict[str, Floats]:
+        return differences(self.fit._fit.maps, self._truth.maps, self.fit._model.judged)
 
     @cached_property
     def _inside(self) -> Bools:
@@ -198,12 +222,12 @@ class Run:
         return np.asarray(image > _OBJECT * np.percentile(image[image >= image.mean()], 90))
 
     @cached_property
-    def _nominal(self) -> Floats:
-        """The tensors that the same images give when the protocol's b is believed."""
-        b = self.design._solution.nominal_b[: self.images.data.shape[3]]
-        return fit_tensor(
-            self.images.data, b, self.fit._settings["method"], self._inside, "Fitting with nominal b"
-        ).tensor
+    def _bias(self) -> dict[str, Floats]:
+        """How the maps of the same images change when the protocol's b is believed."""
+        model = type(self.fit._model)(self.design._solution.nominal_b[: self.images.data.shape[3]])
+        method = self.fit._settings["method"]
+        nominal = model.fit(self.images.data, method, self._inside, "Fitting with nominal b")
+        return differences(nominal.maps, self.fit._fit.maps, model.judged)
 
     def __repr__(self) -> str:
         return f"<Run of {self.design._source.name} on {self.simulation.to_dict()['phantom']}>"
@@ -224,8 +248,9 @@ def run(
     spins: int | None = None,
     method: Method = "wls",
     executor: Executor | None = None,
+    model: ModelName | None = None,
 ) -> Run:
-    """Design a protocol, simulate its exported file, reconstruct, and fit tensors. Nothing is written.
+    """Design a protocol, simulate its exported file, reconstruct, and fit a model. Nothing is written.
 
     Parameters
     ----------
@@ -242,6 +267,8 @@ def run(
         As for `simulate`.
     method
         As for `fit`.
+    model
+        As for `fit`. By default the tensor, or "adc" if the directions give none.
 
     Returns
     -------
@@ -252,7 +279,7 @@ def run(
         source, ready = loaded(protocol, overrides)
         options = replace(options, noise_density=source.scanner.noise_density)
         scanned = load_phantom(source.phantom if phantom is None else phantom)
-    return carried_out(source, scanned, options, method, ready)
+    return carried_out(source, scanned, options, method, ready, model)
 
 
 def loaded(
@@ -270,16 +297,20 @@ def carried_out(
     options: Options,
     method: Method = "wls",
     ready: Design | None = None,
+    model: ModelName | None = None,
 ) -> Run:
     with working_on("Choosing the directions"):
         protocol, geometry = source.protocol, source.protocol.geometry
     b = protocol.diffusion.b[: len(protocol.diffusion.b) - protocol.diffusion.reversed_b0]
-    require_tensor(protocol.diffusion.directions, source.name)
+    directions = protocol.diffusion.directions[: len(b)]
     if b.min() > 0.9 * b.max():
         raise InputError(f"{source.name}: one b-value cannot tell S0 from MD. Set b0_volumes to 1 or more.")
+    if "encoding" not in source.parts:
+        _chosen(model, method, source.name, outer(directions) * b[:, None], directions)
     require_room(math.prod(geometry.matrix) * protocol.interpolation**2 * geometry.slices, len(b))
     with working_on("Designing"):
         sequence = ready or designed(source)
+    model, notes = _chosen(model, method, source.name, sequence._solution.nominal_b[: len(b)], None)
     with working_on("Reading the exported file"):
         file, scanner = load_sequence(sequence, None)
     with working_on("Sorting the echoes into images"):
@@ -287,7 +318,20 @@ def carried_out(
     simulation = simulated(file, scanner, phantom, options, sorted_)
     images = recon.recon(simulation)
     _warn_of_faint_volumes(simulation, images)
-    return Run(sequence, simulation, images, fit(images, method=method))
+    return Run(sequence, simulation, images, fit(images, method=method, model=model), notes)
+
+
+def _chosen(
+    asked: ModelName | None, method: Method, name: str, b: Floats, directions: Floats | None
+) -> tuple[ModelName, tuple[str, ...]]:
+    """The model for nominal b-matrices, and a note if it was not asked for. Others are refused here."""
+    model: ModelName = asked or ("tensor" if np.linalg.matrix_rank(b, rtol=1e-3) == 6 else "adc")
+    require_method(model, method)
+    model_for(model, b, name, None if directions is None else direction_fault(model, directions)).solver(
+        method
+    )
+    note = "The directions give no tensor, so the model 'adc' was fitted."
+    return model, (note,) * (asked is None and model == "adc")
 
 
 def _warn_of_faint_volumes(simulation: Simulation, images: Images) -> None:
@@ -304,12 +348,8 @@ def _warn_of_faint_volumes(simulation: Simulation, images: Images) -> None:
 
 
 def _sorted(sequence: Design, file: SeqFile) -> tuple[list[Echo], ImageLayout]:
-    """Sort the echoes into images. What cannot be reconstructed or fitted is refused before simulating."""
-    name, b = sequence._source.name, sequence._solution.nominal_b
-    if np.linalg.matrix_rank(b, 1e-3 * b.max()) < 6:
-        raise InputError(
-            f"{name}: the b-tensors of this encoding cannot give a diffusion tensor. Use `simulate`."
-        )
+    """Sort the echoes into images. What cannot be reconstructed is refused before simulating."""
+    name = sequence._source.name
     try:
         echoes = find_echoes(file.timeline)
         return echoes, lay_out(file.timeline, echoes)

@@ -5,6 +5,7 @@ from pathlib import Path
 from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
     EngineOption,
+    ModelOption,
     OutputOption,
     SchedulerOption,
     SeedOption,
@@ -21,6 +22,7 @@ def compare(
     snr: float | None = None,
     seed: SeedOption = 0,
     spins: SpinsOption = None,
+    model: ModelOption = None,
     scheduler: SchedulerOption = None,
     output: OutputOption = Path("seqsim-compare"),
 ) -> None:
@@ -43,7 +45,14 @@ def compare(
     require_writable(output, FILES)
     with working_on("Comparing"), executor_at(scheduler) as executor:
         result = set_beside(
-            *protocols, phantom=phantom, engine=engine, snr=snr, seed=seed, spins=spins, executor=executor
+            *protocols,
+            phantom=phantom,
+            engine=engine,
+            snr=snr,
+            seed=seed,
+            spins=spins,
+            executor=executor,
+            model=model,
         )
     with working_on("Writing"):
         result.save(output)
@@ -51,6 +60,6 @@ def compare(
         noise, (x, y) = f"SNR {row['snr']:.3g}" if row["snr"] else "no noise", row["shift_mm"]
         say(
             f"{row['protocol']}: TE {row['te_ms']:g} ms, {row['duration_s']:.4g} s, {noise}, "
-            f"shift ({x:+.1f}, {y:+.1f}) mm"
+            f"shift ({x:+.1f}, {y:+.1f}) mm" + f", model {row['model']}" * (row["model"] != "tensor")
         )
     say(f"Wrote {output / 'report.html'}")

@@ -20,6 +20,8 @@ def fit(
     mask: Path | None = None,
     exclude: Annotated[list[int] | None, Parameter(consume_multiple=True)] = None,
     bvalue_scaling: bool = False,
+    model: Literal["tensor", "adc", "ivim", "dki"] = "tensor",
+    computed_b_s_mm2: Annotated[float | None, Parameter(alias="--computed-b")] = None,
     method: Literal["wls", "ols", "nlls", "seven", "pairs"] = "wls",
     maps: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
     bootstrap: Literal["wild", "repetition"] | None = None,
@@ -29,7 +31,7 @@ def fit(
     tensor_order: Literal["mrtrix", "fsl", "dipy"] = "mrtrix",
     output: Annotated[Path, Parameter(alias="-o")] = Path("seqsim-fit"),
 ) -> None:
-    """Fit diffusion tensors to simulated or real images, and write their maps.
+    """Fit tensors, ADC, IVIM or DKI to simulated or real images, and write their maps.
 
     Parameters
     ----------
@@ -49,6 +51,10 @@ def fit(
         Volumes to leave out, counted from 0. Those with a b-value and no direction are left out anyway.
     bvalue_scaling
         Multiply each b by its vector's squared length, as GE's tables mean it. A zero vector is then b = 0.
+    model
+        The tensor, the ADC with a trace-weighted image, intravoxel incoherent motion, or kurtosis.
+    computed_b_s_mm2
+        The b of the image that adc computes. By default twice the highest shell's.
     method
         Weighted, ordinary or non-linear least squares, the closed form of seven images, or opposite pairs.
     maps
@@ -68,10 +74,12 @@ def fit(
     """
     with working_on(LIBRARIES):
         from seqsim.api.fit import fit as estimate
+        from seqsim.api.fit import require_tensor_order
         from seqsim.formats.folder import require_writable
 
     require_writable(output, ())
-    with working_on("Estimating tensors"):
+    require_tensor_order(model, tensor_order)
+    with working_on("Estimating"):
         result = estimate(
             image,
             bval=bval,
@@ -86,6 +94,8 @@ def fit(
             bootstrap=bootstrap,
             samples=samples,
             seed=seed,
+            model=model,
+            computed_b_s_mm2=computed_b_s_mm2,
         )
     for name in result.names if contrast else ():
         if contrast and name not in ("flags", "ellipsoids") and result[name].ndim == 3:
@@ -95,6 +105,9 @@ def fit(
         summary = result.to_dict()
     tables = " and ".join(summary[role] for role in ("bmatrix", "bval", "bvec", "table") if role in summary)
     say(f"Fitted {summary['fitted_voxels']:,} voxels by {method}, with {tables}.")
+    if model == "adc":
+        trace, computed = (summary[f"{name}_b_s_mm2"] for name in ("trace_weighted", "computed_dwi"))
+        say(f"The trace-weighted image has b {trace:.0f} s/mm², and the computed one {computed:.0f}.")
     if left_out := summary["left_out_volumes"]:
         say(f"Left out the volumes with these indices, counted from 0: {', '.join(map(str, left_out))}.")
     if tensor_order != "mrtrix":

@@ -15,6 +15,10 @@ EngineOption = Annotated[
     Literal["analytic", "bloch"],
     Parameter(help="Extended phase graph (EPG), or isochromats under the Bloch equations."),
 ]
+ModelOption = Annotated[
+    Literal["tensor", "adc", "ivim", "dki"] | None,
+    Parameter(help="What is fitted. By default the tensor, or adc if the directions give none."),
+]
 SeedOption = Annotated[int, Parameter(help="Seed of everything that is random.")]
 SpinsOption = Annotated[
     int | None, Parameter(help="The number of isochromats for the Bloch engine. By default it chooses.")

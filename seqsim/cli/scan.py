@@ -1,7 +1,8 @@
 """`seqsim run`, `seqsim simulate` and `seqsim recon`."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -10,6 +11,7 @@ from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
     DiffusivityOption,
     EngineOption,
+    ModelOption,
     OutputOption,
     SchedulerOption,
     SeedOption,
@@ -33,6 +35,7 @@ def run(
     snr: float | None = None,
     seed: SeedOption = 0,
     spins: SpinsOption = None,
+    model: ModelOption = None,
     method: Literal["wls", "ols", "nlls", "seven", "pairs"] = "wls",
     bids: bool = False,
     raw: Annotated[bool, Parameter(negative="--no-raw")] = True,
@@ -50,7 +53,7 @@ def run(
     snr
         The SNR of the unweighted image; inf for no noise. By default the scanner and the protocol set it.
     method
-        The method of the tensor fit: see `seqsim fit --help`.
+        The method of the fit: see `seqsim fit --help`.
     bids
         Also write a BIDS data set, in bids/.
     raw
@@ -71,19 +74,32 @@ def run(
             seed=seed,
             spins=spins,
             method=method,
+            model=model,
             executor=executor,
         )
     with working_on("Writing"):
         result.save(output, bids=bids, raw=raw)
         facts = result.to_dict()
     say("\n".join(summary.design_lines(result.design.to_dict())))
-    for note in result.images.notes:
+    for note in (*result.images.notes, *facts["notes"]):
         say(note)
     say(f"SNR {facts['snr']:.3g} in the unweighted image" if facts["snr"] else "No noise")
-    say(summary.error_line("Fit against truth in uniform regions", facts["error_in_uniform_regions"]))
+    say(_error_line(facts["error_in_uniform_regions"], facts["model"]))
     if raw and (size := sum((output / name).stat().st_size for name in _RAW_FILES)) > _LARGE_RAW:
         say(f"The raw data take {size / 1e9:.2g} GB. --no-raw leaves them out.")
     say(f"Wrote {output / 'report.html'}")
+
+
+def _error_line(errors: Mapping[str, Any], model: str) -> str:
+    from seqsim.estimator.agreement import DIFFUSIVITIES, difference_key, label
+    from seqsim.estimator.models import MODELS
+
+    opening, parts = "Fit against truth in uniform regions", []
+    for name in MODELS[model].judged:
+        if (median := errors[f"{difference_key(name)}_median"]) is not None:
+            form = "{:.2f}°" if name == "v1" else "{:+.2f}%" if name in DIFFUSIVITIES else "{:+.4f}"
+            parts.append(f"{label(name)} {form.format(median)}")
+    return f"{opening}, medians: {', '.join(parts)}" if parts else f"{opening}: no voxel to judge."
 
 
 def simulate(

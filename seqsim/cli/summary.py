@@ -68,11 +68,3 @@ def inspection_lines(found: Mapping[str, Any]) -> list[str]:
             f"and {sums[-1]:.4g} in the last."
         )
     return [*lines, "", *check_lines(found["checks"])]
-
-
-def error_line(name: str, errors: Mapping[str, Any]) -> str:
-    """Format the median errors of `estimator.agreement.summary` as one line that starts with `name`."""
-    if not errors["voxels"]:
-        return f"{name}: no voxel to judge."
-    angle = "" if errors["angle_deg_median"] is None else f", direction {errors['angle_deg_median']:.2f}°"
-    return f"{name}, medians: MD {errors['md_percent_median']:+.2f}%, FA {errors['fa_median']:+.4f}{angle}"

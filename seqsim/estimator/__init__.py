@@ -1,4 +1,4 @@
-"""The tensor estimator and its maps, for simulated and real images alike."""
+"""The fits of the tensor and of other models, and their maps, for simulated and real images alike."""
 
 from seqsim.estimator.bootstrap import BOOTSTRAPS, bootstrap_errors
 from seqsim.estimator.direct import direct_maps

@@ -1,55 +1,72 @@
-"""Compare two sets of diffusion tensors, such as a fit and the truth."""
+"""Compare two sets of maps, such as a fit and the truth."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from seqsim.core.arrays import Bools, Floats
-from seqsim.estimator.maps import TensorMaps
+from seqsim.estimator.model import Maps
+
+_LABELS = {"s0": "S0", "v1": "direction", "color_fa": "direction", "f": "f", "d_star": "D*"}
+DIFFUSIVITIES = ("md", "adc", "d", "d_star")
+_LEAST_F = 0.01
 
 
-def differences(tensor: Floats, reference: Floats) -> dict[str, Floats]:
-    """Compute the differences in MD, FA and principal direction, voxel by voxel.
+def label(name: str) -> str:
+    """Return what figures and reports call a map."""
+    return _LABELS.get(name, name.upper())
+
+
+def difference_key(name: str) -> str:
+    """Return the key of a map's difference, which names its unit."""
+    return "angle_deg" if name == "v1" else f"{name}_percent" if name in DIFFUSIVITIES else name
+
+
+def differences(maps: Maps, reference: Maps, names: Sequence[str]) -> dict[str, Floats]:
+    """Compute the differences of some maps from a reference, voxel by voxel.
 
     Parameters
     ----------
-    tensor, reference
-        (..., 6) in one unit.
+    maps, reference
+        In one unit.
+    names
+        The maps to compare.
 
     Returns
     -------
     dict[str, Floats]
-        Arrays (...): `md_percent`, `fa` (both tensor less reference) and `angle_deg`. The first is NaN unless
-        the reference's MD is positive. The angle is NaN unless the reference has a clear direction: FA above
-        0.2 and λ₁ above 1.2 λ₂.
+        An array (...) under each `difference_key`. That of a diffusivity is in per cent, and NaN unless the
+        reference's is positive. That of D* also needs an f above 0.01. The angle is NaN unless the reference
+        has a clear direction: FA above 0.2 and λ₁ above 1.2 λ₂.
     """
-    one, other = TensorMaps(tensor), TensorMaps(reference)
-    cosine = np.abs((one["v1"] * other["v1"]).sum(axis=-1)).clip(max=1)
-    clear = (other["fa"] > 0.2) & (other["l1"] > 1.2 * other["l2"])
-    return {
-        "md_percent": 100 * (one["md"] / np.where(other["md"] > 0, other["md"], np.nan) - 1),
-        "fa": one["fa"] - other["fa"],
-        "angle_deg": np.where(clear, np.degrees(np.arccos(cosine)), np.nan),
-    }
+
+    def difference(name: str) -> Floats:
+        one, other = maps[name], reference[name]
+        if name == "v1":
+            clear = (reference["fa"] > 0.2) & (reference["l1"] > 1.2 * reference["l2"])
+            return np.where(
+                clear, np.degrees(np.arccos(np.abs((one * other).sum(axis=-1)).clip(max=1))), np.nan
+            )
+        if name in DIFFUSIVITIES:
+            known = reference["f"] > _LEAST_F if name == "d_star" else other > 0
+            return 100 * (one / np.where(known, other, np.nan) - 1)
+        return one - other
+
+    return {difference_key(name): difference(name) for name in names}
 
 
-def summary(tensor: Floats, reference: Floats, inside: Bools) -> dict[str, float | None]:
-    """Summarise `differences` over a region.
-
-    Parameters
-    ----------
-    tensor, reference
-        (..., 6) in one unit.
-    inside
-        (...) the region's mask.
+def summary(errors: Mapping[str, Floats], inside: Bools) -> dict[str, float | None]:
+    """Summarise `differences` over a region, whose mask is `inside`.
 
     Returns
     -------
     dict[str, float | None]
-        `voxels`, and for each difference `<name>_median` and `<name>_95`, the 95th percentile of its
+        `voxels`, and for each difference `<key>_median` and `<key>_95`, the 95th percentile of its
         magnitude. These are None where no voxel has a value.
     """
     result: dict[str, float | None] = {"voxels": int(inside.sum())}
-    for name, values in differences(tensor[inside], reference[inside]).items():
-        values = values[np.isfinite(values)]
-        result[f"{name}_median"] = float(np.median(values)) if len(values) else None
-        result[f"{name}_95"] = float(np.percentile(np.abs(values), 95)) if len(values) else None
+    for key, image in errors.items():
+        values = image[inside & np.isfinite(image)]
+        result[f"{key}_median"] = float(np.median(values)) if len(values) else None
+        result[f"{key}_95"] = float(np.percentile(np.abs(values), 95)) if len(values) else None
     return result

@@ -9,10 +9,10 @@ from seqsim.core.arrays import Array, Floats, Ints
 from seqsim.core.errors import InputError, suggest
 from seqsim.estimator.fit import TensorFit, solver_for
 from seqsim.estimator.indices import ratio
-from seqsim.estimator.linear import signal_weights
+from seqsim.estimator.linear import log_weights
 from seqsim.estimator.maps import TensorMaps
 from seqsim.estimator.uncertainty import inverse_normal, pooled_variance, require_spare_volumes
-from seqsim.estimator.voxels import VoxelBlock, over_voxels, repeats
+from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock, over_voxels, repeats
 
 BOOTSTRAPS = ("wild", "repetition")
 SPREAD_OF = ("md", "ad", "rd", "fa")
@@ -51,15 +51,11 @@ def bootstrap_errors(
         fitted direction that holds 95% of the resampled ones.
     """
     require_bootstrap(b, kind, samples, seed)
-    solver, groups = solver_for(method, b), repeats(b)
+    solver = solver_for(method, b)
 
     def work(block: VoxelBlock) -> tuple[Array, ...]:
         parameters = fit.parameters(block)
-        random = np.random.default_rng([seed, *(int(index[:1].sum()) for index in block.where)])
-        if kind == "wild":
-            draws = _wild(block, parameters, random)
-        else:
-            draws = _repeated(block, block.predict(parameters), groups, random)
+        draws = resampled(block.predict(parameters), block, b, kind, seed)
         return _spread(
             lambda: solver(replace(block, log=next(draws) * block.valid)), parameters, block, samples
         )
@@ -68,27 +64,33 @@ def bootstrap_errors(
     return dict(zip([*(f"{name}_sd" for name in SPREAD_OF), "cone"], images, strict=True))
 
 
-def require_bootstrap(b: Floats, kind: str, samples: int, seed: int) -> None:
-    """Raise an InputError unless `bootstrap_errors` can run with these arguments."""
+def require_bootstrap(b: Floats, kind: str, samples: int, seed: int, unknowns: int = UNKNOWNS) -> None:
+    """Raise an InputError unless a fit of so many `unknowns` can be resampled with these arguments."""
     if kind not in BOOTSTRAPS:
         raise InputError(f"There is no bootstrap '{kind}'. {suggest(kind, BOOTSTRAPS)}")
     if not 20 <= samples <= _MAX_SAMPLES:
         raise InputError(f"A bootstrap takes 20 to {_MAX_SAMPLES:,} samples, not {samples}.")
     if seed < 0:
         raise InputError(f"The seed must not be negative, and it is {seed}.")
-    require_spare_volumes(b, "A bootstrap")
+    require_spare_volumes(b, "A bootstrap", unknowns)
     if kind == "repetition" and (single := [group[0] for group in repeats(b) if len(group) == 1]):
         raise InputError(f"Volume {single[0] + 1} is not repeated. Use the wild bootstrap.")
 
 
-def _wild(block: VoxelBlock, parameters: Floats, random: np.random.Generator) -> Iterator[Floats]:
+def resampled(fitted: Floats, block: VoxelBlock, b: Floats, kind: str, seed: int) -> Iterator[Floats]:
+    """Yield resampled sets of ln S, (V, N), around the `fitted` one. See `bootstrap_errors` for the rest."""
+    random = np.random.default_rng([seed, *(int(index[:1].sum()) for index in block.where)])
+    return _wild(block, fitted, random) if kind == "wild" else _repeated(block, fitted, repeats(b), random)
+
+
+def _wild(block: VoxelBlock, fitted: Floats, random: np.random.Generator) -> Iterator[Floats]:
     """Yield wild-bootstrap sets of ln S, (V, N): the fit plus each residual with a random sign.
 
     Residuals are divided by √(1 − leverage), which restores the noise that the fit absorbed. A sample that
     the fit follows almost exactly, such as a lone reference image, has almost no residual. It takes the noise
     of the others, or the error of MD would come out far too small.
     """
-    fitted, weights = block.predict(parameters), signal_weights(block, parameters)
+    weights = log_weights(2 * fitted, block.valid)
     residual = block.log - fitted
     leverage = weights * ((block.design @ inverse_normal(block, weights)) * block.design).sum(axis=-1)
     pooled = ratio(pooled_variance(block, weights * residual**2)[:, None], weights)

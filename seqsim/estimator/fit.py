@@ -28,7 +28,7 @@ from seqsim.estimator.voxels import (
 
 METHODS = ("wls", "ols", "nlls", "seven", "pairs")
 
-_MAX_LOG_S0 = 88.0
+MAX_LOG_S0 = 88.0
 """Above this ln S0, S0 would overflow single precision."""
 _BULK = 2**22
 """The weighted fit is compiled for images of this many samples. Smaller ones take a fraction of a second."""
@@ -44,15 +44,18 @@ class Flag(IntFlag):
     NOT_FITTED
         Too few samples remained, or S0 was out of range. Every map is zero.
     NOT_POSITIVE_DEFINITE
-        The tensor has an eigenvalue of zero or less.
+        The tensor has an eigenvalue of zero or less, or the model's one diffusivity is zero or less.
     OUTSIDE_MASK
         The mask left it out. Every map is zero.
+    OUT_OF_RANGE
+        A parameter of IVIM lies on a bound, or a kurtosis was clipped.
     """
 
     BAD_SAMPLE = 1
     NOT_FITTED = 2
     NOT_POSITIVE_DEFINITE = 4
     OUTSIDE_MASK = 8
+    OUT_OF_RANGE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +134,8 @@ def fit_tensor(
         The tensors, S0 and flags.
     """
     require_matching(signal, b, mask)
-    _require_determined(mean_b(b))
+    if fault := undetermined(mean_b(b)):
+        raise InputError(fault)
     solver, volumes = solver_for(method, b), signal.shape[-1]
     samples = signal.size if mask is None else np.count_nonzero(mask) * volumes
     if method == "wls" and b.size == 6 * volumes and samples >= _BULK:
@@ -179,20 +183,20 @@ def opposite_groups(b: Floats, directions: Floats | None = None) -> list[Array]:
     return groups
 
 
-def _require_determined(b: Floats) -> None:
+def undetermined(b: Floats) -> str | None:
+    """Say why b-matrices (N, 6) cannot give a tensor and S0, or return None if they can."""
     if len(b) < UNKNOWNS:
-        raise InputError(f"A tensor and S0 need at least seven volumes, and there are {len(b)}.")
+        return f"A tensor and S0 need at least seven volumes, and there are {len(b)}."
     if trace(b).max() <= 0 or np.linalg.matrix_rank(b, rtol=1e-6) < 6:
-        raise InputError("The b-matrices cannot give a tensor: fewer than six of them are independent.")
+        return "The b-matrices cannot give a tensor: fewer than six of them are independent."
+    if np.linalg.matrix_rank(b, rtol=1e-3) < 6:
+        return "The b-matrices cannot give a tensor: the directions lie in a plane or on a cone."
     if not determines_s0(design_matrix(b, trace(b).max())):
-        if np.linalg.matrix_rank(b, rtol=1e-3) < 6:
-            raise InputError(
-                "The b-matrices cannot give a tensor: the directions lie in a plane or on a cone."
-            )
-        raise InputError(
+        return (
             "The b-values are too alike to tell S0 from the mean diffusivity. "
             "Add a volume with a low b, or a second shell."
         )
+    return None
 
 
 def _bulk_work(b: Floats, shape: tuple[int, ...]) -> Callable[[Array, Where], tuple[Array, ...]]:
@@ -218,7 +222,7 @@ def _fit_block(block: VoxelBlock, solver: Callable[[VoxelBlock], Floats]) -> tup
 
 def _outcome(parameters: Floats, whole: Bools | np.bool_, scale: float) -> tuple[Array, ...]:
     """Return the tensors, S0 and flags. `whole` marks the voxels whose samples were all usable."""
-    failed = ~(np.isfinite(parameters).all(axis=1) & (np.abs(parameters[:, 6]) < _MAX_LOG_S0))
+    failed = ~(np.isfinite(parameters).all(axis=1) & (np.abs(parameters[:, 6]) < MAX_LOG_S0))
     parameters[failed] = 0
     flags = (
         Flag.BAD_SAMPLE * ~whole

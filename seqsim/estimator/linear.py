@@ -1,12 +1,12 @@
 """Linear least squares on the logarithm of the signal.
 
-Each fit takes a `VoxelBlock` and returns its (V, 7) parameters, which are NaN where they are undetermined.
+Each fit takes a `VoxelBlock` and returns its (V, K) parameters, which are NaN where they are undetermined.
 """
 
 import numpy as np
 
-from seqsim.core.arrays import Floats, Ints
-from seqsim.estimator.voxels import UNKNOWNS, VoxelBlock
+from seqsim.core.arrays import Bools, Floats, Ints
+from seqsim.estimator.voxels import VoxelBlock
 
 LEAST_PIVOT = 1e-13
 """A pivot below this share of its diagonal element is rounding error, and the system is singular."""
@@ -51,15 +51,19 @@ def paired(block: VoxelBlock, groups: list[Ints]) -> Floats:
 
 def signal_weights(block: VoxelBlock, parameters: Floats) -> Floats:
     """Return the weights, (V, N): the predicted S² over the voxel's largest, and 0 for unusable samples."""
-    log = block.predict(2 * parameters)
+    return log_weights(block.predict(2 * parameters), block.valid)
+
+
+def log_weights(log: Floats, valid: Bools) -> Floats:
+    """Return the same weights from a prediction of ln S², (V, N), which is overwritten."""
     log -= log.max(axis=1, keepdims=True)
     weights = np.exp(np.maximum(log, LEAST_LOG_WEIGHT, out=log), out=log)
-    weights *= block.valid
+    weights *= valid
     return weights
 
 
 def determines_s0(design: Floats) -> bool:
-    """Tell whether an (N, 7) design matrix with six independent tensor columns also determines S0."""
+    """Tell whether an (N, K) design matrix whose other columns are independent also determines S0."""
     return bool(np.linalg.qr(design).R[-1, -1] ** 2 > _LEAST_S0_INFORMATION)
 
 
@@ -68,34 +72,34 @@ def _unweighted(block: VoxelBlock) -> Floats:
 
 
 def solve(normal: Floats, right: Floats, least_last_pivot: float = 0.0) -> Floats:
-    """Solve many positive definite 7 × 7 systems by Gaussian elimination.
+    """Solve many positive definite K × K systems by Gaussian elimination.
 
     It runs across all voxels at once, which is several times faster than LAPACK on each small system.
 
     Parameters
     ----------
     normal
-        (V, 7, 7) the matrices.
+        (V, K, K) the matrices.
     right
-        (V, 7) the right-hand sides.
+        (V, K) the right-hand sides.
     least_last_pivot
         A system also counts as singular unless its last pivot, that of ln S0, exceeds this.
 
     Returns
     -------
     Floats
-        (V, 7), and NaN for a singular system.
+        (V, K), and NaN for a singular system.
     """
     a, x = normal.transpose(1, 2, 0).copy(), right.T.copy()
     least = LEAST_PIVOT * a.diagonal().T
     least[-1] = np.maximum(least[-1], least_last_pivot)
-    for k in range(UNKNOWNS):
+    for k in range(len(x)):
         a[k, k] = np.where(a[k, k] > least[k], a[k, k], np.nan)
-        for row in range(k + 1, UNKNOWNS):
+        for row in range(k + 1, len(x)):
             factor = a[k, row] / a[k, k]
             a[row, row:] -= factor * a[k, row:]
             x[row] -= factor * x[k]
-    for k in reversed(range(UNKNOWNS)):
+    for k in reversed(range(len(x))):
         x[k] /= a[k, k]
         x[:k] -= a[:k, k] * x[k]
     return x.T

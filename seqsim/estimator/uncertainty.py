@@ -59,12 +59,16 @@ def residuals(signal: Array, b: Floats, fit: TensorFit) -> tuple[Floats, Floats]
     """
 
     def work(block: VoxelBlock) -> tuple[Array, ...]:
-        difference = np.exp(block.log) - np.exp(np.minimum(block.predict(fit.parameters(block)), 80))
-        difference *= block.valid
-        return difference.astype(np.float32), np.sqrt(pooled_variance(block, difference**2))
+        return block_residuals(block.predict(fit.parameters(block)), block)
 
     difference, noise = over_voxels(work, signal, b, fit.fitted, "Taking residuals")
     return difference, noise
+
+
+def block_residuals(predicted: Floats, block: VoxelBlock) -> tuple[Array, ...]:
+    """Do as `residuals` for one block, whose fitted ln S is `predicted`, (V, N)."""
+    difference = (np.exp(block.log) - np.exp(np.minimum(predicted, 80))) * block.valid
+    return difference.astype(np.float32), np.sqrt(pooled_variance(block, difference**2))
 
 
 def estimated_covariance(signal: Array, b: Floats, fit: TensorFit, equal_weights: bool = False) -> Floats:
@@ -98,19 +102,21 @@ def estimated_covariance(signal: Array, b: Floats, fit: TensorFit, equal_weights
     return over_voxels(work, signal, b, fit.fitted, "Estimating the covariance")[0]
 
 
-def require_spare_volumes(b: Floats, what: str) -> None:
-    """Raise an InputError that starts with `what` unless `b` (..., N, 6) has more than seven volumes."""
-    if b.shape[-2] <= UNKNOWNS:
-        raise InputError(f"{what} needs more than seven volumes: seven are fitted exactly.")
+def require_spare_volumes(b: Floats, what: str, unknowns: int = UNKNOWNS) -> None:
+    """Raise an InputError that starts with `what` unless `b` (..., N, 6) has more volumes than `unknowns`."""
+    if b.shape[-2] <= unknowns:
+        count = "seven" if unknowns == UNKNOWNS else unknowns
+        raise InputError(f"{what} needs more than {count} volumes: {count} are fitted exactly.")
 
 
 def pooled_variance(block: VoxelBlock, squares: Floats) -> Floats:
     """Return the sum of `squares` (V, N) over the degrees of freedom, (V,), or 0 where there are none."""
-    return ratio(squares.sum(axis=1), block.valid.sum(axis=1) - UNKNOWNS)
+    return ratio(squares.sum(axis=1), block.valid.sum(axis=1) - block.design.shape[-1])
 
 
 def inverse_normal(block: VoxelBlock, weights: Floats) -> Floats:
-    """Return (Xᵀ W X)⁻¹, (V, 7, 7), for `weights` (V, N)."""
+    """Return (Xᵀ W X)⁻¹, (V, K, K), for `weights` (V, N)."""
     normal = block.normal(weights)
     # The ridge is far below any noise, and keeps one singular voxel from stopping the block.
-    return np.linalg.inv(normal * (1 + 1e-13 * np.eye(UNKNOWNS)))
+    diagonal = np.eye(normal.shape[-1])
+    return np.linalg.inv(normal * (1 + 1e-13 * diagonal) + 1e-30 * diagonal)

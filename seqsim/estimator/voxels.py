@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,12 @@ from seqsim.core.tensors import MULTIPLICITY, trace
 UNKNOWNS = 7
 _SAMPLES_IN_A_BLOCK = 2**18
 _MAX_VOXELS_IN_A_BLOCK = 2**13
+_FEW_B = 2**21
+"""Up to this many numbers in b, as when it varies by slice or line, X is made once for the whole image."""
 
 Where = tuple[Ints, ...]
+Designer = Callable[[Floats], Floats]
+"""Makes a design matrix (..., N, K) of b-matrices (..., N, 6)."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class VoxelBlock:
     """V voxels of N volumes, which are fitted together.
 
     A fit gives their *parameters*, (V, 7): the tensor times `scale`, then ln S0. The scaling keeps the design
-    matrix X well conditioned.
+    matrix X well conditioned. Other models have other counts than 7, and always end with ln S0.
 
     Attributes
     ----------
@@ -62,7 +67,8 @@ class VoxelBlock:
         if self.design.ndim == 3:
             return (self.design.mT * weights[:, None]) @ self.design
         products = (self.design[:, :, None] * self.design[:, None]).reshape(len(self.design), -1)
-        return (products.T @ weights.T).reshape(UNKNOWNS, UNKNOWNS, -1).transpose(2, 0, 1)
+        count = self.design.shape[1]
+        return (products.T @ weights.T).reshape(count, count, -1).transpose(2, 0, 1)
 
     def take(self, voxels: Ints) -> "VoxelBlock":
         """Return the voxels with these indices as a block, without `where`."""
@@ -132,7 +138,12 @@ def require_matching(signal: Array, b: Floats, mask: Array | None) -> None:
 
 
 def over_voxels(
-    work: Callable[[VoxelBlock], tuple[Array, ...]], signal: Array, b: Floats, mask: Array | None, name: str
+    work: Callable[[VoxelBlock], tuple[Array, ...]],
+    signal: Array,
+    b: Floats,
+    mask: Array | None,
+    name: str,
+    design: Designer | None = None,
 ) -> list[Array]:
     """Apply a function to an image block by block, on all cores.
 
@@ -142,27 +153,38 @@ def over_voxels(
         Takes a block of V voxels, and returns arrays (V, ...).
     signal, b, mask, name
         As for `fit_tensor`.
+    design
+        By default the tensor's.
 
     Returns
     -------
     list[Array]
         An image for each array that `work` returns. It is zero outside the mask.
     """
-    block = block_maker(b, signal.shape)
+    block = block_maker(b, signal.shape, design)
     return over_samples(lambda values, where: work(block(values, where)), signal, mask, name)
 
 
-def block_maker(b: Floats, shape: tuple[int, ...]) -> Callable[[Array, Where], VoxelBlock]:
+def block_maker(
+    b: Floats, shape: tuple[int, ...], design: Designer | None = None
+) -> Callable[[Array, Where], VoxelBlock]:
     """Return the function that makes a block of what `over_samples` gives, for a signal of this shape."""
     count, scale = shape[-1], float(trace(b).max())
-    shared = design_matrix(b.reshape(count, 6), scale) if b.size == 6 * count else None
+    design = design or partial(design_matrix, scale=scale)
+    ready = design(b) if b.size <= max(_FEW_B, 6 * count) else None
+
+    def matrix(where: Where) -> Floats:
+        if ready is None:
+            return design(np.broadcast_to(b, (1, *shape, 6))[where])
+        if b.size == 6 * count:
+            return ready.reshape(count, -1)
+        return np.asarray(np.broadcast_to(ready, (1, *shape, ready.shape[-1]))[where])
 
     def block(values: Array, where: Where) -> VoxelBlock:
         values = values.astype(float, copy=False)
         valid = (values > 0) & (values < np.inf)
         values[~valid] = 1
-        design = design_matrix(np.broadcast_to(b, (1, *shape, 6))[where], scale) if shared is None else shared
-        return VoxelBlock(np.log(values, out=values), valid, design, scale, where)
+        return VoxelBlock(np.log(values, out=values), valid, matrix(where), scale, where)
 
     return block
 

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from seqsim.core.arrays import Array, Bools, Floats
 from seqsim.core.tensors import trace
 from seqsim.core.units import MM, MM2_S, MS, S_MM2
-from seqsim.estimator import TensorMaps
-from seqsim.estimator.agreement import differences
+from seqsim.estimator.agreement import DIFFUSIVITIES, label
 from seqsim.reconstruction.grid import Grid, middle_slice
 from seqsim.reconstruction.series import Series
 
@@ -46,10 +45,10 @@ def panel_grid(grid: Grid, rows: int, columns: int) -> tuple[Figure, Array]:
     return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=sides)
 
 
-def colour_bar(axes: Axes, shown: Any, label: str) -> None:
+def colour_bar(axes: Axes, shown: Any, text: str) -> None:
     """Put a colour bar for the image `shown` to the right of its axes."""
     bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.045, 1)))
-    bar.set_label(label, fontsize=9)
+    bar.set_label(text, fontsize=9)
     bar.ax.tick_params(labelsize=8)
 
 
@@ -74,60 +73,72 @@ def images_figure(series: Series) -> Figure:
     return figure
 
 
-def maps_beside_truth(fitted: Floats, true: Floats, inside: Bools, grid: Grid) -> Figure:
-    """Show MD, FA and direction of one slice in three rows: true, fitted and their difference.
+def maps_beside_truth(
+    fitted: Mapping[str, Floats], true: Mapping[str, Floats], errors: Mapping[str, Floats], grid: Grid
+) -> Figure:
+    """Show up to three maps of one slice as they truly are, as fitted, and the difference.
 
     Parameters
     ----------
     fitted, true
-        (x, y, 6) tensors, m²/s.
-    inside
-        (x, y) where to show the fit.
+        (x, y) maps by name, in SI units. Under "v1" stands colour-coded FA, (x, y, 3).
+    errors
+        (x, y) their `differences` under the same names, and NaN where none is to be shown.
     grid
         The image's geometry.
     """
-    figure, axes = panel_grid(grid, 3, 3)
-    maps = TensorMaps(true), TensorMaps(fitted * inside[..., None])
-    top = max(float(np.percentile(maps[0]["md"], 99.5)) / _MD_UNIT, 0.1)
-    for row, name, one in zip(axes, ("true", "fitted"), maps, strict=False):
-        colour_bar(
-            row[0],
-            show(row[0], one["md"] / _MD_UNIT, grid, f"{name} MD", cmap="gray", vmin=0, vmax=top),
-            "10⁻³ mm²/s",
-        )
-        colour_bar(row[1], show(row[1], one["fa"], grid, f"{name} FA", cmap="gray", vmin=0, vmax=1), "")
-        show(row[2], one["color_fa"].clip(0, 1), grid, f"{name} direction: x red, y green, z blue")
-    _show_differences(axes[2], differences(fitted, true), inside & true.any(axis=-1), grid, "fitted − true")
+    single = len(fitted) == 1
+    figure, axes = panel_grid(grid, *((1, 3) if single else (3, len(fitted))))
+    axes = axes.T if single else axes
+    for column, name in zip(axes.T, fitted, strict=True):
+        unit = _MD_UNIT if name in DIFFUSIVITIES else 1
+        top = 1 if name == "fa" else max(float(np.percentile(true[name], 99.5)) / unit, 0.1)
+        for panel, which, maps in zip(column, ("true", "fitted"), (true, fitted), strict=False):
+            title = f"{which} {label(name)}"
+            if name == "v1":
+                show(panel, maps[name].clip(0, 1), grid, f"{title}: x red, y green, z blue")
+            else:
+                shown = show(panel, maps[name] / unit, grid, title, cmap="gray", vmin=0, vmax=top)
+                colour_bar(panel, shown, "10⁻³ mm²/s" * (name in DIFFUSIVITIES))
+    _show_differences(axes[2], errors, grid, "fitted − true")
     return figure
 
 
-def bias_figure(nominal: Floats, true: Floats, inside: Bools, grid: Grid) -> Figure:
-    """Show the error in MD, FA and direction that comes from fitting with nominal b-values.
+def bias_figure(errors: Mapping[str, Floats], grid: Grid) -> Figure:
+    """Show the errors that come from fitting with nominal b-values, given as for `maps_beside_truth`."""
+    figure, axes = panel_grid(grid, -(-len(errors) // 3), 3)
+    for unused in axes.flat[len(errors) :]:
+        unused.set_visible(False)
+    _show_differences(axes.flat[: len(errors)], errors, grid, "nominal b − true b")
+    return figure
 
-    Parameters
-    ----------
-    nominal, true
-        (x, y, 6) tensors fitted with the nominal and with the true b-matrices.
-    inside
-        (x, y) where to show it.
-    grid
-        The image's geometry.
-    """
+
+def g_factor_figure(g_factor: Floats, inside: Bools, grid: Grid) -> Figure:
+    """Show the g-factor, (x, y, z), where `inside` is true: in up to three slices across the object."""
+    filled = np.flatnonzero(inside.any(axis=(0, 1)))
+    slices = np.unique(filled[(len(filled) * np.array([1, 3, 5])) // 6])
     figure, axes = panel_grid(grid, 1, 3)
-    _show_differences(axes[0], differences(nominal, true), inside, grid, "nominal b − true b")
+    top = max(float(np.percentile(g_factor[inside], 99.5)), 1.05)
+    for unused in axes[0, len(slices) :]:
+        unused.set_visible(False)
+    for panel, z in zip(axes[0], slices, strict=False):
+        image, title = (
+            np.where(inside[..., z], g_factor[..., z], np.nan),
+            f"slice {z + 1} of {inside.shape[2]}",
+        )
+        panel.set_facecolor("0.85")
+        colour_bar(panel, show(panel, image, grid, title, cmap="viridis", vmin=1, vmax=top), "g-factor")
+        panel.label_outer()
     return figure
 
 
-def _show_differences(
-    row: Array, errors: Mapping[str, Floats], inside: Bools, grid: Grid, title: str
-) -> None:
-    panels = (("md_percent", "MD", "%"), ("fa", "FA", ""), ("angle_deg", "direction", "degrees"))
-    for axes, (key, name, unit) in zip(row, panels, strict=True):
-        image = np.where(inside, errors[key], np.nan)
+def _show_differences(row: Array, errors: Mapping[str, Floats], grid: Grid, title: str) -> None:
+    for axes, (name, image) in zip(row, errors.items(), strict=True):
         finite = np.abs(image[np.isfinite(image)])
         top = max(float(np.percentile(finite, 90)) * 1.5, 1e-4) if len(finite) else 1.0
-        style = {"cmap": "viridis", "vmin": 0} if key == "angle_deg" else {"cmap": "RdBu_r", "vmin": -top}
+        style = {"cmap": "viridis", "vmin": 0} if name == "v1" else {"cmap": "RdBu_r", "vmin": -top}
+        unit = "degrees" if name == "v1" else "%" * (name in DIFFUSIVITIES)
         axes.set_facecolor("0.85")
-        colour_bar(axes, show(axes, image, grid, f"{name}: {title}", vmax=top, **style), unit)
+        colour_bar(axes, show(axes, image, grid, f"{label(name)}: {title}", vmax=top, **style), unit)
     for axes in row[0].figure.axes:
         axes.label_outer()

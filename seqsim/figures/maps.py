@@ -1,5 +1,6 @@
-"""Pictures of one slice of tensors: the usual maps, direction colours and ellipsoids."""
+"""Pictures of one slice of a fit: the usual maps, direction colours and ellipsoids."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ from matplotlib.figure import Figure
 
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.tensors import to_matrix
-from seqsim.core.units import MM2_S
+from seqsim.estimator.agreement import DIFFUSIVITIES, label
 from seqsim.estimator.maps import TensorMaps
 from seqsim.figures.style import new_figure
 
 _COLOUR_KEY = "red x, green y, blue z"
+_WEIGHTED = {"trace_weighted": "Trace-weighted", "computed_dwi": "Computed"}
 _AIR = 0.06
 """Below this fraction of the bright voxels' S0, tensors are noise and are not drawn."""
 _LIGHT = np.array([-0.35, 0.35, 0.87])
@@ -25,38 +27,50 @@ class _Slice(NamedTuple):
     """Counted from 1."""
     s0: Floats
     tensor: Floats
+    """Or any other map with a last axis."""
     steps: Floats
     """(2, 3) the world step of one column and of one row, mm."""
 
 
-def maps_figure(tensor: Floats, s0: Floats, affine: Floats) -> Figure:
-    """Show S0, MD, FA and colour FA of the central slice.
+def maps_figure(maps: Mapping[str, Floats], s0: Floats, affine: Floats, facts: Mapping[str, Any]) -> Figure:
+    """Show S0 and some maps of the central slice.
 
     Parameters
     ----------
-    tensor
-        (X, Y, Z, 6) in m²/s and world axes.
+    maps
+        (X, Y, Z) by name, with diffusivities in mm²/s. "color_fa" has a last axis of three.
     s0
         (X, Y, Z) the signal at b = 0.
     affine
         (4, 4) from voxel indices to world coordinates, mm.
+    facts
+        Holds `<name>_b_s_mm2` for each map that is a weighted image.
     """
-    view = _central_slice(tensor, s0, affine)
-    maps, figure = TensorMaps(view.tensor), new_figure(12, 3.5)
-    md = maps["md"] / MM2_S * 1e3
-    panels = {"S0": (view.s0, _bright(view.s0)), "MD, 10⁻³ mm²/s": (md, _bright(md)), "FA": (maps["fa"], 1)}
-    *grey, colour = figure.subplots(1, 4)
-    for axes, (title, (image, top)) in zip(grey, panels.items(), strict=True):
-        shown = _show(axes, image, view, title, cmap="gray", vmin=0, vmax=top)
+    rows = -(-(len(maps) + 1) // 4)
+    figure = new_figure(12, 0.3 + 3.2 * rows)
+    for n, (name, volume) in enumerate({"s0": s0, **maps}.items()):
+        view = _central_slice(volume.reshape(*s0.shape, -1), s0, affine)
+        axes = figure.add_subplot(rows, 4, n + 1 + (n > 3))
+        if name == "color_fa":
+            _show(axes, np.clip(view.tensor, 0, 1), view, f"Direction: {_COLOUR_KEY}")
+            continue
+        image, title = view.s0 if name == "s0" else view.tensor[..., 0], label(name)
+        if name in DIFFUSIVITIES:
+            image, title = image * 1e3, f"{title}, 10⁻³ mm²/s"
+        if name in _WEIGHTED:
+            title = f"{_WEIGHTED[name]}, b {facts[f'{name}_b_s_mm2']:.0f} s/mm²"
+        shown = _show(
+            axes, image, view, title, cmap="gray", vmin=0, vmax=1 if name == "fa" else _bright(image)
+        )
         figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-    _show(colour, np.clip(maps["color_fa"], 0, 1), view, f"Direction: {_COLOUR_KEY}")
     figure.suptitle(f"Slice {view.number} of {s0.shape[2]}", fontsize=10)
     return figure
 
 
 def ellipsoid_figure(tensor: Floats, s0: Floats, affine: Floats) -> Figure:
-    """Show a diffusion ellipsoid in each voxel of the central slice. The arguments are as for `maps_figure`.
+    """Show a diffusion ellipsoid in each voxel of the central slice.
 
+    `tensor` is (X, Y, Z, 6) in world axes, and the other arguments are as for `maps_figure`.
     An ellipsoid's axes are in proportion to the diffusion distances √(2 λ t) (Basser 1993).
     """
     view = _central_slice(tensor, s0, affine)

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, WrapValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, WrapValidator, model_validator
 
 from seqsim import schemes
+from seqsim.core.arrays import Floats, Ints
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Whole, one_of, plausible, repeated
 from seqsim.core.limits import MAX_VOLUMES, require_within
@@ -53,6 +54,15 @@ def _or_text(value: Any, check: Callable[[Any], Any]) -> Any:
     return value if isinstance(value, str) else check(SchemeTable.model_validate(value))
 
 
+_Count = Annotated[Whole, Field(ge=1, le=MAX_VOLUMES)]
+
+
+def _count_or_counts(value: Any) -> Any:
+    """Check a list as a list alone, so that an error does not also say that it is no number."""
+    several = isinstance(value, list | tuple) or np.ndim(value) > 0
+    return TypeAdapter(Annotated[list[_Count], Listed] if several else _Count).validate_python(value)
+
+
 class DiffusionTable(KeyTable):
     b_s_mm2: Annotated[list[_B], Listed] = Field(default=[], max_length=1000)
     scheme: Annotated[
@@ -62,7 +72,7 @@ class DiffusionTable(KeyTable):
     table_directions: Annotated[Whole, Field(ge=1)] | None = None
     b0_volumes: Annotated[Whole, Field(ge=0, le=MAX_VOLUMES)] | None = None
     b0_position: Annotated[Literal["first", "last", "spread"], AnyCase] = "first"
-    repeats: Annotated[Whole, Field(ge=1, le=MAX_VOLUMES)] = 1
+    repeats: Annotated[int | list[int], PlainValidator(_count_or_counts)] = 1
     opposite_pairs: bool = False
     rotate: bool = False
     order: Annotated[Literal["given", "uniform", "load"], AnyCase] = "given"
@@ -92,8 +102,9 @@ def volumes(table: DiffusionTable, folder: Path, name: str) -> tuple[schemes.Tab
     if table.opposite_pairs:
         rows = schemes.with_opposites(rows)
     extra = int(b.all()) if table.b0_volumes is None else table.b0_volumes
-    require_within(len(rows) * table.repeats + extra, MAX_VOLUMES, f"{place}: volumes")
-    rows = rows.take(np.tile(np.arange(len(rows)), table.repeats))
+    counts = _repeats(table, rows, place)
+    require_within(int(counts.sum()) + extra, MAX_VOLUMES, f"{place}: volumes")
+    rows = rows.take(np.concatenate([np.flatnonzero(counts > done) for done in range(counts.max())]))
     assert rows.b is not None
     count = len(rows)
     places = {
@@ -104,6 +115,32 @@ def volumes(table: DiffusionTable, folder: Path, name: str) -> tuple[schemes.Tab
     where = np.array(places[table.b0_position], dtype=int)
     directions = np.insert(rows.directions, where, 0, axis=0) + 0.0
     return schemes.Table(directions, np.insert(rows.b, where, 0)), extra
+
+
+def _repeats(table: DiffusionTable, rows: schemes.Table, place: str) -> Ints:
+    """How often each row is played. A list follows b_s_mm2, or the rising shells of a table's own b."""
+    counts, b = np.atleast_1d(table.repeats), rows.b
+    assert b is not None
+    if len(counts) == 1:
+        return np.full(len(rows), counts[0])
+    shells: Floats = np.array(table.b_s_mm2) * S_MM2
+    if not len(shells) or set(b[b > 0]) != set(shells[shells > 0]):
+        number = rows.shell
+        means = {n: b[number == n].mean() * (n > 0) for n in np.unique(number).tolist()}
+        shells, b = np.array(list(means.values())), np.array([means[n] for n in number.tolist()])
+    if len(counts) != len(shells):
+        shells = shells[shells > 0]
+    if len(counts) != len(shells):
+        raise InputError(
+            f"{place}.repeats: give one number, or one for each shell "
+            f"({', '.join(f'{shell / S_MM2:.0f}' for shell in shells)} s/mm²), not {len(counts)}."
+        )
+    if len(set(zip(shells, counts, strict=True))) > len(set(shells)):
+        raise InputError(
+            f"{place}.repeats: a b that stands twice in b_s_mm2 needs the same number each time."
+        )
+    by_shell = dict(zip(shells.tolist(), counts.tolist(), strict=True))
+    return np.array([by_shell.get(value, 1) for value in b.tolist()])
 
 
 def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:

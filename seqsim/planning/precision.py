@@ -9,6 +9,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import MULTIPLICITY, outer, to_six, trace
 from seqsim.estimator import TensorMaps, predicted_covariance
+from seqsim.estimator.adc import ADCModel
 from seqsim.estimator.voxels import UNKNOWNS, design_matrix
 from seqsim.schemes.geometric import spiral
 
@@ -134,6 +135,16 @@ def first_order_precision(b: Floats, snr: float, md: float, fa: float) -> Precis
         deviation(by_sra) * math.sqrt(3 / (1 + 2 * sra**2) ** 3),
         deviation(outer(across, along)) / (3 * sra * md) if fa else math.inf,
     )
+
+
+def adc_deviation(b: Floats, snr: float, md: float = WHITE_MATTER_MD, fa: float = WHITE_MATTER_FA) -> float:
+    """Predict the standard deviation of the model "adc" in m²/s. See `predicted_precision`."""
+    model = ADCModel(b)
+    if snr <= 0 or model.fault():
+        return math.inf
+    design, weights = model.design(b), np.exp(-2 * fibre_tensors(FIBRES, md, fa) @ (b * MULTIPLICITY).T)
+    variances = np.linalg.inv(design.T * weights[:, None] @ design)[:, 0, 0]
+    return math.sqrt(variances.mean()) / (snr * model.scale)
 
 
 def _measurable(b: Floats, snr: float) -> bool:

@@ -5,7 +5,7 @@ from seqsim.schemes.merits import all_merits, b_merit
 from seqsim.schemes.numerical import multi_shell
 from seqsim.schemes.order import load_order, uniform_order
 from seqsim.schemes.rotation import rotate_for_merit
-from seqsim.schemes.rules import require_tensor, tensor_fault
+from seqsim.schemes.rules import gives_trace, require_tensor, tensor_fault
 from seqsim.schemes.signs import balanced, with_opposites
 from seqsim.schemes.table import Table
 
@@ -14,6 +14,7 @@ __all__ = [
     "all_merits",
     "b_merit",
     "balanced",
+    "gives_trace",
     "is_name",
     "load_order",
     "multi_shell",

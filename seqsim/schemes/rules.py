@@ -15,6 +15,12 @@ def gives_tensor(directions: Floats) -> bool:
     return len(directions) >= 6 and np.linalg.matrix_rank(encoding_matrix(directions), rtol=_TOLERANCE) == 6
 
 
+def gives_trace(directions: Floats) -> bool:
+    """Tell whether (N, 3) directions determine a tensor's trace, as three perpendicular ones do."""
+    rows, trace = encoding_matrix(unit(directions)).T, np.array([1.0, 1, 1, 0, 0, 0])
+    return bool(np.allclose(rows @ np.linalg.lstsq(rows, trace, _TOLERANCE)[0], trace, atol=0.02))
+
+
 def require_tensor(directions: Floats, place: str) -> None:
     """Raise an InputError that starts with `place` if the (N, 3) directions cannot give a tensor."""
     if fault := tensor_fault(directions):
