@@ -18,6 +18,9 @@ from seqsim.hardware.scanner import Scanner
 from seqsim.timeline import Timeline, Waveform
 
 _NAME = "nerve stimulation"
+_NOTHING = Waveform(np.zeros(0), np.zeros((0, 0))), np.zeros((1, 3, 0))
+_NEVER = 2**60
+_KEPT_DECAYS = 128
 
 
 class PNSPeak(NamedTuple):
@@ -143,26 +146,20 @@ def peak(
     -------
     The peak, and the filters' state at the end.
     """
-    step = raster * TICK
-    waveforms, matrices = ([waveform, added[0]], added[1]) if added else ([waveform], np.zeros((1, 3, 0)))
+    step, (extra, matrices) = raster * TICK, added or _NOTHING
     shift = 0.5 * bank.rectified  # sample n lies at n − shift raster steps
-    corners = (np.concatenate([w.times for w in waveforms]) / step + shift).round(6)
-    edges = _run_edges(corners, bank.length, round(waveform.times[-1] / step))
-    steps = np.diff(edges)
-
-    def slews(samples: Ints) -> Floats:
-        times = (samples - shift) * step
-        values = np.array([np.interp(times, w.times, g, left=0) for w in waveforms for g in w.values.T])
-        return np.asarray((values[:, 1:] - values[:, :-1]) / (steps * (step * GAMMA_BAR)))
-
-    entering = slews(edges)
-    leaving = slews(edges - bank.length) if bank.length else entering
+    own, other = ((w.times / step + shift).round(6) for w in (waveform, extra))
+    edges = np.empty(2 * (len(own) + len(other)) * (1 + (bank.length > 0)) + 2, np.int64)
+    gradients = np.empty((len(edges), 1 + (bank.length > 0), 3 + matrices.shape[2]))
+    values = (np.ascontiguousarray(w.values, float) for w in (waveform, extra))
+    last, places = round(waveform.times[-1] / step), np.zeros((2, 2), np.int64)
+    count = _sampled(own, other, *values, bank.length, last, places, edges, gradients)
     start = np.zeros((2, *bank.rates.shape)) if state is None else state
     work = np.empty((4, *start.shape))
     level, sample, matrix = _filtered(
-        steps,
-        entering,
-        leaving,
+        edges[:count],
+        gradients,
+        1 / (step * GAMMA_BAR),
         np.ascontiguousarray(matrices),
         start,
         bank.rates,
@@ -170,25 +167,62 @@ def peak(
         np.exp(-bank.rates * bank.length) * (bank.length > 0),
         bank.rectified,
         float(floor),
-        np.empty((len(steps) + 1, *bank.rates.shape)),
+        np.zeros(_KEPT_DECAYS + 1, np.int64),
+        np.empty((_KEPT_DECAYS + 1, *bank.rates.shape)),
         work,
     )
     return PNSPeak(level, (sample - 0.5) * step, matrix, work[0])
 
 
-def _run_edges(corners: Floats, length: int, last: int) -> Ints:
-    """The samples from 0 to `last` between which the slew is constant, and also the slew `length` before."""
-    around = [np.floor(corners), np.ceil(corners)]
-    around += [samples + length for samples in around if length]
-    edges = np.sort(np.concatenate([[0, last], *around])).astype(np.int64)
-    return np.asarray(edges[(edges >= 0) & (edges <= last) & np.append(edges[1:] > edges[:-1], True)])
+@compiled(allocates=False, error_model="numpy")
+def _sampled(
+    own: Floats,
+    other: Floats,
+    own_values: Floats,
+    other_values: Floats,
+    length: int,
+    last: int,
+    places: Ints,
+    edges: Ints,
+    gradients: Floats,
+) -> int:
+    """Fill `edges` with the samples from 0 to `last` between which the slew is constant, and count them.
+
+    `own` and `other` are the corners of two waveforms, in samples. `gradients` (edges, lags, channels) gets
+    the values of both at each edge, and for a kernel that is cut off also those `length` samples before.
+    """
+    count, sample = 0, 0
+    while True:
+        edges[count], edge = sample, last
+        for lag in range(gradients.shape[1]):
+            then, row = sample - lag * length, gradients[count, lag]
+            edge = min(edge, lag * length + _read(own, own_values, then, places[lag, :1], row[:3]))
+            edge = min(edge, lag * length + _read(other, other_values, then, places[lag, 1:], row[3:]))
+        count += 1
+        if sample >= last:
+            return count
+        sample = edge
+
+
+@inlined
+def _read(corners: Floats, values: Floats, sample: int, place: Ints, result: Floats) -> int:
+    """Interpolate at a sample, and return the next edge. `place[0]` counts the corners that have passed."""
+    n = place[0]
+    while n < len(corners) and corners[n] <= sample:
+        n += 1
+    place[0], inside = n, 0 < n < len(corners)
+    share = (sample - corners[n - 1]) / (corners[n] - corners[n - 1]) if inside else 0.0
+    for channel in range(len(result)):
+        before = values[n - 1, channel] if n else 0.0
+        result[channel] = before + share * (values[n, channel] - before) if inside else before
+    return max(math.floor(corners[n]), sample + 1) if n < len(corners) else _NEVER
 
 
 @compiled(allocates=False, fastmath=True, forceinline=False, error_model="numpy")
 def _filtered(
-    steps: Ints,
-    entering: Floats,
-    leaving: Floats,
+    edges: Ints,
+    gradients: Floats,
+    scale: float,
     matrices: Floats,
     start: Floats,
     rates: Floats,
@@ -196,56 +230,70 @@ def _filtered(
     faded: Floats,
     rectified: bool,
     highest: float,
+    lengths: Ints,
     decays: Floats,
     work: Floats,
 ) -> tuple[float, int, int]:
     """The peak level, with its sample and matrix. `work[0]` gets the range of the final states.
 
-    `entering` and `leaving` are (3 + channels, runs) in T/m/s: the slew that enters the kernel, and the one
-    that leaves it at its cut, of which each filter still holds the share `faded`. `decays` is room for each
-    filter's decay over each run and last over one step, and `work` for four states.
+    `edges` and `gradients` are those of `_sampled`, and `scale` turns a change in one step into T/m/s. Each
+    filter still holds the share `faded` of the slew that leaves the kernel at its cut. `lengths` and `decays`
+    are room for `_keep_decays`, and `work` for four states.
     """
-    filters = rates.shape[1]
-    for run in range(len(decays)):
-        for axis in range(3):
-            for n in range(filters):
-                if axis and rates[axis, n] == rates[0, n]:
-                    decays[run, axis, n] = decays[run, 0, n]
-                else:
-                    exponent = rates[axis, n] * (steps[run] if run < len(steps) else 1)
-                    decays[run, axis, n] = math.exp(-min(exponent, 50.0))
+    filters, cut = rates.shape[1], gradients.shape[1] - 1
+    _keep_decays(rates, 1, _KEPT_DECAYS, lengths, decays)
     final, state, end, inputs = work[0], work[1], work[2], work[3, 0]
     where, which = 0, 0
     for matrix in range(len(matrices)):
         _copy(start, state)
-        sample = 0
-        for run in range(len(steps)):
+        for run in range(len(edges) - 1):
+            sample, steps = edges[run], edges[run + 1] - edges[run]
             for axis in range(3):
-                new, old = entering[axis, run] + 1e-30, leaving[axis, run]  # 1e-30 keeps clear of denormals
-                for channel in range(matrices.shape[2]):
-                    new += matrices[matrix, axis, channel] * entering[3 + channel, run]
-                    old += matrices[matrix, axis, channel] * leaving[3 + channel, run]
+                new = _change(gradients, run, 0, matrices, matrix, axis) * (scale / steps)
+                old = _change(gradients, run, 1, matrices, matrix, axis) * (scale / steps) if cut else 0.0
+                new += 1e-30  # keeps clear of denormals
                 for n in range(filters):
                     inputs[axis, n] = abs(new) if rectified and n == 1 else new - faded[axis, n] * old
-            _advance(state, inputs, decays, run, end)
+            _keep_decays(rates, steps, steps % _KEPT_DECAYS, lengths, decays)
+            _advance(state, inputs, decays, steps % _KEPT_DECAYS, end)
             level = _level(end, end, weights, rectified)
             if level > highest:
-                highest, where, which = level, sample + steps[run], matrix
-            for step in range(1, steps[run]):
+                highest, where, which = level, sample + steps, matrix
+            for step in range(1, steps):
                 if _level(state, end, weights, rectified) <= highest + 1e-9:
                     break
-                _advance(state, inputs, decays, len(steps), state)
+                _advance(state, inputs, decays, _KEPT_DECAYS, state)
                 level = _level(state, state, weights, rectified)
                 if level > highest:
                     highest, where, which = level, sample + step, matrix
             _copy(end, state)
-            sample += steps[run]
         for axis in range(3):
             for n in range(filters):
                 low, high = state[0, axis, n], state[1, axis, n]
                 final[0, axis, n] = min(low, final[0, axis, n]) if matrix else low
                 final[1, axis, n] = max(high, final[1, axis, n]) if matrix else high
     return highest, where, which
+
+
+@inlined
+def _change(gradients: Floats, run: int, lag: int, matrices: Floats, matrix: int, axis: int) -> float:
+    """Of the gradient on one axis over a run, in Hz/m."""
+    change = gradients[run + 1, lag, axis] - gradients[run, lag, axis]
+    for n in range(matrices.shape[2]):
+        change += matrices[matrix, axis, n] * (gradients[run + 1, lag, 3 + n] - gradients[run, lag, 3 + n])
+    return float(change)
+
+
+@inlined
+def _keep_decays(rates: Floats, steps: int, slot: int, lengths: Ints, decays: Floats) -> None:
+    """Put each filter's decay over `steps` into a slot, unless it is there. A train repeats a few lengths."""
+    if lengths[slot] != steps:
+        lengths[slot] = steps
+        for axis in range(3):
+            for n in range(rates.shape[1]):
+                same = axis > 0 and rates[axis, n] == rates[0, n]
+                exponent = min(rates[axis, n] * steps, 50.0)
+                decays[slot, axis, n] = decays[slot, 0, n] if same else math.exp(-exponent)
 
 
 @inlined
@@ -256,10 +304,10 @@ def _copy(state: Floats, result: Floats) -> None:
 
 
 @inlined
-def _advance(state: Floats, inputs: Floats, decays: Floats, run: int, result: Floats) -> None:
+def _advance(state: Floats, inputs: Floats, decays: Floats, slot: int, result: Floats) -> None:
     for axis in range(3):
         for n in range(inputs.shape[1]):
-            target, decay = inputs[axis, n], decays[run, axis, n]
+            target, decay = inputs[axis, n], decays[slot, axis, n]
             result[0, axis, n] = target + (state[0, axis, n] - target) * decay
             result[1, axis, n] = target + (state[1, axis, n] - target) * decay
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -251,12 +251,11 @@ class TESearch:
             )
             for volume, variant in zip(volumes, variants.tolist(), strict=True):
                 groups.setdefault(variant, []).append(volume)
-        for variant, group in sorted(groups.items()):
-            yield partial(self.shot.before_readout, variant=variant), group
+        yield from sorted(groups.items())
         if self.shot.readout.reference or len(self._weighted) < len(self.weights):
             for variant in self.shot.unweighted_variants:
                 if only is None or NO_VOLUME - variant in only.volumes:
-                    yield partial(self.shot.before_readout, variant=variant), [NO_VOLUME - variant]
+                    yield variant, [NO_VOLUME - variant]
 
     @cached_property
     def _weighted(self) -> list[int]:

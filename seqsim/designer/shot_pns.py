@@ -1,6 +1,6 @@
 """The PNS of a shot in every place that it can have in a scan, without assembling the scan."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.checks.pns import peak
-from seqsim.core.arrays import Floats
+from seqsim.core.arrays import Floats, Ints
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.designer.gradients import duration_of
 from seqsim.designer.lobes import ShotTiming, channel_matrices
@@ -17,8 +17,8 @@ from seqsim.designer.shot import Shot
 from seqsim.hardware.pns import FilterBank
 from seqsim.timeline import Block, Waveform
 
-VolumeGroup = tuple[Callable[[ShotTiming, Floats], Sequence[Block]], list[int]]
-"""What makes the blocks before the readout, as `Shot.before_readout` does, and the volumes that play them."""
+VolumeGroup = tuple[int, list[int]]
+"""A variant of the crushers, and the volumes that play it. They are all weighted, or all unweighted."""
 
 NO_VOLUME = -1
 """Stands for a readout by itself. Less the variant of their crushers, it also stands for unweighted shots."""
@@ -91,6 +91,7 @@ class ShotPNS:
         self.share = self.scanner.pns.design_share
         self.readouts = (*shot.readout.interleaves, *shot.readout.reference, *shot.readout.reversed)
         self._starts: dict[int, Waveform] = {}
+        self._imaging: dict[tuple[bool, int, int], tuple[Waveform, Ints]] = {}
         self._ends: dict[tuple[int, int], tuple[float, Floats]] = {}
 
     def load(self, blocks: Sequence[Block]) -> float:
@@ -142,17 +143,14 @@ class ShotPNS:
             ends = (Worst(self._end(number, n)[0], number, n) for n in readouts)
             worst = max(worst, *ends, key=attrgetter("load"))
             states[number] = self._left_over(number, readouts, amplitudes, timing.channels)
-        lobes, bare = _lobe_waveform(timing), timing._replace(lobes=())
-        amplitudes = np.vstack([amplitudes, np.zeros((max(self.shot.unweighted_variants) + 1, 3))])
-        for make, volumes in groups:
-            head = Waveform.of(make(bare, amplitudes[volumes[0]]))
-            matrices = channel_matrices(amplitudes[volumes], timing.channels)
-            start = self.shot.preparation.before[0] * TICK
-            added = Waveform(lobes.times + start, lobes.values), matrices
+        lobes = _lobe_waveform(timing, self.shot.preparation.before[0])
+        for variant, volumes in groups:
+            weighted = volumes[0] >= 0
+            added = (lobes, channel_matrices(amplitudes[volumes], timing.channels)) if weighted else None
             for n in readouts:
-                if n >= len(self.shot.readout.interleaves) and matrices.any():
+                if weighted and n >= len(self.shot.readout.interleaves):
                     continue  # the reference and the reversed volume are unweighted
-                waveform = _joined(head, self._start(n))
+                waveform = self._without_lobes(timing, weighted, variant, n)
                 for number in banks:
                     bank = self.scanner.pns_banks[number]
                     most = bank.limit * self.share
@@ -161,6 +159,20 @@ class ShotPNS:
                     if found.level > floor:
                         worst = Worst(found.level / most, number, n, volumes[found.matrix])
         return worst
+
+    def _without_lobes(self, timing: ShotTiming, weighted: bool, variant: int, readout: int) -> Waveform:
+        """The pulse groups and the start of a readout. Another timing only moves these pieces."""
+        preparation, key = self.shot.preparation, (weighted, variant, readout)
+        if key not in self._imaging:
+            pieces = [Waveform.of(group._variant(weighted, variant)) for group in preparation.groups]
+            times, values = zip(*((p.times, p.values) for p in (*pieces, self._start(readout))), strict=True)
+            counts = np.array(list(map(len, times)))
+            self._imaging[key] = Waveform(np.concatenate(times), np.concatenate(values)), counts
+        unplaced, counts = self._imaging[key]
+        starts = np.subtract(
+            (*timing.pulses.centres, timing.pulses.echo), (*preparation.before, preparation.time_to_echo)
+        )
+        return Waveform(unplaced.times + ((starts - starts[0]) * TICK).repeat(counts), unplaced.values)
 
     def _start(self, readout: int) -> Waveform:
         """As much of a readout as still feels the lobes."""
@@ -215,9 +227,9 @@ class ShotPNS:
         return np.stack([states.min(axis=0, initial=0) - lobes, states.max(axis=0, initial=0) + lobes])
 
 
-def _lobe_waveform(timing: ShotTiming) -> Waveform:
-    """The lobes' channels without unit, in s from the excitation's centre."""
-    times = [lobe.start + time for lobe in timing.lobes for time in lobe.times]
+def _lobe_waveform(timing: ShotTiming, excitation: int) -> Waveform:
+    """The lobes' channels without unit, in a shot whose excitation has its centre at this tick."""
+    times = [excitation + lobe.start + time for lobe in timing.lobes for time in lobe.times]
     return Waveform(
         np.array(times) * TICK, np.concatenate([lobe.sign * lobe.values for lobe in timing.lobes])
     )
