@@ -161,8 +161,11 @@ class TESearch:
             return self.at(self.fixed.te, thorough)
         step = 2 * self.shot.raster
 
+        passed: dict[int, ShotTiming | None] = {}
+
         def works(steps: int) -> bool:
-            return self._unconfirmed(steps * step) is not None
+            passed[steps] = self._unconfirmed(steps * step)
+            return passed[steps] is not None
 
         low = 0 if below else max(int((self.closed_form_te or 0) / TICK / step) - 1, 0)
         while True:
@@ -172,6 +175,8 @@ class TESearch:
                 steps = _first_above(works, low, LONGEST_TE // step)
             if steps is None:
                 return None
+            if not thorough and (timing := passed[steps]) and self._confirmed(timing):
+                return timing
             if timing := self.at(steps * step, thorough):
                 return timing
             low = steps  # a new suspect rules this TE out
@@ -306,6 +311,8 @@ def _descend(load: Callable[[int], float], start: int, count: int) -> int | None
     The load is taken to be convex. So the search ends once a line through two points cannot come down to 1.
     """
     best, stride = start, max(count // 16, 1)
+    if start == count - 1 and start and 1 < load(start) < load(start - 1):
+        return None  # the slowest ramp is the best, and it fails
     while load(best) > 1:
         sides = [n for n in (max(best - stride, 0), min(best + stride, count - 1)) if n != best]
         if (lower := next((n for n in sides if load(n) < load(best) - 1e-6), None)) is not None:

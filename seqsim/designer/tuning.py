@@ -8,7 +8,7 @@ The search walks down both slopes, and `TESearch` finds the lobes' ramp at each 
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -88,49 +88,51 @@ def best_search(protocol: Protocol, weights: Floats, fixed: FixedTimes) -> TESea
     search = TESearch(full, weights, fixed._replace(te=None))
     if search.pns_limited:
         slews = _SlewSearch(search)
-        search = slews.best()
+        slowing = slews.best()
         if fixed.te and not protocol.pulse_design.slr:  # the last resort before a refusal
-            search = slews.combed(search, fixed.te)
+            slowing = slews.combed(slowing, fixed.te)
+        search = slews.search(slowing)
     return replace(search, fixed=fixed)
 
 
 class _SlewSearch:
-    """Keeps each shot that it has built, and what it knows of that shot's TE."""
+    """Keeps each shot that it has built, and what it knows of that shot's TE.
+
+    Ramps lie on the raster, so many slew rates give the same blocks. Those share one search.
+    """
 
     def __init__(self, full: TESearch) -> None:
         self.full = full
         self.searches: dict[_Slowing, TESearch | None] = {_Slowing(0, 0): full}
-        self.known: dict[_Slowing, tuple[int, bool]] = {}
+        self.known: dict[TESearch, tuple[int, bool]] = {}
         """Each shot's shortest TE and True, or a TE that it cannot get below and False."""
         self.obstacle = ""
         """Why a part could not make its blocks at some slew rate."""
 
-    def best(self) -> TESearch:
+    def best(self) -> _Slowing:
         if self._unhindered():
-            return self.full
+            return _Slowing(0, 0)
         imaging = self._imaging_start()
         if start := self._with_lobes(imaging):
-            return self._search(self._descended(start).slowing)
+            return self._descended(start).slowing
         if self.full.fixed == FixedTimes():
-            return self._search(imaging)
+            return imaging
         # A refusal names times that work with the shot it is given, so that shot must be tried for them too.
-        free = _SlewSearch(replace(self.full, fixed=FixedTimes()))
-        search = free.best()
-        slowing = next(key for key, value in free.searches.items() if value is search)
-        start = self._trial(slowing, None)
-        return self._search(self._descended(start).slowing) if start else search
+        free = _SlewSearch(replace(self.full, fixed=FixedTimes())).best()
+        start = self._trial(free, None)
+        return self._descended(start).slowing if start else free
 
-    def combed(self, best: TESearch, te: int) -> TESearch:
+    def combed(self, best: _Slowing, te: int) -> _Slowing:
         """If `best` just misses a TE, try a whole grid of slew rates around it for a shot that reaches it."""
-        free = replace(best, fixed=FixedTimes()).shortest(thorough=False)
-        found = best.shortest(thorough=False)
+        search = self.search(best)
+        free = replace(search, fixed=FixedTimes()).shortest(thorough=False)
+        found = search.shortest(thorough=False)
         if not free or free.te > _NEAR * te or (found and found.te <= te):
             return best
-        train, others = next(key for key, value in self.searches.items() if value is best)
         grid = sorted(product(range(-18, 19, 6), range(-120, 121, 4)), key=lambda step: math.hypot(*step))
-        below = te + 2 * best.shot.raster
-        trials = (self._trial(_Slowing(train + a, others + b), below) for a, b in grid)
-        return next((self._search(trial.slowing) for trial in trials if trial), best)
+        below = te + 2 * search.shot.raster
+        trials = (self._trial(_Slowing(best.train + a, best.others + b), below) for a, b in grid)
+        return next((trial.slowing for trial in trials if trial), best)
 
     def _unhindered(self) -> bool:
         """Whether the full slew rate keeps the limit with the lobes that there would be without one."""
@@ -148,12 +150,15 @@ class _SlewSearch:
             shot = self.full.shot
             tuning = Tuning(_NOTCH**slowing.others, _NOTCH**slowing.train)
             try:
-                self.searches[slowing] = replace(self.full, shot=build_shot(shot.protocol, tuning))
+                shot = build_shot(shot.protocol, tuning)
             except (InfeasibleError, InputError, ValueError, AssertionError) as error:
                 self.searches[slowing], self.obstacle = None, str(error)
+            else:
+                same = (search for search in self.searches.values() if search and _alike(search.shot, shot))
+                self.searches[slowing] = next(same, None) or replace(self.full, shot=shot)
         return self.searches.get(slowing)
 
-    def _search(self, slowing: _Slowing) -> TESearch:
+    def search(self, slowing: _Slowing) -> TESearch:
         search = self._built(slowing)
         assert search
         return search
@@ -171,7 +176,7 @@ class _SlewSearch:
         """Nearly the quickest imaging gradients that keep the limit without any lobes."""
 
         def load(slowing: _Slowing, train_only: bool = False) -> float:
-            search = self._search(slowing)
+            search = self.search(slowing)
             pieces = [_train(search.shot)] if train_only else _pieces(search.shot)
             return max(map(search.pns.load, pieces))
 
@@ -224,10 +229,12 @@ class _SlewSearch:
 
     def _trial(self, slowing: _Slowing, below: int | None) -> _Trial | None:
         """The shortest TE of this shot, if it has one below `below`."""
-        te, exact = self.known.get(slowing, (0, False))
-        if not exact and te < (below or math.inf) and (search := self._built(slowing)):
+        if not (search := self._built(slowing)):
+            return None
+        te, exact = self.known.get(search, (0, False))
+        if not exact and te < (below or math.inf):
             timing = search.shortest(thorough=False, below=below)
-            te, exact = self.known[slowing] = (timing.te, True) if timing else (below or LONGEST_TE, False)
+            te, exact = self.known[search] = (timing.te, True) if timing else (below or LONGEST_TE, False)
         return _Trial(te, slowing) if exact and te < (below or math.inf) else None
 
     def _moved(self, best: _Trial, train: int, others: int) -> _Trial | None:
@@ -265,6 +272,17 @@ class _SlewSearch:
         for train, others in _FINE_STEPS:
             best = self._walk(best, train, others)
         return best
+
+
+def _alike(one: Shot, other: Shot) -> bool:
+    """Whether two shots of one protocol play the same blocks."""
+
+    def contents(shot: Shot) -> Iterator[object]:
+        yield shot.preparation.time_to_echo, shot.spoilers
+        yield [(group._variants(True), group._variants(False)) for group in shot.preparation.groups]
+        yield [getattr(shot.readout, field.name) for field in fields(shot.readout)]
+
+    return all(a == b for a, b in zip(contents(one), contents(other), strict=True))
 
 
 def _notches(load: float) -> int:
