@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from seqsim.designer.gradients import duration_of
 from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.shot import Shot
 from seqsim.hardware.pns import FilterBank
+from seqsim.hardware.scanner import Scanner
 from seqsim.timeline import Block, Waveform
 
 VolumeGroup = tuple[int, list[int]]
@@ -178,26 +179,11 @@ class ShotPNS:
         """As much of a readout as still feels the lobes."""
         if readout not in self._starts:
             blocks = (*self.readouts[readout], self.shot.spoilers[0])
-            count = np.searchsorted(np.cumsum([block.duration for block in blocks]), self._memory) + 1
+            count = (
+                np.searchsorted(np.cumsum([block.duration for block in blocks]), _memory(self.scanner)) + 1
+            )
             self._starts[readout] = Waveform.of(blocks[:count])
         return self._starts[readout]
-
-    @cached_property
-    def _memory(self) -> int:
-        """Ticks after which the strongest lobes add less than half of the design's margin."""
-        steps, longest = np.geomspace(10, 1e6, 80), 0.0
-        for bank in self.scanner.pns_banks:
-            outputs = self._lobe_outputs(bank, self.scanner.max_grad) * bank.weights
-            levels = (outputs * np.exp(-bank.rates * steps[:, None, None])).sum(axis=2).max(axis=1)
-            longest = max(longest, steps[levels > bank.limit * (1 - self.share) / 2].max(initial=0))
-        return int(longest * self.shot.raster)
-
-    def _lobe_outputs(self, bank: FilterBank, amplitude: float) -> Floats:
-        """(axis, filter) in T/m/s: the most that gradients of this amplitude, in T/m, leave in a filter."""
-        outputs = np.minimum(amplitude * bank.rates / (self.shot.raster * TICK), self.scanner.max_slew)
-        if bank.rectified:
-            outputs[:, 1] = self.scanner.max_slew
-        return np.asarray(outputs)
 
     def _end(self, number: int, readout: int) -> tuple[float, Floats]:
         """The load of a whole readout with any of its spoilers, and the range of states that they leave."""
@@ -207,12 +193,16 @@ class ShotPNS:
             read = peak(waveform, bank, raster, floor=most)
             earlier = Waveform(waveform.times - waveform.times[-1], waveform.values)
             spoiled = [
-                peak(_joined(earlier, Waveform.of([spoiler])), bank, raster, read.state, floor=read.level)
-                for spoiler in self.shot.spoilers
+                peak(_joined(earlier, spoiler), bank, raster, read.state, floor=read.level)
+                for spoiler in self._spoilers
             ]
             level = max(found.level for found in spoiled)
             self._ends[number, readout] = level / most, np.concatenate([found.state for found in spoiled])
         return self._ends[number, readout]
+
+    @cached_property
+    def _spoilers(self) -> list[Waveform]:
+        return [Waveform.of([spoiler]) for spoiler in self.shot.spoilers]
 
     def _left_over(self, number: int, readouts: Collection[int], amplitudes: Floats, channels: int) -> Floats:
         """(2, axis, filter): the range of states in which the shot before can leave the filters.
@@ -223,8 +213,28 @@ class ShotPNS:
         states = np.concatenate([self._end(number, n)[1] for n in readouts])
         since_lobes = duration_of((*self.readouts[0], shot.spoilers[0])) / shot.raster
         strongest = np.abs(channel_matrices(amplitudes, channels)).sum(axis=2).max() / GAMMA_BAR
-        lobes = self._lobe_outputs(bank, strongest) * np.exp(-bank.rates * since_lobes)
+        lobes = _lobe_outputs(self.scanner, bank, strongest) * np.exp(-bank.rates * since_lobes)
         return np.stack([states.min(axis=0, initial=0) - lobes, states.max(axis=0, initial=0) + lobes])
+
+
+@lru_cache(maxsize=8)
+def _memory(scanner: Scanner) -> int:
+    """Ticks after which the strongest lobes add less than half of the design's margin."""
+    assert scanner.pns
+    steps, longest = np.geomspace(10, 1e6, 80), 0.0
+    for bank in scanner.pns_banks:
+        outputs = _lobe_outputs(scanner, bank, scanner.max_grad) * bank.weights
+        levels = (outputs * np.exp(-bank.rates * steps[:, None, None])).sum(axis=2).max(axis=1)
+        longest = max(longest, steps[levels > bank.limit * (1 - scanner.pns.design_share) / 2].max(initial=0))
+    return int(longest * scanner.profile.raster)
+
+
+def _lobe_outputs(scanner: Scanner, bank: FilterBank, amplitude: float) -> Floats:
+    """(axis, filter) in T/m/s: the most that gradients of this amplitude, in T/m, leave in a filter."""
+    outputs = np.minimum(amplitude * bank.rates / (scanner.profile.raster * TICK), scanner.max_slew)
+    if bank.rectified:
+        outputs[:, 1] = scanner.max_slew
+    return np.asarray(outputs)
 
 
 def _lobe_waveform(timing: ShotTiming, excitation: int) -> Waveform:

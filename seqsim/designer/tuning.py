@@ -240,7 +240,7 @@ class _SlewSearch:
     def _moved(self, best: _Trial, train: int, others: int) -> _Trial | None:
         """The shot that is slower by these notches, if it is better. At one TE, the quicker train is."""
         slowing = _Slowing(max(best.slowing.train + train, 0), max(best.slowing.others + others, 0))
-        if train > 0:
+        if train > 0 and not self._built(slowing):
             slowing = self._slower_train(slowing._replace(train=best.slowing.train), train)
         return self._trial(
             slowing, best.te + 2 * self.full.shot.raster * (slowing.train < best.slowing.train)

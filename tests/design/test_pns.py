@@ -21,6 +21,7 @@ from seqsim.api.sequences import load_sequence
 from seqsim.checks import check_sequence
 from seqsim.checks.pns import pns_peaks
 from seqsim.designer.shot import Tuning, build_shot
+from seqsim.designer.shot_pns import ShotPNS, Suspects
 from seqsim.designer.solve import solve_shot
 from seqsim.formats.asc import read_asc
 from seqsim.formats.protocol_file import load_protocol, load_scanner
@@ -284,6 +285,22 @@ def test_the_most_stimulating_volume_is_the_one_on_the_most_sensitive_axis():
         load_protocol(protocol(scanner=preset("siemens-connectom"), diffusion=diffusion)).protocol
     )
     assert solution.search.most_stimulating(solution.timing) == 2
+
+
+@pytest.mark.parametrize("preparation", ["spin-echo", "stimulated-echo", "twice-refocused"])
+@pytest.mark.parametrize("name", ["siemens-prisma", "ge-uhp"])
+def test_the_search_finds_the_level_that_the_check_finds_in_the_played_shot(name, preparation):
+    """The search moves ready pieces about, while the check reads blocks."""
+    tables = {"geometry": {"matrix": 16}, "diffusion": OBLIQUE | {"preparation": preparation}}
+    free = solve_shot(load_protocol(protocol(scanner=preset(name, stimulation="none"), **tables)).protocol)
+    held = load_protocol(protocol(scanner=preset(name), **tables)).protocol
+    pns, amplitudes = ShotPNS(replace(free.shot, protocol=held)), free.amplitudes
+    every = Suspects(set(range(len(held.scanner.pns_banks))), {0}, {0})
+    for variant in range(free.shot.preparation.variants):
+        load = pns.worst(free.timing, amplitudes, [(variant, [0])], every).load
+        (played,) = pns_peaks(free.shot.timeline(free.timing, amplitudes[0], variant), held.scanner)
+        assert load > 1
+        assert load * pns.share * played.limit == pytest.approx(played.value, rel=1e-6)
 
 
 def test_each_preset_says_what_is_published_and_what_is_assumed():
