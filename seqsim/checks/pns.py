@@ -151,9 +151,9 @@ def peak(
     own, other = ((w.times / step + shift).round(6) for w in (waveform, extra))
     edges = np.empty(2 * (len(own) + len(other)) * (1 + (bank.length > 0)) + 2, np.int64)
     gradients = np.empty((len(edges), 1 + (bank.length > 0), 3 + matrices.shape[2]))
-    values = (np.ascontiguousarray(w.values, float) for w in (waveform, extra))
+    own_values, other_values = (np.ascontiguousarray(w.values, float) for w in (waveform, extra))
     last, places = round(waveform.times[-1] / step), np.zeros((2, 2), np.int64)
-    count = _sampled(own, other, *values, bank.length, last, places, edges, gradients)
+    count = _sampled(own, other, own_values, other_values, bank.length, last, places, edges, gradients)
     start = np.zeros((2, *bank.rates.shape)) if state is None else state
     work = np.empty((4, *start.shape))
     level, sample, matrix = _filtered(
