@@ -1,33 +1,39 @@
 """`seqsim.design`: the shortest legal sequence for a protocol."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from seqsim.api.arguments import checked
 from seqsim.api.findings import cautions, check_dicts, failures
 from seqsim.checks import Check, as_warning, check_sequence
+from seqsim.checks.any_angle import any_angle_check
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError, warn
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import GAMMA_BAR, MM, MS, MT_M, S_MM2, TICK
 from seqsim.designer import explain, slice_profile
 from seqsim.designer.advice import advise
+from seqsim.designer.any_angle import with_lower_pns
 from seqsim.designer.compromise import Compromise, compromise
 from seqsim.designer.echo_check import check_echoes, with_proved_crushers
 from seqsim.designer.encoding import Encoding
 from seqsim.designer.excitation import Excitation
 from seqsim.designer.frame import Frame
+from seqsim.designer.inner_volume import inner_volume
 from seqsim.designer.protocol import USUAL_SLR, Protocol
 from seqsim.designer.readout import Readout
 from seqsim.designer.repetition import Scan, solve_scan
-from seqsim.designer.scan import shot_length
+from seqsim.designer.scan import shot_length, shots_per_tr, triggers
 from seqsim.designer.solve import Solution, solve_shot
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
+from seqsim.hardware.scanner import Scanner
 from seqsim.schemes import tensor_fault
 from seqsim.timeline import Timeline
 
@@ -37,6 +43,9 @@ if TYPE_CHECKING:
     from seqsim.api.waveforms import Waveforms
 
 _CHECK_OF = {"pns": "nerve stimulation", "max_b1": "peak B1"}
+_ANY_ANGLE_ROUNDS = 6
+_RIGHT_ANGLE = 0.02
+"""The largest cosine between two directions of a trace scheme."""
 FILES = ("sequence.seq", "design.json", "diagram.png", "protocol.toml")
 
 
@@ -84,7 +93,7 @@ class Design:
 
     @property
     def tr_ms(self) -> float:
-        """The repetition time in ms, from one excitation of a slice to the next."""
+        """The repetition time in ms, from one excitation of a slice to the next. Triggers can lengthen it."""
         return _ms(self._scan.tr)
 
     @property
@@ -99,7 +108,10 @@ class Design:
 
     @property
     def duration_s(self) -> float:
-        """The scan time in s, with dummy scans and the gaps that a GE interpreter adds between segments."""
+        """The scan time in s, with dummy scans and the gaps that a GE interpreter adds between segments.
+
+        It leaves out the waits for triggers.
+        """
         segments = self.timeline.per_block(
             lambda block: any(label.name == "TRID" for label in block.labels)
         ).sum()
@@ -189,6 +201,9 @@ class Design:
             "intervals_ms": {name: time / MS for name, time in intervals._asdict().items()},
             "te_closed_form_ms": closed_form and closed_form / MS,
             "slice": self._slice(),
+            "orientation": self._orientation(),
+            **self._inner_volume(),
+            **self._trigger(),
             "rf": self._rf(),
             "readout": dict(solution.shot.readout.facts),
             "checks": check_dicts(self.checks),
@@ -248,6 +263,39 @@ class Design:
             "width_mm": profile.width / MM,
             "signal": profile.signal,
             "crosstalk": profile.crosstalk(others, tr * TICK, solution.protocol.target.t1),
+        }
+
+    def _orientation(self) -> dict[str, Any]:
+        protocol = self._solution.protocol
+        read, phase, normal = protocol.frame._axes.T
+        return {
+            "read": read,
+            "phase": protocol.geometry.phase_sign * phase + 0.0,
+            "normal": normal,
+            "any_angle": protocol.geometry.any_angle,
+        }
+
+    def _inner_volume(self) -> dict[str, dict[str, float]]:
+        if not self._solution.protocol.geometry.inner_volume:
+            return {}
+        signal, width, folded = inner_volume(self._solution, self._scan.tr)
+        return {"inner_volume": {"signal": signal, "flat_width_mm": width / MM, "folded": folded}}
+
+    def _trigger(self) -> dict[str, dict[str, Any]]:
+        solution, tr = self._solution, self._scan.tr
+        if not (plan := triggers(solution.shot, solution.timing, tr)).count:
+            return {}
+        starts = plan.starts(shots_per_tr(solution.protocol), tr)
+        return {
+            "trigger": {
+                "signal": solution.protocol.timing.trigger,
+                "channel": plan.blocks[0].triggers[0].name,
+                "delay_ms": _ms(plan.delay),
+                "shots_per_trigger": plan.shots,
+                "triggers_per_tr": plan.count,
+                "triggers": int(self.timeline.per_block(lambda block: len(block.triggers)).sum()),
+                "interval_ms": _ms(starts[plan.shots]),
+            }
         }
 
     def _rf(self) -> dict[str, float]:
@@ -334,19 +382,26 @@ def design(
 
 def designed(source: LoadedProtocol, force: bool = False) -> Design:
     source.warn_of_unused_keys()
-    wanted = source.protocol
-    if wanted.diffusion.b.any() and (fault := tensor_fault(wanted.diffusion.directions)):
+    wanted, solved = source.protocol, partial(_solved, scanner=source.scanner)
+    directions = wanted.diffusion.directions[wanted.diffusion.b > 0]
+    if (
+        len(directions)
+        and not _is_trace_scheme(directions)
+        and (fault := tensor_fault(wanted.diffusion.directions))
+    ):
         warn(f"{source.name}: these directions cannot give a tensor: {fault}.")
     try:
-        found = compromise(wanted, _solved)
+        found = compromise(wanted, solved)
     except InfeasibleError as error:
         if not force:
             raise InfeasibleError(f"{source.name}: {error}") from None
-        found = compromise(_without_site_limits(wanted), _solved)
+        found = compromise(_without_site_limits(wanted), solved)
     solution, scan = found.result
     advise(solution, scan)
     _ = solution.b_matrices  # refuses an echo that is too faint to follow
-    checks = check_sequence(scan.timeline, wanted.scanner)
+    checks = check_sequence(scan.timeline, source.scanner)
+    if wanted.geometry.any_angle:
+        checks += (any_angle_check(scan.timeline, source.scanner),)
     if found.obstacle:
         checks = _with_concessions(checks, found, source.name)
     if not force and (faults := failures(checks)):
@@ -360,9 +415,22 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
     return Design((*checks, echoes), source, solution, scan)
 
 
-def _solved(protocol: Protocol) -> tuple[Solution, Scan]:
-    solution = with_proved_crushers(solve_shot(protocol))
-    return solution, solve_scan(solution)
+def _is_trace_scheme(directions: Floats) -> bool:
+    """Whether these unit vectors (n, 3) lie along three axes at right angles, and use each of them."""
+    cosines = np.abs(directions @ directions.T)
+    aligned = (cosines < _RIGHT_ANGLE) | (cosines > 1 - _RIGHT_ANGLE**2)
+    return bool(aligned.all() and np.linalg.matrix_rank(directions, tol=0.5) == 3)
+
+
+def _solved(protocol: Protocol, scanner: Scanner) -> tuple[Solution, Scan]:
+    """`scanner` is the true one. For any angle, the protocol's has the solver's model of PNS."""
+    for _ in range(_ANY_ANGLE_ROUNDS):
+        solution = with_proved_crushers(solve_shot(protocol))
+        scan = solve_scan(solution)
+        if (lower := with_lower_pns(protocol, scan.timeline, scanner)) is None:
+            break
+        protocol = lower
+    return solution, scan
 
 
 def _with_concessions(

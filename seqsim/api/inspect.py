@@ -1,5 +1,6 @@
 """`seqsim.inspect`: what any Pulseq file really plays."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -14,6 +15,7 @@ from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.api.tissue import stated_tissue
 from seqsim.api.waveforms import Waveforms, echo_waveforms
 from seqsim.checks import Check, check_sequence
+from seqsim.checks.any_angle import any_angle_check
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import MM, MM2_S, MS, S_MM2, TICK
@@ -79,8 +81,8 @@ class Inspection:
 
         No event is moved, and the file keeps its rasters. Rotations are applied to the gradients, and
         untagged RF pulses are tagged as excitation or refocusing where the echoes show which they are.
-        Triggers, soft delays and unknown extensions are left out, and offsets in ppm become Hz, with a
-        warning.
+        Triggers are kept. Soft delays and unknown extensions are left out, and offsets in ppm become Hz,
+        with a warning.
 
         Returns
         -------
@@ -135,8 +137,8 @@ class Inspection:
         -------
         dict
             The file's `version`, `signature`, `duration_s` and `definitions`; the numbers of `blocks`,
-            `pulses` and ADC `samples`; the `tissue` for which an effective b holds; and `warnings`, `checks`,
-            `echoes` and `navigators`.
+            `pulses` and ADC `samples`; the `triggers` of each channel; the `tissue` for which an effective
+            b holds; and `warnings`, `checks`, `echoes` and `navigators`.
         """
         timeline = self._file.timeline
         return {
@@ -146,6 +148,7 @@ class Inspection:
             "blocks": len(timeline.order),
             "pulses": len(timeline.pulse_positions),
             "samples": int(timeline.adcs.offsets[-1]),
+            "triggers": _triggers(timeline),
             "definitions": dict(timeline.definitions),
             "tissue": {
                 "md_mm2_s": float(f"{self._tissue.diffusivity / MM2_S:.12g}"),
@@ -394,6 +397,14 @@ def _pathway(pathway: Pathway, brief: bool = False) -> dict[str, Any]:
     )
 
 
+def _triggers(timeline: Timeline) -> list[dict[str, Any]]:
+    counts = Counter[tuple[str, bool]]()
+    for block, times in zip(timeline.blocks, np.bincount(timeline.order).tolist(), strict=False):
+        for trigger in block.triggers:
+            counts[trigger.name, trigger.waits] += times
+    return [{"channel": name, "waits": waits, "count": n} for (name, waits), n in sorted(counts.items())]
+
+
 @checked
 def inspect(
     sequence: SequenceSource,
@@ -426,6 +437,8 @@ def inspect(
     tissue = stated_tissue(md_mm2_s, t1_ms, t2_ms, "inspect")
     file, machine = load_sequence(sequence, scanner)
     checks = check_sequence(file.timeline, machine)
+    if file.timeline.definitions.get("AnyAngle") == "1":
+        checks += (any_angle_check(file.timeline, machine),)
     result = Inspection(checks, file, find_echoes(file.timeline, True, tissue), machine, tissue)
     for message in result._warnings():
         warn(f"{file.name}: {message}")

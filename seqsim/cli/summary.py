@@ -31,10 +31,38 @@ def design_lines(design: Mapping[str, Any]) -> list[str]:
         f"  RF peak {rf['peak_b1_uT']:.3g} µT, RMS {rf['b1_rms_uT']:.3g} µT, "
         f"{rf['energy_per_shot_uT2_ms']:.4g} µT²·ms a shot",
     ]
+    lines += _layout_lines(design)
     shells = sorted({round(volume["b_nominal"]) for volume in design["volumes"]})
     for shell in shells if len(shells) <= _MOST_ROWS else (shells[0], shells[-1]):
         true = [volume["b_true"] for volume in design["volumes"] if round(volume["b_nominal"]) == shell]
         lines.append(f"  {len(true):>3} × nominal b {shell} s/mm²: true b {min(true):.1f} to {max(true):.1f}")
+    return lines
+
+
+def _layout_lines(design: Mapping[str, Any]) -> list[str]:
+    """A line each for bands, orientation, inner volume and trigger, where a design has them."""
+    lines, slice_, axes = [], design["slice"], design["orientation"]
+    if "bands" in slice_:
+        shift = design["readout"].get("caipi_shift", 1)
+        caipi = f"CAIPI shift FOV/{shift}" if shift > 1 else "no CAIPI shift"
+        lines.append(f"  {slice_['bands']} bands {slice_['band_distance_mm']:.4g} mm apart, {caipi}")
+    if axes["any_angle"] or (axes["normal"][2], axes["phase"][1]) != (1, 1):
+        normal, phase = (", ".join(f"{x:z.2f}" for x in axes[key]) for key in ("normal", "phase"))
+        turnable = "; the limits hold at any angle" * axes["any_angle"]
+        lines.append(f"  slice normal ({normal}), phase along ({phase}){turnable}")
+    if inner := design.get("inner_volume"):
+        lines.append(
+            f"  inner volume: flat over {inner['flat_width_mm']:.3g} mm, {inner['folded']:.1%} folds in, "
+            f"its inversions leave {inner['signal']:.0%} of the signal"
+        )
+    if trigger := design.get("trigger"):
+        shots = trigger["shots_per_trigger"]
+        lines += [
+            f"  {trigger['triggers']} {trigger['signal']} triggers ({trigger['channel']}), each followed by "
+            f"{trigger['delay_ms']:g} ms of delay and {shots} shot{'s' * (shots > 1)}: "
+            f"{trigger['interval_ms']:.5g} ms in all",
+            "  TR and scan time leave out the waits for them, so the real ones are longer",
+        ]
     return lines
 
 
@@ -45,6 +73,9 @@ def inspection_lines(found: Mapping[str, Any]) -> list[str]:
         f"Pulseq {found['version']}, signature {found['signature']}: {found['duration_s']:g} s, "
         f"{found['blocks']:,} blocks, {len(echoes):,} echoes, {len(found['navigators']):,} navigators"
     ]
+    for trigger in found["triggers"]:
+        waits = "triggers, whose waits no time here includes," if trigger["waits"] else "output pulses"
+        lines.append(f"  {trigger['count']:,} {waits} on {trigger['channel']}")
     alike: dict[str, list[int]] = {}
     for number, echo in enumerate(echoes):
         (xx, xy, xz), (_, yy, yz), (*_, zz) = echo["b_matrix"]

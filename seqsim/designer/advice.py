@@ -5,6 +5,7 @@ import numpy as np
 from seqsim.core.errors import warn
 from seqsim.core.units import MM, MM2_S, MS, S_MM2, TICK, ticks
 from seqsim.designer.fov_shift import warn_of_lost_signal
+from seqsim.designer.inner_volume import best_inner_tr, inner_volume
 from seqsim.designer.repetition import Scan, best_line_tr
 from seqsim.designer.rounding import warn_of_rounding
 from seqsim.designer.slice_profile import other_slices, slice_profile
@@ -19,6 +20,7 @@ from seqsim.designer.steady_state import (
 )
 
 _MOST_CROSSTALK = 0.15
+_LEAST_INNER_SIGNAL = 0.5
 _LEAK = 0.05
 """The share of the signal that one neighbour adds before T1 recovery, without crushers in the plane."""
 _WEAK_LOBES = 300 * S_MM2
@@ -36,6 +38,20 @@ def advise(solution: Solution, scan: Scan) -> None:
     _warn_of_crosstalk(solution, scan.tr)
     _warn_of_neighbours_echoes(solution, scan.tr)
     _warn_of_saturation(solution, scan.tr * TICK)
+    _warn_of_inversions(solution, scan.tr)
+
+
+def _warn_of_inversions(solution: Solution, tr: int) -> None:
+    protocol = solution.protocol
+    if not protocol.geometry.inner_volume or protocol.geometry.groups == 1:
+        return
+    if (signal := inner_volume(solution, tr).signal) < _LEAST_INNER_SIGNAL:
+        warn(
+            f"At a TR of {tr * TICK / MS:.5g} ms, the inner volume's inversions leave {abs(signal):.0%} "
+            f"of the signal at a T1 of {protocol.target.t1 / MS:g} ms, since every shot inverts all slices "
+            "for a while. Use fewer slices, or a longer TR. The best SNR for its time has "
+            f"tr_ms = {best_inner_tr(solution) * TICK / MS:g}."
+        )
 
 
 def _warn_of_crosstalk(solution: Solution, tr: int) -> None:
@@ -56,7 +72,7 @@ def _warn_of_neighbours_echoes(solution: Solution, tr: int) -> None:
     """
     protocol = solution.protocol
     b, t1 = protocol.diffusion.b.max(), protocol.target.t1
-    if len(solution.shot.preparation.groups) < 3 or not b:
+    if len(solution.shot.preparation.groups) < 3 or not b or protocol.geometry.inner_volume:
         return
     near = [
         ago for ago, far in other_slices(solution, tr).items() if abs(far) < 1.9 * protocol.geometry.thickness

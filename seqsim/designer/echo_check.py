@@ -145,8 +145,11 @@ def _sample_scan(solution: Solution, volumes: Sequence[int], tr: int) -> tuple[T
     shot, timing, protocol = solution.shot.cut_after(_ECHOES_FOLLOWED), solution.timing, solution.protocol
     pitch, times, frame = protocol.geometry.thickness + protocol.geometry.gap, {0: tr}, protocol.frame
     for ago, distance in sorted(other_slices(solution, tr).items(), reverse=True):
-        if (steps := round(abs(distance) / pitch)) <= _NEIGHBOURS:
-            times[steps] = tr - round(ago / TICK / shot.raster) * shot.raster
+        when = tr - round(ago / TICK / shot.raster) * shot.raster
+        if protocol.geometry.inner_volume:  # its pulses reach all slices, so the last shot counts most
+            times = {0: tr, round(distance / pitch): when}
+        elif (steps := round(abs(distance) / pitch)) <= _NEIGHBOURS:
+            times[steps] = when
     order = sorted(times, key=times.__getitem__)
     intervals = np.diff([times[n] for n in order], append=times[order[0]] + tr).tolist()
     numbers: dict[Block, int] = {}

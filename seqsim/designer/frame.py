@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.units import MM
-from seqsim.designer.gradients import GradientLimits
 from seqsim.timeline import Block
 
 
@@ -65,11 +64,6 @@ class Frame:
     def _definitions(self) -> dict[str, str]:
         """For the Pulseq file: the rotation row by row, if there is one."""
         return {"FrameRotation": " ".join(f"{x:.9g}" for x in self._axes.ravel())} if self._turned else {}
-
-    def _logical(self, limits: GradientLimits) -> GradientLimits:
-        """Limits for the logical axes that keep each scanner axis within `limits`, whatever adds up."""
-        share = 1 / float(np.abs(self._axes).sum(axis=1).max())
-        return limits.scaled(share, share)
 
     def _on_scanner(self, blocks: Sequence[Block]) -> Sequence[Block]:
         return [block.rotated(self._axes) for block in blocks] if self._turned else blocks

@@ -116,3 +116,14 @@ def peaks(lobes: Sequence[Lobe], vectors: Floats) -> tuple[float, float]:
         max(float(np.abs(values).max()) for values, _ in played),
         max(float(np.abs(np.diff(values, axis=0) / steps.clip(TICK)).max()) for values, steps in played),
     )
+
+
+def vector_peaks(lobes: Sequence[Lobe]) -> tuple[float, float]:
+    """The greatest length of the lobes' values, and of their slew per second. No rotation changes them."""
+    slews = (
+        np.diff(lobe.values, axis=0) / (np.diff(lobe.times)[:, None] * TICK).clip(TICK) for lobe in lobes
+    )
+    return (
+        max(float(np.linalg.norm(lobe.values, axis=1).max()) for lobe in lobes),
+        max(float(np.linalg.norm(slew, axis=1).max()) for slew in slews),
+    )

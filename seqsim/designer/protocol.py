@@ -51,6 +51,12 @@ class Geometry:
     slice_order: Order
     bands: int = 1
     """The slices that one shot reads at once. They form a group, and are spread evenly over the stack."""
+    phase_sign: int = 1
+    """−1 encodes phase against the frame's phase axis."""
+    any_angle: bool = False
+    """Whether the limits must hold however the scanner turns the file."""
+    inner_volume: bool = False
+    """Whether the echo comes only from the field of view along phase."""
 
     @property
     def groups(self) -> int:
@@ -109,6 +115,9 @@ class Timing:
     mixing: float | None
     tr: float | None
     dummy_scans: int | None
+    trigger: Literal["cardiac", "respiratory"] | None = None
+    trigger_delay: float = 0.0
+    shots_per_trigger: int | None = None
 
 
 @dataclass(frozen=True)

@@ -64,8 +64,9 @@ def _cause(search: TESearch, b: float) -> str:
     if reach >= 1:
         return "gradients that reach it exceed the nerve stimulation limit."
     if reach > 0:
+        where = "in any direction" if search.shot.protocol.geometry.any_angle else "on each axis"
         limit = {
-            "gradient amplitude": f"{scanner.max_grad / MT_M:g} mT/m on each axis",
+            "gradient amplitude": f"{scanner.max_grad / MT_M:g} mT/m {where}",
             "slew rate": f"{scanner.max_slew:g} T/m/s",
         }[name := lobe_limit(search, te)]
         most = math.floor(10 * b * reach / S_MM2) / 10

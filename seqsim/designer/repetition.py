@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from seqsim.checks import load
+from seqsim.checks.any_angle import vector_rms
 from seqsim.core.errors import InfeasibleError
 from seqsim.core.units import MS, TICK, ticks
-from seqsim.designer.scan import DummyScans, assemble, shortest_tr, shot_length, shots_per_tr
+from seqsim.designer.inner_volume import best_inner_tr
+from seqsim.designer.scan import DummyScans, assemble, shortest_tr, shot_length, shots_per_tr, triggers
 from seqsim.designer.search import first_true
 from seqsim.designer.solve import Solution
 from seqsim.designer.steady_state import dummy_scans, saturation_time
@@ -39,8 +41,8 @@ class Scan:
 def solve_scan(solution: Solution) -> Scan:
     """Choose TR, and repeat the shot over slices and volumes.
 
-    A free TR is the shortest that holds its shots, or for a line scan the one with the best SNR for its time.
-    It is longer where the duty cycle of RF or gradients demands it.
+    A free TR is the shortest that holds its shots. For a line scan, or an inner volume of several slices,
+    it has the best SNR for its time. It is longer where the duty cycle of RF or gradients demands it.
 
     Parameters
     ----------
@@ -67,11 +69,11 @@ def solve_scan(solution: Solution) -> Scan:
                 f"The shortest that works is tr_ms = {scan.tr * TICK / MS:.9g}."
             )
         return scan
+    reason = f"the best SNR for its time at a T1 of {protocol.target.t1 / MS:g} ms"
     if protocol.readout._scans_lines:
-        best = round(ticks(round(best_line_tr(solution), 3)) / raster) * raster
-        return scan_from(
-            solution, best, f"the best SNR for its time at a T1 of {protocol.target.t1 / MS:g} ms"
-        )
+        return scan_from(solution, round(ticks(round(best_line_tr(solution), 3)) / raster) * raster, reason)
+    if protocol.geometry.inner_volume and protocol.geometry.groups > 1:
+        return scan_from(solution, best_inner_tr(solution), reason)
     return scan_from(solution)
 
 
@@ -117,15 +119,18 @@ def scan_from(solution: Solution, wanted: int = 0, reason: str = "") -> Scan:
 
     def overloads(steps: int) -> list[str]:
         timeline = assembled(steps)
+        gradient_rms = vector_rms if protocol.geometry.any_angle else load.gradient_rms
         loads = {
             "B1 RMS": scanner.max_b1_rms and load.b1_rms(timeline, scanner.max_b1_rms),
-            "gradient load": scanner.max_grad_rms and load.gradient_rms(timeline, scanner.max_grad_rms),
+            "gradient load": scanner.max_grad_rms and gradient_rms(timeline, scanner.max_grad_rms),
         }
         return [name for name, peaks in loads.items() if peaks and any(p.value > p.limit for p in peaks)]
 
     steps = max(shortest_tr(shot, timing), wanted) // raster
     if steps * raster > wanted:
         reason = f"{shots} × {shot_length(shot, timing) * TICK / MS:g} ms for the slices' shots"
+        if (plan := triggers(shot, timing)).count:
+            reason += f" and {plan.count} × {plan.delay * TICK / MS:g} ms after the triggers"
     if (scanner.max_b1_rms or scanner.max_grad_rms) and (over := overloads(steps)):
         reason = f"the limit on {' and '.join(over)}"
         longest = max(steps, ticks(load.WINDOW) // raster) * 2 * shots

@@ -22,6 +22,7 @@ from seqsim.designer.gradients import pause
 from seqsim.designer.lobes import ShotTiming
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.shot import Shot
+from seqsim.designer.triggers import TriggerPlan, trigger_plan
 from seqsim.timeline import Block, Label, Timeline
 
 _READOUT_LABELS = ("LIN", "REV", "NAV")
@@ -88,8 +89,20 @@ def shot_length(shot: Shot, timing: ShotTiming) -> int:
     return int(shot.timeline(timing, np.zeros(3)).starts[-1])
 
 
+def triggers(shot: Shot, timing: ShotTiming, tr: int | None = None) -> TriggerPlan:
+    """Return the triggers of a TR in ticks, by default of the shortest."""
+    shots = shots_per_tr(shot.protocol)
+    return trigger_plan(shot.protocol, shots, -(-_shots_length(shot, timing) // shots), tr)
+
+
 def shortest_tr(shot: Shot, timing: ShotTiming) -> int:
-    """Return the ticks that the shots of one TR take, with the gaps that a GE interpreter adds after each."""
+    """Return the ticks that the shots of one TR take, with the delays after its triggers."""
+    plan = triggers(shot, timing)
+    return _shots_length(shot, timing) + plan.count * plan.delay
+
+
+def _shots_length(shot: Shot, timing: ShotTiming) -> int:
+    """Of one TR, with the gaps that a GE interpreter adds after each shot."""
     shots = shots_per_tr(shot.protocol)
     gaps = round(shots * shot.protocol.scanner.profile.segment_gap / shot.raster) * shot.raster
     return shots * shot_length(shot, timing) + gaps
@@ -123,17 +136,19 @@ def assemble(
     one_shot = shot.timeline(timing, np.zeros(3)).blocks
     blocks = len(schedule) * sharing * (len(one_shot) + 1)
     require_within(blocks, MAX_BLOCKS, f"{protocol.name}: blocks", "Use fewer slices, volumes or averages.")
-    idle, extra = divmod((tr - shortest_tr(shot, timing)) // shot.raster, sharing)
+    plan = triggers(shot, timing, tr)
+    idle, extra = divmod((tr - _shots_length(shot, timing) - plan.count * plan.delay) // shot.raster, sharing)
     library = _Library(protocol.frame._positions(geometry.slice_offsets))
     halves = _ShotHalves(shot, timing, amplitudes, variants, library)
     order, segments = list[Ints](), dict[object, int]()
     for number, (repetition, groups) in enumerate(schedule):
-        for group in groups:
+        for turn, group in enumerate(groups):
             head, tail = halves.of(repetition, group[0], number)
             rest = (idle + extra * (group == groups[-1])) * shot.raster
             if protocol.readout._scans_lines and number == len(schedule) - 1:
                 rest = 0  # the scan ends with its last line, which is how line scans are timed in print
-            ids = np.concatenate([library.at(head, group), library.at(tail, group), library.ids(pause(rest))])
+            wait, after = library.ids(() if turn % plan.shots else plan.blocks), library.ids(pause(rest))
+            ids = np.concatenate([wait, library.at(head, group), library.at(tail, group), after])
             marks = [Label("SLC", group[0]), *repetition.labels]
             if not order:
                 used = [*_READOUT_LABELS, *(label.name for block in one_shot for label in block.labels)]
@@ -225,7 +240,10 @@ def _definitions(protocol: Protocol, te: int, tr: int) -> dict[str, str]:
     texts = {key: " ".join(f"{value:.9g}" for value in values) for key, values in numbers.items()}
     if geometry.bands > 1:
         texts["MultibandFactor"] = str(geometry.bands)
-    return {"Name": protocol.readout.name, **texts, **frame._definitions}
+    if geometry.any_angle:
+        texts["AnyAngle"] = "1"
+    own = protocol.readout._definitions(protocol.scanner)
+    return {"Name": protocol.readout.name, **texts, **frame._definitions, **own}
 
 
 @dataclass(eq=False)

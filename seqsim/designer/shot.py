@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ from seqsim.core.errors import InputError
 from seqsim.core.units import TICK
 from seqsim.designer.context import Context
 from seqsim.designer.excitation import Preparation, PulseGroup, areas_around_pulse, followed_by
-from seqsim.designer.gradients import GradientLimits, duration_of, pause
+from seqsim.designer.gradients import duration_of, pause
 from seqsim.designer.lobes import ShotTiming, channel_matrices
 from seqsim.designer.multiband import limits_for_one_band
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.readout import ReadoutBlocks
+from seqsim.designer.sharing import fitted, safe_limits
 from seqsim.timeline import Block, Timeline, Waveform
 
 
@@ -99,6 +101,9 @@ class Shot:
         `turn` counts the TRs from the first of volume 0, and `slice_` the slices in space.
         """
         geometry = self.protocol.geometry
+        if geometry.inner_volume:  # its pulses reach all slices, so the shots just before count most
+            place = [group[0] for group in geometry.played_groups].index(slice_ % geometry.groups)
+            return (turn * geometry.groups + place) % 9
         own, middle = slice_, geometry.slices // 2
         if geometry.bands > 1:
             # The last group lies beside the first. Where both would get one pattern, it takes another.
@@ -111,6 +116,8 @@ class Shot:
     def unweighted_variants(self) -> list[int]:
         """Those that a scan can play and that differ."""
         count = max(len(group._variants(False)) for group in self.preparation.groups)
+        if self.protocol.geometry.inner_volume:
+            return list(range(count))
         slices = range(min(self.protocol.geometry.slices, 3))
         return sorted({self.unweighted_variant(turn, n) % count for turn in range(3) for n in slices})
 
@@ -155,28 +162,63 @@ class Shot:
 
 def build_shot(protocol: Protocol, tuning: Tuning) -> Shot:
     """Ask each part for its blocks, within these shares of the limits."""
-    frame, excitation = protocol.frame, protocol.excitation
-    full = frame._logical(GradientLimits.of(protocol.scanner))
-    limits = full.scaled(slew=tuning.slew)
-    context = Context(protocol, limits_for_one_band(limits, protocol.geometry.bands), limits)
-    readout = protocol.readout.blocks(Context(protocol, full.scaled(slew=tuning.train_slew), limits))
-    groups = excitation.pulses(context)
-    if not isinstance(readout, ReadoutBlocks):
-        raise InputError(f"{protocol.readout.name}.blocks must return a seqsim.ReadoutBlocks.")
-    if not (isinstance(groups, Sequence) and groups and all(isinstance(g, PulseGroup) for g in groups)):
-        raise InputError(f"{excitation.name}.pulses must return a list of seqsim.PulseGroup.")
-    if protocol.diffusion.reversed_b0 and not readout.reversed:
-        raise InputError(f"reversed_b0 needs reversed interleaves, and {protocol.readout.name} gives none.")
-    if protocol.geometry.bands > 1 and not readout.reference:
-        readout = replace(readout, reference=readout.interleaves)
-    groups = [followed_by(groups[0], readout.after_excitation), *groups[1:]]
-    spoilers = _varied(context._spoiler(protocol.readout._spoiler_signs))
+    frame, safe = protocol.frame, safe_limits(protocol)
+    others = replace(safe, slew=min(safe.slew, tuning.slew * protocol.scanner.slew_limit))
+    readout = fitted(
+        protocol,
+        tuning.train_slew,
+        lambda limits: _readout(Context(protocol, limits, others)),
+        lambda made: chain(made.after_excitation, *made.interleaves, *made.reference, *made.reversed),
+    )
+    bands = protocol.geometry.bands
+    groups = fitted(
+        protocol,
+        tuning.slew,
+        lambda limits: _groups(Context(protocol, limits_for_one_band(limits, bands), others), readout),
+        lambda made: chain(*(blocks for g in made for blocks in (*g._variants(True), *g._variants(False)))),
+    )
+    spoilers = _varied(Context(protocol, others, others)._spoiler(protocol.readout._spoiler_signs))
     if frame._turned:
         turn = frame._on_scanner
         groups = [group._mapped(turn) for group in groups]
         readout, spoilers = readout._mapped(turn), turn(spoilers)
-    preparation = Preparation(excitation, tuple(groups), full.round(readout.time_to_echo), full.raster)
+    preparation = Preparation(
+        protocol.excitation, tuple(groups), safe.round(readout.time_to_echo), safe.raster
+    )
     return Shot(protocol, preparation, readout, tuple(spoilers))
+
+
+def _readout(context: Context) -> ReadoutBlocks:
+    protocol = context._protocol
+    readout = protocol.readout.blocks(context)
+    if not isinstance(readout, ReadoutBlocks):
+        raise InputError(f"{protocol.readout.name}.blocks must return a seqsim.ReadoutBlocks.")
+    if protocol.diffusion.reversed_b0 and not readout.reversed:
+        raise InputError(f"reversed_b0 needs reversed interleaves, and {protocol.readout.name} gives none.")
+    if protocol.geometry.bands > 1 and not readout.reference:
+        readout = replace(readout, reference=readout.interleaves)
+    if protocol.geometry.phase_sign < 0 and not protocol.readout._scans_lines:
+        return readout._mapped(lambda blocks: [_mirrored(block, context.matrix[1] // 2) for block in blocks])
+    return readout
+
+
+def _mirrored(block: Block, centre: int) -> Block:
+    """With the opposite phase encoding. The label LIN goes on counting along the phase axis."""
+    labels = tuple(
+        label._replace(value=-label.value if label.increment else max(2 * centre - label.value, 0))
+        if label.name == "LIN"
+        else label
+        for label in block.labels
+    )
+    return replace(block, gy=block.gy and replace(block.gy, amplitude=-block.gy.amplitude), labels=labels)
+
+
+def _groups(context: Context, readout: ReadoutBlocks) -> list[PulseGroup]:
+    excitation = context._protocol.excitation
+    groups = excitation.pulses(context)
+    if not (isinstance(groups, Sequence) and groups and all(isinstance(g, PulseGroup) for g in groups)):
+        raise InputError(f"{excitation.name}.pulses must return a list of seqsim.PulseGroup.")
+    return [followed_by(groups[0], readout.after_excitation), *groups[1:]]
 
 
 def _varied(spoiler: Block) -> Sequence[Block]:

@@ -10,6 +10,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.designer.multiband import as_played
+from seqsim.designer.scan import triggers
 from seqsim.designer.solve import Solution
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.transfer import REFOCUS
@@ -98,10 +99,11 @@ def other_slices(solution: Solution, tr: int) -> dict[float, float]:
     if solution.protocol.readout._scans_lines:
         return {}
     groups, middle = geometry.played_groups, geometry.slices // 2
-    step, own = tr * TICK / len(groups), next(turn for turn, group in enumerate(groups) if middle in group)
+    own = next(turn for turn, group in enumerate(groups) if middle in group)
+    starts = triggers(solution.shot, solution.timing, tr).starts(len(groups), tr).tolist()
     distances = geometry.slice_offsets - geometry.slice_offsets[middle]
     return {
-        (own - turn) % len(groups) * step: min(distances[list(group)].tolist(), key=abs)
+        (starts[own] - starts[turn]) % tr * TICK: min(distances[list(group)].tolist(), key=abs)
         for turn, group in enumerate(groups)
         if turn != own
     }

@@ -11,7 +11,7 @@ from seqsim.core.tensors import to_six
 from seqsim.designer.crushing import choose_variants
 from seqsim.designer.encoding import FixedTimes
 from seqsim.designer.gradients import GradientLimits
-from seqsim.designer.lobes import ShotTiming, channel_matrices
+from seqsim.designer.lobes import ShotTiming, channel_matrices, vector_peaks
 from seqsim.designer.multiband import as_played
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.refusal import refusal
@@ -157,13 +157,21 @@ def _adjusted_weights(shot: Shot, timing: ShotTiming) -> tuple[Floats, Ints]:
     return weights, variants
 
 
+def _turnable(search: TESearch, timing: ShotTiming) -> bool:
+    """Whether the lobes keep the limits at any angle, if they have to."""
+    if not search.shot.protocol.geometry.any_angle:
+        return True
+    strongest, limits = np.linalg.norm(search.amplitudes(timing), axis=1).max(), search.request.limits
+    return bool((strongest * np.array(vector_peaks(timing.lobes)) <= (limits.grad, limits.slew)).all())
+
+
 def _adjusted(solution: Solution) -> Solution:
     """Cross terms depend on the timing, and the timing on the adjusted lobes. Repeat until both hold."""
     search, timing = solution.search, solution.timing
     for attempt in range(_ADJUSTING_ROUNDS):
         weights, variants = _adjusted_weights(search.shot, timing)
         search = replace(search, weights=weights, pinned=variants)
-        if search.allows(timing) and (attempt or search.fixed.te):
+        if search.allows(timing) and _turnable(search, timing) and (attempt or search.fixed.te):
             return Solution(search, timing)
         found = replace(search, weights=weights * (1 + 1e-4 * attempt)).shortest()
         if found is None:

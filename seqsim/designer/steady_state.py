@@ -7,7 +7,7 @@ state.
 """
 
 import math
-from functools import cache, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import MM2_S, TICK
-from seqsim.designer.scan import DummyScans, reference_dummy_scans, shots_per_tr, turns
+from seqsim.designer.scan import DummyScans, reference_dummy_scans, shots_per_tr, triggers, turns
 from seqsim.designer.solve import Solution
 from seqsim.estimator.voxels import design_matrix
 from seqsim.pathways import Pathway, find_echoes
@@ -167,6 +167,16 @@ def recovered_share(solution: Solution, tr: int) -> float:
     return 1 / (1 + float(excess[:1].sum()))
 
 
+def steady_share(solution: Solution, tr: int) -> float:
+    """Return the steady signal of the middle echo over that of a relaxed object, at a TR in ticks."""
+    return 1 / (1 + float(_model(solution).excess(tr)[:1].sum()))
+
+
+def phase_profile(solution: Solution, tr: int, places: Floats) -> Floats:
+    """Return the steady signal, up to a factor, at `places` in m along phase and a TR in ticks."""
+    return np.asarray(_MzModel(solution, 0, solution.middle_pathway, places).steady_signal(tr).sum(axis=1))
+
+
 def _settling(solution: Solution, excess: Floats, tolerance: float = _SETTLED) -> int:
     """The number of shots that are too bright or too dark. A fit magnifies that by 1 / (b · MD)."""
     weighting = float(solution.protocol.diffusion.b.max()) * TYPICAL_MD or 1.0
@@ -206,15 +216,17 @@ class _MzModel:
     """Mz over a grid (places across the line, places across the slice), just before a shot's first pulse.
 
     The signal is that of one echo of the readout, given by its number in the order read and its pathway.
+    `y` gives the places along phase in m. By default they lie across that echo's line, or at the centre.
     """
 
-    def __init__(self, solution: Solution, echo: int, pathway: Pathway) -> None:
+    def __init__(self, solution: Solution, echo: int, pathway: Pathway, y: Floats | None = None) -> None:
         self._protocol, timeline = solution.protocol, solution.unweighted
         self._times = timeline.span_edges[1:-1] * TICK
         self._responses = [PulseResponse(timeline.pulses.items[number]) for number in timeline.pulses.ids]
         geometry, echoes = self._protocol.geometry, solution.shot.readout._echoes
         line = echoes[echo].row - geometry.matrix[1] // 2
-        self._y = (line + _ACROSS_LINE) * geometry.pixel[1] if self._protocol.readout._scans_lines else [0.0]
+        usual = (line + _ACROSS_LINE) * geometry.pixel[1] if self._protocol.readout._scans_lines else [0.0]
+        self._y, self._triggers = usual if y is None else y, partial(triggers, solution.shot, solution.timing)
         self._tipped, self._shot, self.excess = (
             cache(self._tipped_by),
             cache(self._shot_of),
@@ -225,19 +237,29 @@ class _MzModel:
         groups = solution.shot.preparation.groups
         self.selective = any(block.rf and any(block.gradients) for group in groups for block in group.blocks)
 
+    def steady_signal(self, tr: int) -> Floats:
+        """Of the first slice at each place, up to a factor."""
+        gain, added = self._before_excitation
+        return np.asarray(self._yield * (gain * self._own_repetition(tr).steady + added))
+
+    @cached_property
+    def _distances(self) -> list[int]:
+        """From the first slice to the nearest of each shot, in slices."""
+        groups = self._protocol.geometry.played_groups
+        first = groups[0][self._protocol.geometry.bands // 2]
+        return [min((n - first for n in group), key=abs) for group in groups]
+
+    def _own_repetition(self, tr: int) -> _MzMap:
+        return self._repetition(self._distances[: shots_per_tr(self._protocol)], tr)
+
     def _excess(self, tr: int, later: bool = False) -> Floats:
         """The signal of each shot of the first slice over that of the steady state, less 1.
 
         With `later`, that of a slice that is scanned after another. Shots past the end are settled.
         """
-        geometry = self._protocol.geometry
-        groups = geometry.played_groups
-        first = groups[0][geometry.bands // 2]
-        distances = [min((n - first for n in group), key=abs) for group in groups]
-        own = self._repetition(distances[: shots_per_tr(self._protocol)], tr)
-        start = self._repetition([-distances[1]], tr).steady if later else 1.0
-        gain, added = self._before_excitation
-        steady = np.sum(self._yield * (gain * own.steady + added))
+        own = self._own_repetition(tr)
+        start = self._repetition([-self._distances[1]], tr).steady if later else 1.0
+        gain, steady = self._before_excitation.gain, self.steady_signal(tr).sum()
         left, excess = self._yield * gain * (start - own.steady) / steady, list[float]()
         while np.abs(left).sum() > 1e-7 and len(excess) < 2 * _MOST_DUMMY_SCANS:
             excess.append(left.sum())
@@ -246,8 +268,11 @@ class _MzModel:
 
     def _repetition(self, distances: list[int], tr: int) -> _MzMap:
         """One TR, with a shot for the slice at each of these distances, in slices."""
-        rest = self._relaxing(tr * TICK / len(distances) - (self._times[-1] - self._times[0]))
-        shots = (self._shot(max(-_REACH, min(distance, _REACH))).then(rest) for distance in distances)
+        rests = np.diff(self._triggers(tr).starts(len(distances), tr)) * TICK - np.ptp(self._times)
+        shots = (
+            self._shot(max(-_REACH, min(distance, _REACH))).then(self._relaxing(rest))
+            for distance, rest in zip(distances, rests, strict=True)
+        )
         return reduce(_MzMap.then, shots)
 
     def _shot_of(self, distance: int) -> _MzMap:

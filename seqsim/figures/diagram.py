@@ -137,6 +137,18 @@ def draw_diagram(
     adc.broken_barh(windows, (0, 1), color=PURPLE, linewidth=0)
     adc.set(yticks=[], ylim=(0, 1), xlim=((window[0] - origin) / MS, (window[1] - origin) / MS))
     adc.set_ylabel("ADC", rotation=0, ha="right", va="center")
+    for block, start in zip(blocks, starts, strict=True):
+        for trigger in block.triggers:
+            time, words = (start + trigger.delay * TICK) / MS, "wait for" if trigger.waits else "send"
+            rf.plot([time] * 2, [0, 1], transform=rf.get_xaxis_transform(), color=PURPLE, clip_on=False)
+            rf.text(
+                time,
+                1,
+                f" {words} {trigger.name}",
+                transform=rf.get_xaxis_transform(),
+                va="top",
+                color=PURPLE,
+            )
     if marks:
         _draw_marks(axes[0], axes[1:], marks, origin, rows)
     for panel in axes:

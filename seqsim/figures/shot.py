@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from seqsim.core.units import MS, S_MM2, TICK
 from seqsim.designer.lobes import Annotation
+from seqsim.designer.scan import triggers
 from seqsim.designer.solve import Solution
 from seqsim.figures.diagram import Mark, diagram_figure
 from seqsim.timeline import Timeline
@@ -22,6 +23,12 @@ def shot_figure(solution: Solution, volume: int) -> Figure:
         f"{protocol.readout.name}, {protocol.excitation.name}: "
         f"volume {volume}, nominal b {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction})"
     )
+    if trigger := protocol.timing.trigger:
+        plan = triggers(solution.shot, solution.timing)
+        title += (
+            f"\nThe first shot after each {trigger} trigger ({plan.blocks[0].triggers[0].name}) starts "
+            f"{plan.delay * TICK / MS:g} ms later"
+        )
     return diagram_figure(timeline, window, shot_marks(solution), origin, title)
 
 

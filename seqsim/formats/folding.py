@@ -1,4 +1,6 @@
-"""What a protocol needs for its images to unfold: bands that divide the slices, and enough coils."""
+"""What a protocol needs for its images to unfold: bands that divide the slices, coils, an inner volume."""
+
+from collections.abc import Collection
 
 from seqsim.core.errors import InputError
 from seqsim.designer.multiband import PHASES
@@ -12,6 +14,30 @@ def usual_coils(readout: ReadoutTable) -> int:
     if readout.multiband > 1:
         return max(_COILS_FOR_BANDS, readout.multiband * readout.acceleration)
     return _COILS_FOR_SENSE if readout.acceleration > 1 else 1
+
+
+def require_inner_volume(file: ProtocolFile, name: str, own_parts: Collection[str]) -> None:
+    """Raise an InputError if the protocol asks for an inner volume that its other keys rule out."""
+    if not file.readout.inner_volume:
+        return
+    pulses, diffusion = file.pulses, file.diffusion
+    obstacles = {
+        "goes only with kind = 'se-epi'": file.kind != "se-epi" and "readout" not in own_parts,
+        "is made by the built-in pulses, so an excitation of your own cannot have it": "excitation"
+        in own_parts,
+        "cannot go with a stimulated echo, whose pulses would saturate the other slices. Use preparation = "
+        "'spin-echo' or 'twice-refocused'": diffusion.preparation == "stimulated-echo",
+        "needs refocusing_deg = 180, or its pulses would saturate the other slices": pulses.refocusing_deg
+        != 180,
+        "sets the refocusing pulse's width from fov_mm. Leave out refocusing_width": bool(
+            pulses.refocusing_width
+        ),
+        "needs its crushers in every volume, since its pulses cross all slices. Leave out cross_terms = "
+        "'refocus'": "refocus" in diffusion.cross_terms,
+    }
+    for words, applies in obstacles.items():
+        if applies:
+            raise InputError(f"{name}: readout.inner_volume {words}.")
 
 
 def require_unfoldable(file: ProtocolFile, name: str) -> None:

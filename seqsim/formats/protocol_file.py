@@ -14,6 +14,7 @@ import tomli_w
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.keys import KeyTable, scaled
 from seqsim.core.units import MM, MS, MT_M
+from seqsim.designer.any_angle import for_any_angle
 from seqsim.designer.encoding import Encoding
 from seqsim.designer.excitation import Excitation
 from seqsim.designer.frame import Frame
@@ -21,7 +22,8 @@ from seqsim.designer.protocol import Diffusion, Geometry, Protocol, Target, Timi
 from seqsim.designer.readout import Readout
 from seqsim.formats.builtins import builtins, locate
 from seqsim.formats.diffusion_table import volumes
-from seqsim.formats.folding import require_unfoldable, usual_coils
+from seqsim.formats.folding import require_inner_volume, require_unfoldable, usual_coils
+from seqsim.formats.orientation_keys import slice_orientation
 from seqsim.formats.overrides import FilledProtocol, Overrides, is_file, merged, overridden
 from seqsim.formats.protocol_keys import ProtocolFile, ReadoutTable
 from seqsim.formats.scanner_table import ImperfectionsTable, ScannerTable, build_scanner
@@ -58,6 +60,17 @@ class LoadedProtocol:
         if file.pulses.selective is False and self._needs_selection:
             raise InputError(f"{self.name}: pulses.selective = false goes only with a line scan.")
         require_unfoldable(file, self.name)
+        require_inner_volume(file, self.name, self.parts)
+        if "frame" in self.parts and (file.geometry.normal or file.geometry.phase_direction):
+            raise InputError(
+                f"{self.name}: geometry.normal and phase_direction turn the slices, and so does the frame. "
+                "Leave out the frame, or override those keys with None."
+            )
+        if file.timing.trigger == "respiratory" and self.scanner.profile.vendor == "ge":
+            raise InputError(
+                f"{self.name}: timing.trigger: GE's interpreter waits only for a cardiac trigger. "
+                "Use trigger = 'cardiac', or none."
+            )
 
     @property
     def phantom(self) -> str:
@@ -133,20 +146,33 @@ class LoadedProtocol:
         file, shape, timing = self.file, self.file.geometry, self.file.timing
         times = (timing.te_ms, timing.small_delta_ms, timing.big_delta_ms, timing.mixing_ms, timing.tr_ms)
         te, small_delta, big_delta, mixing, tr = (scaled(time, MS) for time in times)
-        (width, height), (columns, rows), frame = shape.fov_mm, shape.matrix, self.parts.get("frame", Frame())
-        thickness = shape.slice_thickness_mm * MM
-        stack = shape.slices, shape.slice_gap_mm * MM, shape.slice_order
+        (width, height), (columns, rows) = shape.fov_mm, shape.matrix
+        axes, phase_sign = slice_orientation(shape.normal, shape.phase_direction)
+        frame = self.parts.get("frame", Frame(axes))
+        geometry = Geometry(
+            (width * MM, height * MM),
+            (columns, rows),
+            shape.slice_thickness_mm * MM,
+            shape.slices,
+            shape.slice_gap_mm * MM,
+            shape.slice_order,
+            file.readout.multiband,
+            phase_sign,
+            shape.any_angle,
+            file.readout.inner_volume,
+        )
+        trigger = timing.trigger, timing.trigger_delay_ms * MS, timing.shots_per_trigger
         excitation = EXCITATIONS[file.diffusion.preparation](file.pulses, self._fat_saturation)
-        return Protocol(
+        protocol = Protocol(
             self.name,
             self.scanner,
             self.parts.get("excitation", excitation),
             self.parts.get("encoding", Trapezoids()),
             self.parts.get("readout", self._keyed_readout),
             Frame(frame.rotation, shape.center_mm) if frame.center_mm is None else frame,
-            Geometry((width * MM, height * MM), (columns, rows), thickness, *stack, file.readout.multiband),
+            geometry,
             self._diffusion(),
-            Timing(te, small_delta, big_delta, mixing, tr, timing.dummy_scans),
+            Timing(te, small_delta, big_delta, mixing, tr, timing.dummy_scans, *trigger),
             Target(file.tissue.t1_ms * MS, file.tissue.t2_ms * MS),
             file.readout.averages,
             file.readout.interpolation,
@@ -157,9 +183,10 @@ class LoadedProtocol:
                 value
                 for table in (timing, file.readout, file.pulses)
                 for key, value in table
-                if key.endswith("_ms")
+                if key.endswith("_ms") and key != "trigger_delay_ms"
             ),
         )
+        return for_any_angle(protocol) if shape.any_angle else protocol
 
     def warn_of_unused_keys(self) -> None:
         """Name the keys that have no effect, as those of a built-in part that another has replaced."""

@@ -15,6 +15,7 @@ from seqsim.designer.protocol import Protocol
 from seqsim.designer.slice_pulses import slr_pulse
 from seqsim.designer.slr import SLR, excitation_cycles
 from seqsim.parts.keyed import KeyedExcitation
+from seqsim.parts.slab import slab_pulse
 from seqsim.timeline import Block, Gradient, Waveform
 
 _USES = {"storage": "preparation", "recall": "excitation"}
@@ -38,12 +39,14 @@ class Groups:
     context: Context
 
     def excitation(self) -> PulseGroup:
-        """Fat saturation with its spoiler, the excitation pulse, and the slice rephaser."""
+        """Fat saturation and an inner volume's inversion with their spoilers, the pulse, and its rephaser."""
         pulse, context, before = self._pulse("excitation"), self.context, tuple[Block, ...]()
         if self.part.fat_saturation:
             x = -1 if context._protocol.readout._scans_lines else 1  # unlike the spoiler after the flip-back
             brief = not context._protocol.pulse_design.slr
             before = pulses.fat_saturation(context._limits, brief), context._spoiler((x, 1, 1))
+        if context._protocol.geometry.inner_volume and len(self.part.later) == 1:
+            before += slab_pulse(context, "inversion", 1).block, context._spoiler((-1, -1, 1))
         after = (context._limits.trapezoids((0, 0, -pulse.half_area)),) if pulse.half_area else ()
         return PulseGroup((*before, pulse.block, *after), "excitation")
 
@@ -94,6 +97,8 @@ class Groups:
         protocol, limits, keys = self.context._protocol, self.context._limits, self.part.keys
         design, pulse, use = protocol.pulse_design, self._slr(role), _USES.get(role, role)
         given = keys.refocusing_ms if pulse.refocusing else keys.excitation_ms
+        if protocol.geometry.inner_volume and pulse.refocusing:
+            return slab_pulse(self.context, use, len(self.part.later), given)
         if not protocol.selective:
             return pulses.hard_pulse(limits, pulse.flip, given and given * MS, use)
         duration = (
@@ -107,7 +112,8 @@ class Groups:
             return pulses.slice_pulse(limits, pulses.Selection(rf, sign * gradient))
         cycles = pulse.width / width
         if role == "excitation":
-            cycles = excitation_cycles(pulse, tuple(map(self._slr, self.part.later)), width)
+            narrowing = () if protocol.geometry.inner_volume else self.part.later
+            cycles = excitation_cycles(pulse, tuple(map(self._slr, narrowing)), width)
         return slr_pulse(
             limits, pulse, sign * cycles / self.context.thickness, duration, use, _may_verse(protocol)
         )

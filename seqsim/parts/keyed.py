@@ -62,7 +62,7 @@ class KeyedExcitation(Excitation):
     def _defaults(self, protocol: Protocol) -> dict[str, Any]:
         return {
             "crusher_cycles": protocol.crusher_cycles,
-            "refocusing_width": self.width(protocol.pulse_design),
+            "refocusing_width": None if protocol.geometry.inner_volume else self.width(protocol.pulse_design),
             "gradient_reversal": self.reversal(protocol.pulse_design),
         }
 

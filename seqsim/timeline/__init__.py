@@ -1,6 +1,6 @@
 """The only form of a sequence: immutable blocks of events, with times in whole ticks."""
 
-from seqsim.timeline.events import ADC, RF, Block, Gradient, GradientShape, Label, RFShape
+from seqsim.timeline.events import ADC, RF, Block, Gradient, GradientShape, Label, RFShape, Trigger
 from seqsim.timeline.timeline import Pulse, Span, Timeline
 from seqsim.timeline.waveform import Moments, Waveform
 
@@ -16,5 +16,6 @@ __all__ = [
     "RFShape",
     "Span",
     "Timeline",
+    "Trigger",
     "Waveform",
 ]

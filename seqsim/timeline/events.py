@@ -132,6 +132,31 @@ class Label(NamedTuple):
     increment: bool = False
 
 
+class Trigger(NamedTuple):
+    """An event of the extension TRIGGERS. On the sequence's clock, a wait takes no time.
+
+    Attributes
+    ----------
+    waits
+        True if the scanner waits for a signal, and False if it sends one.
+    channel
+        Counted from 1, as in the file.
+    delay, duration
+        Ticks before the event, and after it.
+    """
+
+    waits: bool
+    channel: int
+    delay: int
+    duration: int
+
+    @property
+    def name(self) -> str:
+        """Pulseq's name of the channel."""
+        names = ("physio1", "physio2") if self.waits else ("osc0", "osc1", "ext1")
+        return dict(enumerate(names, start=1)).get(self.channel, f"channel {self.channel}")
+
+
 class BlockRotation(NamedTuple):
     """The extension ROTATIONS of a block, as its file has it. The block's own gradients are already turned.
 
@@ -157,6 +182,7 @@ class Block:
     adc: ADC | None = None
     labels: tuple[Label, ...] = ()
     rotation: BlockRotation | None = field(default=None, compare=False, repr=False)
+    triggers: tuple[Trigger, ...] = ()
 
     @property
     def gradients(self) -> tuple[Gradient | None, Gradient | None, Gradient | None]:

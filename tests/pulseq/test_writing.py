@@ -238,8 +238,10 @@ def test_what_reading_drops_is_said_on_writing(tmp_path):
     sequence.add_block(pp.make_trigger("physio1", duration=1e-3))
     sequence.add_block(pp.make_soft_delay("TE", default_duration=2e-3))
     inspection = seqsim.inspect(sequence)
-    with pytest.warns(seqsim.SeqsimWarning, match="without its soft delays.*its triggers"):
-        assert inspection.to_pypulseq().duration()[0] == pytest.approx(sequence.duration()[0])
+    with pytest.warns(seqsim.SeqsimWarning, match="without its soft delays"):
+        exported = inspection.to_pypulseq()
+    assert exported.duration()[0] == pytest.approx(sequence.duration()[0])
+    assert exported.get_block(len(exported.block_events) - 1).trigger[0].channel == "physio1"
     sequence.write(str(tmp_path / "a.seq"), create_signature=False)
     with pytest.warns(seqsim.SeqsimWarning, match="is unknown"):
         inspection = seqsim.inspect((tmp_path / "a.seq").read_bytes().replace(b"TRIGGERS", b"SHIMS"))

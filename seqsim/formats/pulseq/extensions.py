@@ -1,4 +1,4 @@
-"""The [EXTENSIONS] section. Labels and rotations are kept; triggers, soft delays and RF shims are not."""
+"""The [EXTENSIONS] section. Labels, rotations and triggers are kept; soft delays and RF shims are not."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,26 +7,28 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import warn
+from seqsim.core.units import US, ticks
 from seqsim.formats.pulseq.sections import Row, Section
-from seqsim.timeline import Label
+from seqsim.timeline import Label, Trigger
 
 KNOWN = ("LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS", "RF_SHIMS")
 """Triggers take no simulated time, a soft delay plays its block's own duration, and a pulse with an RF shim
 plays its nominal amplitude and phase."""
 
 _LONGEST_LIST = 256
+_LONGEST_TRIGGER = 1e10  # µs
 _OMITTED = {
-    "TRIGGERS": "its triggers",
     "DELAYS": "its soft delays (each keeps its default duration)",
     "RF_SHIMS": "its RF shims",
 }
 
 
 class Extras(NamedTuple):
-    """What a block's extensions add to it: labels, and a (3, 3) matrix that rotates its gradients."""
+    """What a block's extensions add to it: labels, a (3, 3) matrix that turns its gradients, and triggers."""
 
     labels: tuple[Label, ...] = ()
     rotation: Floats | None = None
+    triggers: tuple[Trigger, ...] = ()
 
 
 @dataclass
@@ -71,10 +73,11 @@ class Extensions:
 
     def _follow(self, key: int, user: Row) -> Extras:
         labels: list[Label] = []
+        triggers: list[Trigger] = []
         rotation = None
         for _ in range(_LONGEST_LIST):
             if key == 0:
-                return Extras(tuple(labels), rotation)
+                return Extras(tuple(labels), rotation, tuple(triggers))
             if key not in self.links:
                 raise user.dangling(f"refers to extension list {key}, which is missing.", key, self.links)
             user = self.links[key]
@@ -89,6 +92,8 @@ class Extensions:
                 labels.append(Label(row.fields[2].upper(), int(row.number(1)), name.upper() == "LABELINC"))
             elif name.upper() == "ROTATIONS":
                 rotation = _rotation(row)
+            elif name.upper() == "TRIGGERS":
+                triggers.append(_trigger(row))
             else:
                 self.omitted.add(_OMITTED.get(name.upper(), f"the unknown extension '{name}'"))
         raise user.error(f"the extension list loops, or is longer than {_LONGEST_LIST}.")
@@ -105,6 +110,15 @@ def read_extensions(section: Section) -> Extensions:
         else:
             rows[row.whole(0, "the id")] = row
     return extensions
+
+
+def _trigger(row: Row) -> Trigger:
+    if len(row.fields) != 5 or row.whole(1, "the type") not in (1, 2):
+        raise row.error("a trigger has five columns: id, type (1 or 2), channel, delay and duration.")
+    delay, duration = row.number(3), row.number(4)
+    if not 0 <= min(delay, duration) <= max(delay, duration) <= _LONGEST_TRIGGER:
+        raise row.error(f"a trigger's delay and duration must lie from 0 to {_LONGEST_TRIGGER:g} µs.")
+    return Trigger(row.whole(1) == 2, row.whole(2, "the channel"), ticks(delay * US), ticks(duration * US))
 
 
 def _rotation(row: Row) -> Floats:

@@ -19,7 +19,7 @@ from seqsim.core.units import TICK
 from seqsim.formats.pulseq.events import OVERSAMPLED
 from seqsim.formats.pulseq.gradients import MICROSECOND, is_trapezoid, stored_gradient, with_whole_delay
 from seqsim.formats.pulseq.rasters import Rasters
-from seqsim.timeline import ADC, RF, Block, Gradient, Label, RFShape
+from seqsim.timeline import ADC, RF, Block, Gradient, Label, RFShape, Trigger
 
 PYPULSEQ_LABELS: tuple[str, ...] = get_supported_labels()
 
@@ -57,12 +57,12 @@ class EventLibraries:
         self._sequence, self._rasters, self._for_file = sequence, rasters, for_file
         self._ids: dict[object, int] = {None: 0, (): 0}
         self._rf_shapes: dict[tuple[RFShape, bool], tuple[int, int, int]] = {}
-        self._makers = (self._rf, *[self._gradient] * 3, self._adc, self._labels)
+        self._makers = (self._rf, *[self._gradient] * 3, self._adc, self._extensions)
 
     def row(self, block: Block) -> list[int]:
-        """Enter a block's events, and return their ids: 0 for the unused delay, RF, x, y, z, ADC, labels."""
+        """Enter a block's events, and return their ids: 0 for the unused delay, RF, x, y, z, ADC, others."""
         row = [0]
-        events = (block.rf, *block.gradients, block.adc, block.labels)
+        events = (block.rf, *block.gradients, block.adc, block.labels + block.triggers)
         for event, make in zip(events, self._makers, strict=True):
             if (number := self._ids.get(event)) is None:
                 number = self._ids[event] = make(event)  # type: ignore[operator]
@@ -139,17 +139,23 @@ class EventLibraries:
         entry = (adc.count, *times, *offsets, self.modulation(adc), self._sequence.system.adc_dead_time)
         return _enter(self._sequence.adc_library, entry)
 
-    def _labels(self, labels: tuple[Label, ...]) -> int:
-        """PyPulseq links labels into a list only when a block is set, so set one and take its link."""
+    def _extensions(self, extras: tuple[Label | Trigger, ...]) -> int:
+        """PyPulseq links these into a list only when a block is set, so set one and take its link."""
         events = [
             SimpleNamespace(type="labelinc" if label.increment else "labelset", id=number)
-            for label in labels
-            if (number := self._label(label))
+            for label in extras
+            if isinstance(label, Label) and (number := self._label(label))
         ]
+        events += [self._trigger(trigger) for trigger in extras if isinstance(trigger, Trigger)]
         if not events:
             return 0
         self._sequence.set_block(1, *events)
         return int(self._sequence.block_events[1][6])
+
+    def _trigger(self, trigger: Trigger) -> SimpleNamespace:
+        delay, duration = trigger.delay * TICK, trigger.duration * TICK
+        number = _enter(self._sequence.trigger_library, (1 + trigger.waits, trigger.channel, delay, duration))
+        return SimpleNamespace(type="trigger", id=number, delay=delay, duration=duration)
 
     def _label(self, label: Label) -> int:
         library = self._sequence.label_inc_library if label.increment else self._sequence.label_set_library

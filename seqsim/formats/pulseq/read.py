@@ -36,7 +36,7 @@ class SeqFile(NamedTuple):
     signature
         "valid", "broken" or "absent".
     omitted
-        In words, what the file holds and `timeline` does not, such as triggers.
+        In words, what the file holds and `timeline` does not, such as soft delays.
     """
 
     name: str
@@ -187,8 +187,8 @@ class _Tables:
             )
         if rf and adc and adc.delay < rf.centre < adc.end:
             raise entry.row.error("its ADC is open at the centre of its RF pulse, which cannot be simulated.")
-        labels, rotation = self.extensions.extras(entry.whole("ext"), entry.row)
-        block = Block(duration, rf, gx, gy, gz, adc, labels)
+        labels, rotation, triggers = self.extensions.extras(entry.whole("ext"), entry.row)
+        block = Block(duration, rf, gx, gy, gz, adc, labels, triggers=triggers)
         if rotation is None or not any(block.gradients):
             return block
         self.reader.count_samples(block.corners()[1].size, entry.row)
