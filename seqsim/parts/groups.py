@@ -46,7 +46,7 @@ class Groups:
             brief = not context._protocol.pulse_design.slr
             before = pulses.fat_saturation(context._limits, brief), context._spoiler((x, 1, 1))
         if context._protocol.geometry.inner_volume and len(self.part.later) == 1:
-            before += slab_pulse(context, "inversion", 1).block, context._spoiler((-1, -1, 1))
+            before += slab_pulse(context, "inversion").block, context._spoiler((-1, -1, 1))
         after = (context._limits.trapezoids((0, 0, -pulse.half_area)),) if pulse.half_area else ()
         return PulseGroup((*before, pulse.block, *after), "excitation")
 
@@ -98,7 +98,7 @@ class Groups:
         design, pulse, use = protocol.pulse_design, self._slr(role), _USES.get(role, role)
         given = keys.refocusing_ms if pulse.refocusing else keys.excitation_ms
         if protocol.geometry.inner_volume and pulse.refocusing:
-            return slab_pulse(self.context, use, len(self.part.later), given)
+            return slab_pulse(self.context, use, given)
         if not protocol.selective:
             return pulses.hard_pulse(limits, pulse.flip, given and given * MS, use)
         duration = (

@@ -27,7 +27,7 @@ _WIDER = 1.2
 _CYCLES = np.linspace(0, 12, 1201)
 
 
-def slab_pulse(context: Context, use: str, refocusings: int, duration_ms: float | None = None) -> PulseBlock:
+def slab_pulse(context: Context, use: str, duration_ms: float | None = None) -> PulseBlock:
     """Make a 180° pulse across the phase direction.
 
     Parameters
@@ -36,14 +36,12 @@ def slab_pulse(context: Context, use: str, refocusings: int, duration_ms: float 
         The field of view and the limits.
     use
         "refocusing" or "inversion".
-    refocusings
-        How many such pulses the echo passes.
     duration_ms
         By default that of the usual refocusing pulse. It is longer where peak B1 demands that.
     """
     design = context._protocol.pulse_design
     pulse = SLR(np.pi, _SHARPER * design.refocusing_bandwidth, True, _KAISER)
-    edge = float(_CYCLES[pulse.profile(_CYCLES) ** refocusings > _AT_THE_EDGE].max())
+    edge = float(_CYCLES[pulse.profile(_CYCLES) > _AT_THE_EDGE].max())
     area = 2 * edge / context.fov[1] / (_WIDER if use == "inversion" else 1)
     # It has one band even in a multiband scan, so it may use all of B1.
     limits = replace(context._limits, scanner=context._other_limits.scanner)
