@@ -18,8 +18,8 @@ from seqsim.designer.slr import SLR
 
 _SHARPER = 5.5
 """The time-bandwidth product over that of a slice's refocusing pulse."""
-_KAISER = 6.0
-"""Its ripple leaves 174° or more across the slab. Every shot passes all slices, so a loss there adds up."""
+_KAISER = 7.0
+"""Its ripple leaves 176° or more across the slab. Every shot passes all slices, so a loss there adds up."""
 _AT_THE_EDGE = 0.008
 """The share of the echo that is left at the edge of the field of view."""
 _WIDER = 1.2
