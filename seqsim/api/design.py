@@ -283,7 +283,7 @@ class Design:
 
     def _trigger(self) -> dict[str, dict[str, Any]]:
         solution, tr = self._solution, self._scan.tr
-        if not (plan := triggers(solution.shot, solution.timing, tr)).count:
+        if not (plan := triggers(solution.shot, solution.timing, tr)).per_tr:
             return {}
         starts = plan.starts(shots_per_tr(solution.protocol), tr)
         return {
@@ -292,7 +292,7 @@ class Design:
                 "channel": plan.blocks[0].triggers[0].name,
                 "delay_ms": _ms(plan.delay),
                 "shots_per_trigger": plan.shots,
-                "triggers_per_tr": plan.count,
+                "triggers_per_tr": plan.per_tr,
                 "triggers": int(self.timeline.per_block(lambda block: len(block.triggers)).sum()),
                 "interval_ms": _ms(starts[plan.shots]),
             }

@@ -50,4 +50,4 @@ def best_inner_tr(solution: Solution) -> int:
     """
     step, shortest = ticks(10 * MS), shortest_tr(solution.shot, solution.timing)
     trs = [math.ceil(tr / step) * step for tr in np.geomspace(shortest, 30 * shortest, 50).tolist()]
-    return max(trs, key=lambda tr: steady_share(solution, tr) / math.sqrt(tr))
+    return int(max(trs, key=lambda tr: steady_share(solution, tr) / math.sqrt(tr)))

@@ -129,8 +129,8 @@ def scan_from(solution: Solution, wanted: int = 0, reason: str = "") -> Scan:
     steps = max(shortest_tr(shot, timing), wanted) // raster
     if steps * raster > wanted:
         reason = f"{shots} × {shot_length(shot, timing) * TICK / MS:g} ms for the slices' shots"
-        if (plan := triggers(shot, timing)).count:
-            reason += f" and {plan.count} × {plan.delay * TICK / MS:g} ms after the triggers"
+        if (plan := triggers(shot, timing)).per_tr:
+            reason += f" and {plan.per_tr} × {plan.delay * TICK / MS:g} ms after the triggers"
     if (scanner.max_b1_rms or scanner.max_grad_rms) and (over := overloads(steps)):
         reason = f"the limit on {' and '.join(over)}"
         longest = max(steps, ticks(load.WINDOW) // raster) * 2 * shots

@@ -98,7 +98,7 @@ def triggers(shot: Shot, timing: ShotTiming, tr: int | None = None) -> TriggerPl
 def shortest_tr(shot: Shot, timing: ShotTiming) -> int:
     """Return the ticks that the shots of one TR take, with the delays after its triggers."""
     plan = triggers(shot, timing)
-    return _shots_length(shot, timing) + plan.count * plan.delay
+    return _shots_length(shot, timing) + plan.per_tr * plan.delay
 
 
 def _shots_length(shot: Shot, timing: ShotTiming) -> int:
@@ -137,7 +137,9 @@ def assemble(
     blocks = len(schedule) * sharing * (len(one_shot) + 1)
     require_within(blocks, MAX_BLOCKS, f"{protocol.name}: blocks", "Use fewer slices, volumes or averages.")
     plan = triggers(shot, timing, tr)
-    idle, extra = divmod((tr - _shots_length(shot, timing) - plan.count * plan.delay) // shot.raster, sharing)
+    idle, extra = divmod(
+        (tr - _shots_length(shot, timing) - plan.per_tr * plan.delay) // shot.raster, sharing
+    )
     library = _Library(protocol.frame._positions(geometry.slice_offsets))
     halves = _ShotHalves(shot, timing, amplitudes, variants, library)
     order, segments = list[Ints](), dict[object, int]()

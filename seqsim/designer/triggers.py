@@ -31,13 +31,13 @@ class TriggerPlan(NamedTuple):
         The trigger and its delay. Empty for a scan that has none.
     shots
         How many shots follow each trigger. The last of a TR may have fewer.
-    count
+    per_tr
         The triggers in each TR.
     """
 
     blocks: tuple[Block, ...]
     shots: int
-    count: int
+    per_tr: int
 
     @property
     def delay(self) -> int:
@@ -48,7 +48,7 @@ class TriggerPlan(NamedTuple):
         """Ticks from the first of a TR's `shots` to each of them, and then to the first of the next TR."""
         turns = np.arange(shots)
         return np.append(
-            turns * (tr - self.count * self.delay) / shots + turns // self.shots * self.delay, tr
+            turns * (tr - self.per_tr * self.delay) / shots + turns // self.shots * self.delay, tr
         )
 
 

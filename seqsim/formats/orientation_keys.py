@@ -78,7 +78,7 @@ def slice_orientation(
     across = _unit(normal or "axial")
     usual = _USUAL_PHASE[2 - int(np.abs(across[::-1]).argmax())]
     along = _unit(phase or usual)
-    tilt = float(np.degrees(np.arcsin(min(abs(along @ across), 1))))
+    tilt = float(np.degrees(np.arcsin(min(abs(float(along @ across)), 1.0))))
     within = along - (along @ across) * across
     if tilt > (_MOST_SKEW if isinstance(phase, list) else _MOST_TILT):
         nearest = repr(usual) if tilt > _MOST_TILT else (_unit(within).round(4) + 0.0).tolist()
