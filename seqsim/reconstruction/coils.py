@@ -20,6 +20,9 @@ _WIDEST = 12
 _BRIGHT, _DARK = 0.5, 0.005
 """Shares of the reference's peak. From the first down to the second, the damping of SENSE grows: where there
 is no object, the maps come from its ghosts, and would draw signal away from it."""
+_NO_NULL = 0.1
+"""A combination of coils has no null if it gets this share of what all coils get, in every bright pixel."""
+_EXCHANGES = 10
 _DAMPING = 1e-4
 """The weight of the Tikhonov regularisation where the reference is bright."""
 
@@ -77,7 +80,7 @@ def coil_maps(images: Complexes, whitening: Complexes | None) -> CoilMaps:
     if len(images) == 1:
         return CoilMaps(np.ones_like(images), np.ones_like(images[0]), size / peak)
     images, size = images / peak, size / peak
-    aligned = images * np.exp(-1j * np.angle(np.tensordot(_central_mode(images, size).conj(), images, 1)))
+    aligned = images * np.exp(-1j * np.angle(np.tensordot(_virtual_coil(images, size).conj(), images, 1)))
     noise = np.percentile(size, _AIR) / max(float(np.median(size[size >= size.mean()])), 1e-9)
     maps = _fitted(
         aligned, size, max(min(float(noise) / _NOISE_PER_PIXEL, min(size.shape) / _WIDEST), _FINEST)
@@ -86,8 +89,34 @@ def coil_maps(images: Complexes, whitening: Complexes | None) -> CoilMaps:
     return CoilMaps(maps, np.linalg.norm(real, axis=0) * np.exp(1j * np.angle(real[0])), size)
 
 
+def _virtual_coil(images: Complexes, size: Floats) -> Complexes:
+    """The (coils,) weights of a combination that sees the whole object, and so gives all maps their phase.
+
+    Around a null of that combination the phase would wind, and leave a dot in the image. The sensitivities in
+    the object's middle usually serve. Near the end of a dense array they do not, and the weights are fitted
+    to give a level magnitude, from their phase and from a flat one.
+    """
+    inside = size >= size.mean()
+    central, seen = _central_mode(images, size), images[:, inside] / size[inside].clip(1e-30)
+
+    def weakest(weights: Complexes) -> float:
+        return float(np.abs(weights.conj() @ seen).min() / max(float(np.linalg.norm(weights)), 1e-30))
+
+    if weakest(central) > _NO_NULL:
+        return central
+    normal = seen @ seen.conj().T
+    solve = np.linalg.solve(normal + 1e-3 * inside.sum() * np.eye(len(seen), dtype=np.float32), seen)
+    candidates = [central]
+    for target in (central.conj() @ seen, np.ones(inside.sum(), np.complex64)):
+        for _ in range(_EXCHANGES):
+            weights = solve @ (target / np.abs(target).clip(1e-30)).conj()
+            target = weights.conj() @ seen
+        candidates.append(weights)
+    return np.asarray(max(candidates, key=weakest), dtype=np.complex64)
+
+
 def _central_mode(images: Complexes, size: Floats) -> Complexes:
-    """The (coils,) sensitivities in the object's middle. That combination of coils sees nearly everywhere."""
+    """The (coils,) sensitivities in the object's middle."""
     index, weights = np.indices(size.shape), size**2 / max(float((size**2).sum()), 1e-30)
     distance = ((index - np.tensordot(index, weights, 2)[:, None, None]) ** 2).sum(axis=0)
     flat = (images / (1 + 8 * distance / max(float((distance * weights).sum()), 1))).reshape(len(images), -1)
