@@ -5,11 +5,13 @@ free precession before and after the pulse's centre is taken out, so that the pu
 centre, with phase 0. The EPG counts that precession, and the slice rewinder, in the spans on either side.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import fft
 
 from seqsim.core.arrays import Complexes, Floats, compiled
@@ -21,6 +23,8 @@ _NEGLIGIBLE = 5e-4
 _POINTS_PER_WIDTH = 64
 """Table points for each 1 / duration of frequency. Linear interpolation is then good to 3e-4."""
 _MOST_LOBES = 16
+_NODE_ERROR, _MOST_NODES = 1e-5, 40
+_POINTS_AT_ONCE = 256
 _TABLE_BLOCK = 256
 _B1_STEP = 0.01
 
@@ -239,10 +243,34 @@ class PulseResponse:
         detuning = offset - self.pulse.frequency + points @ self.gradient
         if self.constant and (found := self._looked_up(detuning, b1)) is not None:
             return found
-        samples = self.pulse.amplitude * self._spectrum.samples
-        return _rotate(
-            samples, self._spectrum.edges, self._steps, self._tuning, points, offset, b1.astype(float)
-        )
+        if (found := self._between_offsets(points, offset, b1)) is not None:
+            return found
+        return self._integrated(points, offset, b1)
+
+    def _integrated(self, points: Floats, offset: Floats, b1: Floats) -> Complexes:
+        samples, edges = self.pulse.amplitude * self._spectrum.samples, self._spectrum.edges
+        return _rotate(samples, edges, self._steps, self._tuning, points, offset.astype(float), b1.astype(float))
+
+    def _between_offsets(self, points: Floats, offset: Floats, b1: Floats) -> Complexes | None:
+        """Interpolate between a few off-resonances at each place and B1. Return None if that saves nothing.
+
+        Over half their range, α and β turn by at most 2π · that half · the pulse's duration. Chebyshev nodes
+        follow exp(i a x) to 2 (a / 2)ⁿ / n!.
+        """
+        middle, half = (offset.max() + offset.min()) / 2, max(np.ptp(offset) / 2, 1e-9)
+        turn, most = 2 * np.pi * half * self.pulse.shape.duration * TICK, min(len(offset) // 4, _MOST_NODES)
+        errors = (2 * (turn / 2) ** n / math.factorial(n) for n in range(1, most))
+        if (count := next((n for n, error in enumerate(errors, 1) if error < _NODE_ERROR), None)) is None:
+            return None
+        table = np.ascontiguousarray(np.c_[points * (self.k_extent > 0), b1])
+        _, first, place = np.unique(table.view("V32")[:, 0], return_index=True, return_inverse=True)
+        if 2 * len(first) * count > len(offset):
+            return None
+        nodes, rows = chebyshev.chebpts1(count), np.repeat(first, count)
+        exact = self._integrated(points[rows], np.tile(middle + half * nodes, len(first)), b1[rows])
+        series = exact.reshape(2, -1, count) @ np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).T
+        terms = chebyshev.chebvander((offset - middle) / half, count - 1).astype(np.float32)
+        return np.asarray(np.einsum("apn,pn->ap", series.astype(np.complex64)[:, place], terms))
 
     def _looked_up(self, detuning: Floats, b1: Floats) -> Complexes | None:
         """Interpolate α and β in frequency and B1. Return None if the tables cost more than they save."""
@@ -281,23 +309,53 @@ def _rotate(
 ) -> Complexes:
     """Multiply the exact rotations of the pulse's steps, and take out the free precession: (2, n).
 
-    Each step turns right-handedly about (Re B1, Im B1, detuning), in a frame that turns at its `tuning`.
+    Each step turns right-handedly about (Re B1, Im B1, detuning), in a frame that turns at its `tuning`. The
+    loops over points call no sine, so they vectorise: a series gives that of a small angle, which is doubled.
     """
     result = np.empty((2, len(offset)), np.complex64)
-    for point in range(len(offset)):
-        alpha, beta, before, after = 1.0 + 0j, 0j, 0.0, 0.0
+    for first in range(0, len(offset), _POINTS_AT_ONCE):
+        count = min(len(offset) - first, _POINTS_AT_ONCE)
+        x, y, z, own, gain = np.empty(count), np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+        # α is p + iq and β is r + is. `before` and `after` are half the free precession on each side.
+        p, q, r, s = np.ones(count), np.zeros(count), np.zeros(count), np.zeros(count)
+        before, after, detuning = np.zeros(count), np.zeros(count), np.empty(count)
+        cosine, sinc = np.empty(count), np.empty(count)
+        for n in range(count):
+            x[n], y[n], z[n] = points[first + n, 0], points[first + n, 1], points[first + n, 2]
+            own[n], gain[n] = offset[first + n], b1[first + n]
         for step in range(len(samples)):
-            detuning = offset[point] - tuning[step]
-            for axis in range(3):
-                detuning += gradients[step, axis] * points[point, axis]
             start, stop = edges[step], edges[step + 1]
-            before += np.pi * detuning * (min(stop, 0.0) - min(start, 0.0))
-            after += np.pi * detuning * (max(stop, 0.0) - max(start, 0.0))
-            field = samples[step] * b1[point]
-            rate = np.sqrt(detuning**2 + field.real**2 + field.imag**2) + 1e-12
-            sine = np.sin(np.pi * rate * (stop - start)) / rate
-            a, b = np.cos(np.pi * rate * (stop - start)) - 1j * detuning * sine, -1j * field * sine
-            alpha, beta = a * alpha - b.conjugate() * beta, b * alpha + a.conjugate() * beta
-        result[0, point] = alpha * np.exp(1j * (before + after))
-        result[1, point] = beta * np.exp(1j * (before - after))
+            time, early = np.pi * (stop - start), np.pi * (min(stop, 0.0) - min(start, 0.0))
+            real, imag = samples[step].real * time, samples[step].imag * time
+            gx, gy, gz, tuned = gradients[step, 0], gradients[step, 1], gradients[step, 2], tuning[step]
+            total = 0.0
+            for n in range(count):
+                rate = own[n] - tuned + gx * x[n] + gy * y[n] + gz * z[n]
+                before[n] += rate * early
+                after[n] += rate * (time - early)
+                detuning[n] = rate * time
+                sinc[n] = detuning[n] ** 2 + (real**2 + imag**2) * gain[n] ** 2
+                total += sinc[n] ** 4
+            doublings, scale = 0, 1.0
+            while total * scale**4 > 1e-3:  # until every squared angle is below 0.18
+                doublings, scale = doublings + 1, scale / 4
+            for n in range(count):
+                u = sinc[n] * scale
+                cosine[n] = 1 - u / 2 * (1 - u / 12 * (1 - u / 30 * (1 - u / 56 * (1 - u / 90 * (1 - u / 132)))))
+                sinc[n] = 1 - u / 6 * (1 - u / 20 * (1 - u / 42 * (1 - u / 72 * (1 - u / 110))))
+            for _ in range(doublings):
+                for n in range(count):
+                    sinc[n], cosine[n] = sinc[n] * cosine[n], 2 * cosine[n] ** 2 - 1
+            for n in range(count):
+                a, b = cosine[n], -detuning[n] * sinc[n]
+                c, d = imag * gain[n] * sinc[n], -real * gain[n] * sinc[n]
+                p[n], q[n], r[n], s[n] = (
+                    a * p[n] - b * q[n] - c * r[n] - d * s[n],
+                    a * q[n] + b * p[n] - c * s[n] + d * r[n],
+                    c * p[n] - d * q[n] + a * r[n] + b * s[n],
+                    c * q[n] + d * p[n] + a * s[n] - b * r[n],
+                )
+        for n in range(count):
+            result[0, first + n] = complex(p[n], q[n]) * np.exp(1j * (before[n] + after[n]))
+            result[1, first + n] = complex(r[n], s[n]) * np.exp(1j * (before[n] - after[n]))
     return result

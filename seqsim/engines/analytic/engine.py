@@ -28,6 +28,8 @@ _SPECIES_APART = 1e-6
 _MEMORY = 8.0
 """A pulse is left out if the next readout comes later than this many times a species' longest T1 or T2."""
 _SAMPLES_PER_UNIT = 700_000
+_MOST_BANDS = 3
+"""A unit takes that many samples for each band, up to this many, since its set-up grows with them."""
 _COILS_FOR_FREE = 32
 """With more coils than this, a unit takes fewer samples."""
 _AMPLITUDES_PER_UNIT = 12_000_000
@@ -122,13 +124,15 @@ class _UnitPlanner:
         samples = np.diff(timeline.adcs.offsets[timeline.span_adcs])
         batches = []
         for view in views:
+            slabs = self._slabs(view)
             classes = sum(
                 min(len(rows), _CLASSES_PER_KIND * len(distinct_rows([self.kinds[rows]])[0]))
-                for slab in self._slabs(view)
+                for slab in slabs
                 for rows, _ in self._inside(slab)
-            ) / len(self._slabs(view))
+            ) / len(slabs)
+            most = _SAMPLES_PER_UNIT * min(len(slabs), _MOST_BANDS)
             count = max(
-                samples[view.spans].sum() / _SAMPLES_PER_UNIT * max(self.job.coils / _COILS_FOR_FREE, 1),
+                samples[view.spans].sum() / most * max(self.job.coils / _COILS_FOR_FREE, 1),
                 len(view.spans) * classes / _AMPLITUDES_PER_UNIT,
                 min(cores() / len(views), len(view.spans) // _LEAST_READOUTS),
             )
