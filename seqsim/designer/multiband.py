@@ -35,7 +35,7 @@ PHASES = {
 }
 """In rad, for each count of bands: those that give the lowest peak B1 (Wong, Proc ISMRM 2012, 2209)."""
 _LEAST_DISTANCE = 2.2
-"""In widths at half height. The skirts of closer bands overlap, and their pulses no longer just add up."""
+"""In widths of a pulse's spectrum. The skirts of closer bands overlap, and their pulses no longer just add up."""
 _MOST_CYCLES = 0.15
 """Of a band's frequency in one step of the RF raster. The steps then cost it 4% of its flip angle."""
 
@@ -104,7 +104,7 @@ def require_separate_bands(shot: "Shot") -> None:
             slices = geometry.bands * math.ceil(least / (geometry.thickness + geometry.gap))
             gap = math.ceil(10 * (least / geometry.groups - geometry.thickness) / MM) / 10
             raise InputError(
-                f"{opening}, and pulses that are {width / MM:.3g} mm wide need {least / MM:.3g} mm. "
+                f"{opening}, and their pulses overlap below {least / MM:.3g} mm. "
                 f"Use geometry.slices = {slices}, or slice_gap_mm = {gap:g}."
             )
         if (cycles := strongest * geometry.band_offsets[-1] * pulse.shape.dwell * TICK) > _MOST_CYCLES:

@@ -204,9 +204,27 @@ def _encoding(layout: ImageLayout) -> dict[str, Any]:
         modes.EMBEDDED if layout.cover(image).filled else modes.SEPARATE if layout.references else modes.OTHER
     )
     parallel = xsd.parallelImagingType(
-        accelerationFactor=factor, calibrationMode=None if layout.cover(image).full else mode
+        accelerationFactor=factor,
+        calibrationMode=None if layout.cover(image).full else mode,
+        multiband=_multiband(layout),
     )
     return found | {"echoTrainLength": lines.size, "parallelImaging": parallel}
+
+
+def _multiband(layout: ImageLayout) -> Any:
+    """The schema names no units. The bands' distance is in mm, and the step of kz in cycles/m."""
+    xsd, (group, volumes) = ismrmrd.xsd, max(layout.images.items(), key=lambda item: len(item[0]))
+    if len(group) == 1:
+        return None
+    steps = np.diff(np.unique(np.concatenate([shot.lines.kz for shot in volumes[0][0]])))
+    distances = np.diff(layout.grid.slices[list(group)]) / MM
+    return xsd.multibandType(
+        spacing=[xsd.multibandSpacingType(dZ=distances.round(6).tolist())],
+        deltaKz=round(float(steps.max(initial=0)), 3),
+        multiband_factor=len(group),
+        calibration=xsd.multibandCalibrationType("separable2D" if layout.references else "other"),
+        calibration_encoding=0,
+    )
 
 
 def _parameters(timeline: Timeline, layout: ImageLayout, heads: Heads) -> Any:

@@ -54,6 +54,7 @@ PRESETS = {
         1.5, 22, 120, "siemens", "Kingsley 2006; field and slew rate are assumed", max_b1_uT=25
     ),
     "siemens-vision": Preset(2.0, 25, 40, "siemens", "Finsterbusch and Frahm 2000", max_b1_uT=25),
+    "siemens-skyra": Preset(2.89, 45, 200, "siemens", "the nominal figures of its XQ gradients"),
     "siemens-prisma": Preset(2.89, 80, 200, "siemens", _MRIBUILDER),
     "siemens-connectom": Preset(2.89, 300, 200, "siemens", _MRIBUILDER),
     "siemens-terra": Preset(6.98, 80, 200, "siemens", _MRIBUILDER, max_b1_uT=15),

@@ -249,7 +249,9 @@ class PulseResponse:
 
     def _integrated(self, points: Floats, offset: Floats, b1: Floats) -> Complexes:
         samples, edges = self.pulse.amplitude * self._spectrum.samples, self._spectrum.edges
-        return _rotate(samples, edges, self._steps, self._tuning, points, offset.astype(float), b1.astype(float))
+        return _rotate(
+            samples, edges, self._steps, self._tuning, points, offset.astype(float), b1.astype(float)
+        )
 
     def _between_offsets(self, points: Floats, offset: Floats, b1: Floats) -> Complexes | None:
         """Interpolate between a few off-resonances at each place and B1. Return None if that saves nothing.
@@ -315,7 +317,13 @@ def _rotate(
     result = np.empty((2, len(offset)), np.complex64)
     for first in range(0, len(offset), _POINTS_AT_ONCE):
         count = min(len(offset) - first, _POINTS_AT_ONCE)
-        x, y, z, own, gain = np.empty(count), np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+        x, y, z, own, gain = (
+            np.empty(count),
+            np.empty(count),
+            np.empty(count),
+            np.empty(count),
+            np.empty(count),
+        )
         # α is p + iq and β is r + is. `before` and `after` are half the free precession on each side.
         p, q, r, s = np.ones(count), np.zeros(count), np.zeros(count), np.zeros(count)
         before, after, detuning = np.zeros(count), np.zeros(count), np.empty(count)
@@ -341,7 +349,8 @@ def _rotate(
                 doublings, scale = doublings + 1, scale / 4
             for n in range(count):
                 u = sinc[n] * scale
-                cosine[n] = 1 - u / 2 * (1 - u / 12 * (1 - u / 30 * (1 - u / 56 * (1 - u / 90 * (1 - u / 132)))))
+                tail = 1 - u / 56 * (1 - u / 90 * (1 - u / 132))
+                cosine[n] = 1 - u / 2 * (1 - u / 12 * (1 - u / 30 * tail))
                 sinc[n] = 1 - u / 6 * (1 - u / 20 * (1 - u / 42 * (1 - u / 72 * (1 - u / 110))))
             for _ in range(doublings):
                 for n in range(count):

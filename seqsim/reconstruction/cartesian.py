@@ -10,6 +10,7 @@ from seqsim.core.units import MM
 from seqsim.reconstruction import fourier, ghost
 from seqsim.reconstruction.coils import CoilMaps
 from seqsim.reconstruction.corrections import CorrectingSolver
+from seqsim.reconstruction.grid import resampled
 from seqsim.reconstruction.line_reader import TAPER
 from seqsim.reconstruction.sense import ColumnOperator, Sampling, times
 from seqsim.reconstruction.shot_phase import ShotPhases, constant_phases
@@ -137,11 +138,15 @@ class CartesianSolver(CorrectingSolver):
             if self.coils == 1:
                 return k_space
             return fourier.to_lines(bands[0].combine(fourier.to_image(k_space))[None])
-        encoding = self._encoding(bands, [whole], whole.rows, self.field)
+        count = rows = self.grid.matrix[1]
+        if len(bands) > 1 and self.field is None:
+            # On these rows the bands move by whole pixels, so only a few pixels fold onto each other.
+            rows += -count % _lines_of_pattern(whole)
+        encoding = self._encoding(bands, [whole], whole.rows, self.field, rows)
         if folded and self.g_factor is None:
-            self.g_factor = encoding.g_factor()
+            self.g_factor = resampled(encoding.g_factor(), count)
         unfolded = times(encoding.unfolding, encoding.adjoint(0, whole.profiles))
-        return fourier.to_lines(encoding.images(unfolded))
+        return fourier.to_lines(encoding.images(unfolded))[:, rows // 2 - count // 2 :][:, :count]
 
     def _with_shot_phases(
         self, image: Image, profiles: list[Complexes], whole: _Profiles, bands: list[CoilMaps]
@@ -215,16 +220,21 @@ class CartesianSolver(CorrectingSolver):
         return {}
 
     def _encoding(
-        self, bands: list[CoilMaps], shots: list[_Profiles], rows: Ints, field: Floats | None
+        self, bands: list[CoilMaps], shots: list[_Profiles], rows: Ints, field: Floats | None, count: int = 0
     ) -> ColumnOperator:
-        """The operator for some shots of an image with these `rows`. The last few are kept."""
-        samplings = [_continued(shot, rows, self.grid.matrix[1]) for shot in shots]
-        key = id(bands[0]), field is None, *(sampling.key() for sampling in samplings)
+        """The operator for some shots of an image with these `rows`. The last few are kept.
+
+        It has `count` rows of pixels, by default those of the matrix.
+        """
+        count = count or self.grid.matrix[1]
+        samplings = [_continued(shot, rows, count) for shot in shots]
+        key = id(bands[0]), field is None, count, *(sampling.key() for sampling in samplings)
         if key not in self._encodings:
             if len(self._encodings) > 2:
                 del self._encodings[next(iter(self._encodings))]
             z = self.grid.slices[list(self.group)][: len(bands)]
-            self._encodings[key] = bands, ColumnOperator(bands, z, samplings, field)  # the maps keep their id
+            finer = bands if count == self.grid.matrix[1] else [band.on_rows(count) for band in bands]
+            self._encodings[key] = bands, ColumnOperator(finer, z, samplings, field)  # the maps keep their id
         return self._encodings[key][1]
 
 
@@ -234,12 +244,22 @@ def _covered(rows: Ints, count: int) -> Bools:
     return np.asarray((numbers > rows.min() - step) & (numbers < rows.max() + step))
 
 
+def _period(kz: Floats) -> int:
+    """The lines after which the blips along z repeat."""
+    return next((n for n in range(1, min(9, len(kz))) if np.allclose(kz[n:], kz[:-n], atol=0.2)), 1)
+
+
+def _lines_of_pattern(lines: _Profiles) -> int:
+    """The rows of k-space after which the pattern of lines and their kz repeats."""
+    step = max(int(np.gcd.reduce(lines.rows - lines.rows[0])), 1)
+    return step * _period(lines.kz[np.argsort(lines.rows)])
+
+
 def _continued(shot: _Profiles, rows: Ints, count: int) -> Sampling:
     """Continue a shot's pattern of lines beyond the image's `rows`, to both edges of the matrix."""
     order = np.argsort(shot.rows)
     own, kz, when = shot.rows[order], shot.kz[order], shot.times[order]
-    period = next((n for n in range(1, min(9, len(own))) if np.allclose(kz[n:], kz[:-n], atol=0.2)), 1)
-    added, taken = [], set((rows % count).tolist())
+    period, added, taken = _period(kz), [], set((rows % count).tolist())
     for end, sign in ((0, -1), (len(own) - 1, 1)) if len(own) > 1 else ():
         step = max(abs(own[end] - own[end - sign]), 1)
         pace = (when[-1] - when[0]) / max(np.ptp(own), 1)

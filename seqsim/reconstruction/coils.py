@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from seqsim.core.arrays import Complexes, Floats
+from seqsim.reconstruction.grid import resampled
 
 _LEAST_VARIANCE = 1e-4
 """Of the largest. A quieter combination of coils, such as a dead channel, is not amplified further."""
@@ -63,6 +64,11 @@ class CoilMaps(NamedTuple):
         return np.asarray(
             _DAMPING * (_BRIGHT / ndimage.maximum_filter(self.level, 3).clip(_DARK, _BRIGHT)) ** 2
         )
+
+    def on_rows(self, count: int) -> "CoilMaps":
+        """Interpolate the maps to `count` rows over the same field of view."""
+        maps, gain, level = (resampled(values, count) for values in self)
+        return CoilMaps(maps / np.maximum(np.linalg.norm(maps, axis=0), 1e-30), gain, level)
 
     def combine(self, images: Complexes) -> Complexes:
         """Add (coils, y, x) up by sensitivity (Roemer et al. 1990). That adds no noise floor."""

@@ -89,6 +89,17 @@ class Grid:
         return np.asarray(np.floor(steps + 0.45).astype(int) + self.matrix[1] // 2)
 
 
+def resampled(values: Array, count: int) -> Array:
+    """Interpolate (..., rows, x) linearly to `count` rows over the same field of view. The ends are held."""
+    have = values.shape[-2]
+    if count == have:
+        return values
+    place = ((np.arange(count) - count // 2) * have / count + have // 2).clip(0, have - 1)
+    below = place.astype(int)
+    share = (place - below)[:, None].astype(np.float32)
+    return np.asarray((1 - share) * values[..., below, :] + share * values[..., (below + 1) % have, :])
+
+
 def middle_slice(volume: Floats) -> int:
     """Return the index of the middle one of the slices of (x, y, z) with at least half the most signal."""
     totals = volume.sum(axis=(0, 1))
