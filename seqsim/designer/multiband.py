@@ -36,14 +36,22 @@ PHASES = {
 """In rad, for each count of bands: those that give the lowest peak B1 (Wong, Proc ISMRM 2012, 2209)."""
 _LEAST_DISTANCE = 2.2
 """In widths of a pulse's spectrum. The skirts of closer bands overlap, and their pulses no longer just add up."""
+_LEAD = 1 + 3e-5
 _MOST_CYCLES = 0.15
 """Of a band's frequency in one step of the RF raster. The steps then cost it 4% of its flip angle."""
 
 
 @cache
+def _phases(bands: int) -> Floats:
+    """`PHASES`, plus a slope that moves the peak of their sum to the pulse's centre, at the same height."""
+    steps = 2**14
+    turn = np.abs(np.fft.fft(np.exp(1j * np.array(PHASES[bands])), steps)).argmax() / steps
+    return np.asarray(PHASES[bands] - 2 * np.pi * turn * np.arange(bands))
+
+
 def peak_factor(bands: int) -> float:
     """Return the peak B1 of a multiband pulse over that of one band. Equal phases would give `bands`."""
-    return float(np.abs(np.fft.fft(np.exp(1j * np.array(PHASES[bands])), 2**14)).max())
+    return float(abs(np.exp(1j * _phases(bands)).sum()))
 
 
 def limits_for_one_band(limits: GradientLimits, bands: int) -> GradientLimits:
@@ -84,8 +92,12 @@ def _with_bands(block: Block, offsets: tuple[tuple[float, ...], ...]) -> RFShape
     cycles = k @ np.array(offsets).T
     if np.abs(cycles).max() < 1e-3:
         return shape
-    factors = np.exp(1j * (2 * np.pi * cycles + PHASES[len(offsets)])).sum(axis=1)
-    return replace(shape, samples=shape.samples * factors)
+    samples = shape.samples * np.exp(1j * (2 * np.pi * cycles + _phases(len(offsets)))).sum(axis=1)
+    central = [(shape.centre - 1) // shape.dwell, min(shape.centre // shape.dwell, len(samples) - 1)]
+    if np.abs(shape.samples[central]).min() > 0.999 * shape.peak:
+        # Format 1.4.1 takes the highest sample for the centre, and the raster may just miss the central peak.
+        samples[central] *= _LEAD * np.abs(samples).max() / np.abs(samples[central])
+    return replace(shape, samples=samples)
 
 
 def require_separate_bands(shot: "Shot") -> None:

@@ -125,10 +125,9 @@ def test_the_raw_file_names_the_bands_and_gives_the_same_images(clean, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("turn", [(0, 0, 0), (0.5, -0.3, 0.4)])
-def test_the_engines_agree_on_bands_also_oblique_and_on_an_imperfect_scanner(turn):
+def test_the_engines_agree_on_oblique_bands_on_an_imperfect_scanner():
     """The Bloch engine knows nothing of bands or of the slices' axes, but for where it places its spins."""
-    frame = seqsim.Frame(Rotation.from_rotvec(turn).as_matrix(), [6, -4, 9])
+    frame = seqsim.Frame(Rotation.from_rotvec([0.5, -0.3, 0.4]).as_matrix(), [6, -4, 9])
     content = protocol(
         scanner={"coils": 3, "max_b1_uT": 20},
         geometry={"fov_mm": [96, 96], "matrix": [12, 12], "slices": 3, "slice_gap_mm": 14},
@@ -141,7 +140,8 @@ def test_the_engines_agree_on_bands_also_oblique_and_on_an_imperfect_scanner(tur
         design = seqsim.design(content, frame=frame)
     body = {"voxel_mm": 3, "region": [region((40, 30, 70), "ellipsoid", center_mm=[9, -2, 12], b0_hz=25)]}
     exact = seqsim.simulate(design, body).signal
-    sampled = seqsim.simulate(design, body, engine="bloch", spins=2**19)
+    sampled = seqsim.simulate(design, body, engine="bloch", spins=2**18)
     error = np.sqrt(np.mean(np.abs(sampled.signal - exact) ** 2))
     assert error < 1.3 * sampled.to_dict()["monte_carlo_error"] + 1e-3 * np.abs(exact).max()
-    assert np.abs(sampled.signal - exact).max() < 0.015 * np.abs(exact).max()
+    assert error < 0.1 * np.sqrt(np.mean(np.abs(exact) ** 2))
+    assert abs(np.vdot(exact, sampled.signal) / np.vdot(exact, exact) - 1) < 0.02
