@@ -35,7 +35,7 @@ PHASES = {
 }
 """In rad, for each count of bands: those that give the lowest peak B1 (Wong, Proc ISMRM 2012, 2209)."""
 _LEAST_DISTANCE = 2.2
-"""In widths of a pulse's spectrum. The skirts of closer bands overlap, and their pulses no longer just add up."""
+"""In widths of a pulse's spectrum. Closer bands overlap, and their pulses no longer just add up."""
 _LEAD = 1 + 3e-5
 _MOST_CYCLES = 0.15
 """Of a band's frequency in one step of the RF raster. The steps then cost it 4% of its flip angle."""
@@ -92,12 +92,28 @@ def _with_bands(block: Block, offsets: tuple[tuple[float, ...], ...]) -> RFShape
     cycles = k @ np.array(offsets).T
     if np.abs(cycles).max() < 1e-3:
         return shape
+    frequencies = gradients.at(times) @ np.array(offsets).T
+    cycles += _bloch_siegert(np.abs(block.rf.amplitude * shape.samples), frequencies, shape)
     samples = shape.samples * np.exp(1j * (2 * np.pi * cycles + _phases(len(offsets)))).sum(axis=1)
+    samples /= np.maximum(np.abs(samples) / (shape.peak * peak_factor(len(offsets))), 1)
     central = [(shape.centre - 1) // shape.dwell, min(shape.centre // shape.dwell, len(samples) - 1)]
     if np.abs(shape.samples[central]).min() > 0.999 * shape.peak:
         # Format 1.4.1 takes the highest sample for the centre, and the raster may just miss the central peak.
         samples[central] *= _LEAD * np.abs(samples).max() / np.abs(samples[central])
     return replace(shape, samples=samples)
+
+
+def _bloch_siegert(b1: Floats, frequencies: Floats, shape: RFShape) -> Floats:
+    """The cycles (samples, bands) that the other bands add to each band's spins, from the pulse's centre.
+
+    A band that is Δf away shifts them by B1² / (2 Δf), all in Hz. Unless each band follows that, the outer
+    slices move inwards. `b1` (samples,) is that of one band, and `frequencies` are those of all.
+    """
+    apart = frequencies[:, :, None] - frequencies[:, None]
+    far = np.abs(apart) > 2 * b1[:, None, None]  # false for a band itself, and where the gradient passes 0
+    shifts = b1[:, None] ** 2 / 2 * np.divide(1, apart, out=np.zeros_like(apart), where=far).sum(axis=2)
+    edges = np.vstack([np.zeros(shifts.shape[1]), np.cumsum(shifts, axis=0)]) * shape.dwell * TICK
+    return np.asarray((edges[:-1] + edges[1:]) / 2 - edges[shape.centre // shape.dwell])
 
 
 def require_separate_bands(shot: "Shot") -> None:
