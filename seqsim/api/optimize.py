@@ -1,4 +1,4 @@
-"""`seqsim.optimize`: the b, directions and unweighted volumes that make the most of a scan time."""
+"""`seqsim.optimize`: the b, directions, unweighted volumes and readout that make the most of a scan time."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,6 +15,17 @@ from pydantic import Field
 
 from seqsim.api.arguments import checked
 from seqsim.api.design import designed
+from seqsim.api.optimize_readout import (
+    LARGE_G_FACTOR,
+    estimated_deviation,
+    g_factor_of,
+    keys_to_choose,
+    restated,
+    settings_of,
+    solved_with,
+    with_named_coils,
+    with_settings,
+)
 from seqsim.core.errors import InfeasibleError, InputError, warn
 from seqsim.core.keys import AnyCase, KeyTable, Number, Unbounded, Whole, plausible
 from seqsim.core.units import MM2_S, MS, S_MM2, TICK
@@ -26,20 +37,19 @@ from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.formats.tissue_keys import RANGES
 from seqsim.formats.toml import validated
-from seqsim.planning.g_factor import expected_g_factor
 from seqsim.planning.monte_carlo import Measured, measured_precision
 from seqsim.planning.precision import WHITE_MATTER_FA, WHITE_MATTER_MD, Goal, Precision
+from seqsim.planning.readouts import Settings, best_readout
 from seqsim.planning.search import Plan, best_protocol
 from seqsim.planning.snr import PlannedTissue, relaxation, relaxed_snr
 from seqsim.planning.sweep import Choice, Option, Problem, sweep
 
 FILES = ("protocol.toml", "optimize.json", "optimize.png")
 
-_KEYS = {"md": "md_sd_mm2_s", "fa": "fa_sd", "direction": "direction_sd_deg"}
-_UNITS = {"md": MM2_S, "fa": 1.0, "direction": math.radians(1)}
+_KEYS = {"md": "md_sd_mm2_s", "fa": "fa_sd", "direction": "direction_sd_deg", "adc": "adc_sd_mm2_s"}
+_UNITS = {"md": MM2_S, "fa": 1.0, "direction": math.radians(1), "adc": MM2_S}
 _AGREEMENT = 0.1
 _LEAST_SIGNAL = 1e-6
-_LARGE_G_FACTOR = 2.0
 _MD_MISTAKES = {1e-3: "µm²/ms", 1e-6: "µm²/s", 1e6: "m²/s"}
 
 
@@ -54,43 +64,57 @@ class _OptimizeKeys(KeyTable):
     seed: Annotated[Whole, Field(ge=0)]
 
 
+class _Candidate(NamedTuple):
+    """A protocol that is solved in full, with the problem and the g-factor that go with its readout."""
+
+    source: LoadedProtocol
+    problem: Problem
+    plan: Plan
+    g_factor: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum:
     """The protocol that `seqsim.optimize` found best for a scan time, beside the one that it was given."""
 
-    _source: LoadedProtocol
     _request: _OptimizeKeys
-    _problem: Problem
     _options: Mapping[str, Sequence[Option]]
-    _given: Plan
-    _best: Plan
+    _given: _Candidate
+    _best: _Candidate
     _measured: Measured
-    _g_factor: float | None
+    _choose: list[str]
+    _readouts: list[tuple[Settings, float]]
 
     @property
     def protocol(self) -> dict[str, Any]:
         """The best protocol as a mapping, which `design`, `run` and `compare` take as it is."""
-        return self._source.content()
+        return self._best.source.content()
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `optimize.json` holds: the given and the best protocol, and the sweep over b."""
-        request, measured = self._request, self._measured
+        request, measured, goal = self._request, self._measured, self._request.goal
+        biases = {"md_bias_mm2_s": measured.md_bias / MM2_S, "fa_bias": measured.fa_bias}
         return {
-            "protocol": self._source.name,
+            "protocol": self._best.source.name,
             "goal": request.goal,
-            "time_s": self._problem.budget,
+            "time_s": self._given.problem.budget,
             "tissue": request.model_dump(include={"md_mm2_s", "fa", "t1_ms", "t2_ms"}),
             "seed": request.seed,
-            "g_factor": self._g_factor,
+            "choose": list(self._choose),
+            "g_factor": self._best.g_factor if request.snr is None else None,
             "given": self._facts(self._given),
             "best": self._facts(self._best),
             "monte_carlo": {
-                **_deviations(measured.precision),
-                "md_bias_mm2_s": measured.md_bias / MM2_S,
-                "fa_bias": measured.fa_bias,
+                **_deviations(measured.precision, goal),
+                **({"adc_bias_mm2_s": biases["md_bias_mm2_s"]} if goal == "adc" else biases),
                 "fits": measured.fits,
             },
             "sweep": {family: self._curve(options) for family, options in self._options.items()},
+            "readouts": [
+                {**settings, _KEYS[goal]: deviation / _UNITS[goal]}
+                for settings, deviation in self._readouts
+                if math.isfinite(deviation)
+            ],
         }
 
     def figure(self) -> Figure:
@@ -106,14 +130,15 @@ class Optimum:
         folder
             It is made if it is missing. No file that seqsim did not write is replaced.
         """
-        inputs = {"protocol": self._source.name, **self._request.model_dump(exclude={"seed"})}
+        inputs = {"protocol": self._best.source.name, **self._request.model_dump(exclude={"seed"})}
         with output_folder(Path(folder), "optimize", inputs, self._request.seed) as stage:
             protocol, facts, plot = (stage / name for name in FILES)
-            protocol.write_text(self._source.toml(), encoding="utf-8")
+            protocol.write_text(self._best.source.toml(), encoding="utf-8")
             write_json(facts, self.to_dict())
             save_figure(self.figure(), plot)
 
-    def _facts(self, played: Plan) -> dict[str, Any]:
+    def _facts(self, candidate: _Candidate) -> dict[str, Any]:
+        source, problem, played, g_factor = candidate
         b = played.solution.protocol.diffusion.b[: len(played.b)]
         return {
             "b_s_mm2": float(b.max()) / S_MM2,
@@ -123,8 +148,10 @@ class Optimum:
             "te_ms": round(played.solution.timing.te * TICK / MS, 6),
             "tr_ms": round(played.tr / MS, 6),
             "duration_s": played.duration,
-            "snr": played.snr(self._problem),
-            **_deviations(played.precision(self._problem)),
+            **settings_of(source),
+            "g_factor": g_factor,
+            "snr": played.snr(problem),
+            **_deviations(played.precision(problem), problem.goal),
         }
 
     def _curve(self, options: Sequence[Option]) -> dict[str, list[float]]:
@@ -138,7 +165,7 @@ class Optimum:
     def __repr__(self) -> str:
         best = self._facts(self._best)
         return (
-            f"<Optimum of {self._source.name}: {best['weighted_volumes']} volumes at "
+            f"<Optimum of {self._best.source.name}: {best['weighted_volumes']} volumes at "
             f"b {best['b_s_mm2']:g} s/mm² and {best['b0_volumes']} unweighted, {best['duration_s']:.4g} s>"
         )
 
@@ -160,11 +187,13 @@ def optimize(
     snr: float | None = None,
     seed: int = 0,
     executor: Executor | None = None,
+    choose: str | Sequence[str] = (),
 ) -> Optimum:
     """Choose b, directions and unweighted volumes for the best precision in a set time. Nothing is written.
 
-    TE, δ and Δ become the shortest possible. Geometry, readout, averages and a fixed TR stay.
-    A free TR is lengthened where T1 recovery gains more than the volumes that it costs.
+    TE, δ and Δ become the shortest possible. Geometry, averages and a fixed TR stay, and so does the readout
+    but for what is in `choose`. A free TR is lengthened where T1 recovery gains more than the volumes
+    that it costs.
 
     Parameters
     ----------
@@ -175,7 +204,7 @@ def optimize(
     time_s
         The longest that the scan may take, in s. By default the protocol's own scan time.
     goal
-        What should scatter least: "md", "fa" or "direction".
+        What should scatter least: "md", "fa" or "direction" of a tensor, or the "adc" of a trace scan.
     md_mm2_s, fa
         Of the tissue. By default white matter: 0.7e-3 and 0.6.
     t1_ms, t2_ms
@@ -187,6 +216,8 @@ def optimize(
         Of the Monte Carlo check. The choice does not depend on it.
     executor
         Runs the sweeps and the Monte Carlo check. By default, threads.
+    choose
+        The keys of an EPI readout to choose too: "multiband", "acceleration" and "partial_fourier".
 
     Returns
     -------
@@ -198,34 +229,64 @@ def optimize(
     request = validated(
         _OptimizeKeys, asked | {"time_s": time_s, "goal": goal, "snr": snr, "seed": seed}, "optimize"
     )
+    keys = keys_to_choose(choose, source)
+    source = with_named_coils(source, keys)
     given = _played(source, {}, None)
     if source.parts.keys() - {"encoding"} or given.solution.timing.channels > 1:
         raise InputError(
             f"{source.name}: of the parts from Python, optimize takes only a linear encoding. "
             "It cannot predict the SNR of others."
         )
-    g_factor = _g_factor(source, given) if request.snr is None else None
-    problem, freed = _problem(source, request, given, g_factor or 1.0), _freed(given.solution)
+    if source.protocol.timing.trigger:
+        warn(f"{source.name}: the time leaves out the waits for triggers, so the real scan takes longer.")
+    g_factor = g_factor_of(source, given.solution)
+    own = _Candidate(source, _problem(source, request, given, g_factor), given, g_factor)
     try:
-        options = sweep(problem, source.changed({"timing": freed}).protocol, executor)
-        best = best_protocol(problem, options, given, partial(_played, source, freed))
+        best, options, tried = _searched(own, keys, executor)
     except InfeasibleError as error:
         raise InfeasibleError(f"{source.name}: {error}") from None
-    measured = _confirmed(problem, best, request.seed, executor)
-    chosen = _chosen(source, freed, best.choice).portable()
-    return Optimum(chosen, request, problem, options, given, best, measured, g_factor)
+    if request.snr is None:
+        _warn_of_g_factor(own)
+    measured = _confirmed(best.problem, best.plan, request.seed, executor)
+    return Optimum(request, options, own, best, measured, keys, tried)
 
 
-def _g_factor(source: LoadedProtocol, given: Plan) -> float:
-    acceleration = source.file.readout.acceleration
-    g_factor = expected_g_factor(given.solution.protocol, acceleration)
-    if g_factor > _LARGE_G_FACTOR:
+def _searched(
+    given: _Candidate, keys: Sequence[str], executor: Executor | None
+) -> tuple[_Candidate, dict[str, list[Option]], list[tuple[Settings, float]]]:
+    """The readout is chosen first, at one b near the best. Then b is swept with that readout."""
+    source, problem, freed = given.source, given.problem, _freed(given.plan.solution)
+
+    def swept(start: _Candidate, rival: Plan | None) -> tuple[_Candidate, dict[str, list[Option]]]:
+        options = sweep(start.problem, start.source.changed({"timing": freed}).protocol, executor)
+        plan = best_protocol(start.problem, options, rival, partial(_played, start.source, freed))
+        return start._replace(source=_chosen(start.source, freed, plan.choice).portable(), plan=plan), options
+
+    b = 1 / problem.tissue.md
+    if source.protocol.timing.tr:  # which is known to leave room for the protocol's own b
+        b = min(b, float(source.protocol.diffusion.b.max()) or b)
+    estimate = partial(estimated_deviation, source, freed, problem, given.g_factor, b)
+    settings, tried = best_readout(settings_of(source), keys, estimate, executor)
+    if settings != settings_of(source):
+        other = with_settings(source, settings)
+        solution, g_factor = solved_with(other, freed, b)
+        start = _Candidate(other, restated(problem, given.g_factor, solution, g_factor), given.plan, g_factor)
+        best, options = swept(start, None)
+        if best.plan.deviation(best.problem) < given.plan.deviation(problem):
+            return best, options, tried
+    return *swept(given, given.plan), tried
+
+
+def _warn_of_g_factor(given: _Candidate) -> None:
+    source, readout = given.source, given.source.file.readout
+    if given.g_factor > LARGE_G_FACTOR:
+        bands = f" with multiband = {readout.multiband}" * (readout.multiband > 1)
         warn(
-            f"{source.name}: {source.scanner.coils} coils give a g-factor of {g_factor:.3g} at "
-            f"readout.acceleration = {acceleration}. The predicted SNR counts it, but a regularised "
-            "reconstruction trades some of that noise for aliasing. Use more coils or less acceleration."
+            f"{source.name}: {source.scanner.coils} coils give a g-factor of {given.g_factor:.3g} at "
+            f"readout.acceleration = {readout.acceleration}{bands}. The predicted SNR counts it, but a "
+            "regularised reconstruction trades some of that noise for aliasing. Use more coils or less "
+            "acceleration."
         )
-    return g_factor
 
 
 def _problem(source: LoadedProtocol, request: _OptimizeKeys, given: Plan, g_factor: float) -> Problem:
@@ -275,7 +336,14 @@ def _played(source: LoadedProtocol, freed: Mapping[str, None], choice: Choice | 
 def _confirmed(problem: Problem, best: Plan, seed: int, executor: Executor | None) -> Measured:
     tissue, snr, averages = problem.tissue, best.snr(problem), best.solution.protocol.averages
     measured = measured_precision(
-        best.b, snr, tissue.md, tissue.fa, averages=averages, seed=seed, executor=executor
+        best.b,
+        snr,
+        tissue.md,
+        tissue.fa,
+        averages=averages,
+        seed=seed,
+        executor=executor,
+        adc=problem.goal == "adc",
     )
     ratio = best.precision(problem).of(problem.goal) / measured.precision.of(problem.goal)
     if abs(ratio - 1) > _AGREEMENT:
@@ -286,5 +354,6 @@ def _confirmed(problem: Problem, best: Plan, seed: int, executor: Executor | Non
     return measured
 
 
-def _deviations(precision: Precision) -> dict[str, float]:
-    return {_KEYS[goal]: value / _UNITS[goal] for goal, value in precision._asdict().items()}
+def _deviations(precision: Precision, goal: Goal) -> dict[str, float]:
+    goals: tuple[Goal, ...] = ("adc",) if goal == "adc" else ("md", "fa", "direction")
+    return {_KEYS[name]: precision.of(name) / _UNITS[name] for name in goals}

@@ -16,7 +16,8 @@ def optimize(
     /,
     *,
     time_s: Annotated[float | None, Parameter(alias="--time")] = None,
-    goal: Literal["md", "fa", "direction"] = "fa",
+    goal: Literal["md", "fa", "direction", "adc"] = "fa",
+    choose: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
     md_mm2_s: Annotated[float | None, Parameter(name="--md-mm2-s", alias="--md")] = None,
     fa: float | None = None,
     t1_ms: Annotated[float | None, Parameter(name="--t1-ms", alias="--t1")] = None,
@@ -31,11 +32,13 @@ def optimize(
     Parameters
     ----------
     protocol
-        A built-in's name or a TOML file. Its geometry, readout, averages and a fixed TR stay.
+        A built-in's name or a TOML file. Its geometry, averages and a fixed TR stay.
     time_s
         The longest that the scan may take, in seconds. By default the protocol's own scan time.
     goal
-        The quantity whose standard deviation is minimised.
+        The quantity whose standard deviation is minimised. For adc the result is a trace scan.
+    choose
+        The keys of an EPI readout to choose too: multiband, acceleration, partial_fourier.
     md_mm2_s
         The tissue's mean diffusivity. By default white matter's 0.7e-3.
     fa
@@ -58,6 +61,7 @@ def optimize(
             protocol,
             time_s=time_s,
             goal=goal,
+            choose=choose or (),
             md_mm2_s=md_mm2_s,
             fa=fa,
             t1_ms=t1_ms,
@@ -70,7 +74,9 @@ def optimize(
         result.save(output)
         facts = result.to_dict()
     for name in ("given", "best"):
-        say(f"{name.title()}: {_protocol_line(facts[name])}\n  predicted SD    {_scatter_line(facts[name])}")
+        readout = "".join(f", {key} {facts[name][key]:g}" for key in facts["choose"])
+        say(f"{name.title()}: {_protocol_line(facts[name])}{readout}")
+        say(f"  predicted SD    {_scatter_line(facts[name])}")
     say(f"  Monte Carlo SD  {_scatter_line(facts['monte_carlo'])}")
     if (facts["g_factor"] or 1) > 1:
         say(f"The SNR counts a g-factor of {facts['g_factor']:.2f}, assuming a head in the field of view.")
@@ -87,6 +93,8 @@ def _protocol_line(row: Mapping[str, Any]) -> str:
 
 
 def _scatter_line(row: Mapping[str, Any]) -> str:
+    if "adc_sd_mm2_s" in row:
+        return f"ADC {row['adc_sd_mm2_s']:.2e} mm²/s"
     return (
         f"MD {row['md_sd_mm2_s']:.2e} mm²/s  FA {row['fa_sd']:.3g}  direction {row['direction_sd_deg']:.3g}°"
     )

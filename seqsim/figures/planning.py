@@ -8,7 +8,12 @@ from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from seqsim.figures.style import SERIES, new_figure
 
-_LABELS = {"md": "SD of MD, mm²/s", "fa": "SD of FA", "direction": "RMS error of the direction, degrees"}
+_LABELS = {
+    "md": "SD of MD, mm²/s",
+    "adc": "SD of ADC, mm²/s",
+    "fa": "SD of FA",
+    "direction": "RMS error of the direction, degrees",
+}
 _MARKS = {
     "given": {"marker": "s", "color": "black", "markerfacecolor": "none", "markersize": 9},
     "best": {"marker": "o", "color": "black", "markersize": 5},

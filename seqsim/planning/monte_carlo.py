@@ -10,6 +10,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.parallel import map_units
 from seqsim.core.tensors import MULTIPLICITY
 from seqsim.estimator import fit_tensor
+from seqsim.estimator.adc import ADCModel
 from seqsim.planning.precision import FIBRES, Precision, fibre_tensors, scatter
 
 _UNITS = 8
@@ -35,6 +36,7 @@ class _Batch(NamedTuple):
     averages: int
     draws: int
     seed: tuple[int, int]
+    adc: bool
 
 
 def measured_precision(
@@ -46,6 +48,7 @@ def measured_precision(
     averages: int = 1,
     seed: int = 0,
     executor: Executor | None = None,
+    adc: bool = False,
 ) -> Measured:
     """Measure the scatter of the tensor fit by fitting signals with Rician noise.
 
@@ -57,6 +60,8 @@ def measured_precision(
         The number of magnitudes that each image is the mean of.
     seed, executor
         The seed of the noise, and where the fits run.
+    adc
+        Fit the ADC, which then stands for MD. FA and the direction mean nothing.
 
     Returns
     -------
@@ -65,7 +70,7 @@ def measured_precision(
     """
     draws = int(np.clip(_SAMPLES // (len(FIBRES) * len(b) * averages), _LEAST_DRAWS, _MOST_DRAWS))
     units = [
-        _Batch(b, tensors, math.sqrt(averages) / snr, averages, draws, (seed, number))
+        _Batch(b, tensors, math.sqrt(averages) / snr, averages, draws, (seed, number), adc)
         for number, tensors in enumerate(np.array_split(fibre_tensors(FIBRES, md, fa), _UNITS))
     ]
     parts = map_units(_fitted, units, len(units), "Confirming by Monte Carlo", executor)
@@ -82,5 +87,8 @@ def _fitted(unit: _Batch) -> tuple[Floats, Floats, Floats]:
     for _ in range(unit.averages):
         real, imaginary = random.normal(0, unit.noise, (2, *signal.shape))
         signal += np.hypot(clean + real, imaginary)
+    if unit.adc:
+        adc = ADCModel(unit.b).fit(signal, "wls").maps["adc"]
+        return adc, np.zeros_like(adc), np.zeros((*adc.shape, 3))
     fit = fit_tensor(signal, unit.b)
     return fit.md, fit.fa, fit.v1

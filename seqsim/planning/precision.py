@@ -19,7 +19,7 @@ WHITE_MATTER_FA = 0.6
 FIBRES = spiral(128)[64:]
 """Axes that cover one hemisphere evenly."""
 
-Goal = Literal["md", "fa", "direction"]
+Goal = Literal["md", "fa", "direction", "adc"]
 
 _IDENTITY = to_six(np.eye(3))
 _POINTS = 256
@@ -35,8 +35,8 @@ class Precision(NamedTuple):
     """The RMS angle to the true axis, rad."""
 
     def of(self, goal: Goal) -> float:
-        """Return the standard deviation that a goal names."""
-        return float(getattr(self, goal))
+        """Return the standard deviation that a goal names. That of an ADC stands under `md`."""
+        return float(self.md if goal == "adc" else getattr(self, goal))
 
 
 _UNMEASURED = Precision(math.inf, math.inf, math.inf)
@@ -145,6 +145,11 @@ def adc_deviation(b: Floats, snr: float, md: float = WHITE_MATTER_MD, fa: float 
     design, weights = model.design(b), np.exp(-2 * fibre_tensors(FIBRES, md, fa) @ (b * MULTIPLICITY).T)
     variances = np.linalg.inv(design.T * weights[:, None] @ design)[:, 0, 0]
     return math.sqrt(variances.mean()) / (snr * model.scale)
+
+
+def first_order_deviation(goal: Goal, b: Floats, snr: float, md: float, fa: float) -> float:
+    """Return a goal's standard deviation in the limit of weak noise. See `predicted_precision`."""
+    return adc_deviation(b, snr, md, fa) if goal == "adc" else first_order_precision(b, snr, md, fa).of(goal)
 
 
 def _measurable(b: Floats, snr: float) -> bool:

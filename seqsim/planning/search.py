@@ -9,9 +9,9 @@ from seqsim.core.errors import InfeasibleError
 from seqsim.core.limits import MAX_VOLUMES
 from seqsim.core.units import TICK
 from seqsim.designer.solve import Solution
-from seqsim.planning.precision import Precision, first_order_precision, predicted_precision
+from seqsim.planning.precision import Precision, first_order_deviation, predicted_precision
 from seqsim.planning.snr import relaxation
-from seqsim.planning.sweep import ENERGY, Choice, Option, Problem, round_down
+from seqsim.planning.sweep import Choice, Option, Problem, round_down
 from seqsim.planning.timing import volume_time
 
 _WORTH_FEWER_DIRECTIONS = 0.98
@@ -44,14 +44,26 @@ class Plan(NamedTuple):
 
     def precision(self, problem: Problem) -> Precision:
         """Return the predicted scatter of the fit in the problem's tissue."""
-        return predicted_precision(self.b, self.snr(problem), problem.tissue.md, problem.tissue.fa)
+        arguments = self.b, self.snr(problem), problem.tissue.md, problem.tissue.fa
+        if problem.goal == "adc":
+            return Precision(first_order_deviation("adc", *arguments), math.inf, math.inf)
+        return predicted_precision(*arguments)
+
+    def deviation(self, problem: Problem) -> float:
+        """Return the goal's standard deviation to first order. It is infinite if the scan takes too long."""
+        if self.duration > problem.budget:
+            return math.inf
+        tissue = problem.tissue
+        return first_order_deviation(problem.goal, self.b, self.snr(problem), tissue.md, tissue.fa)
 
 
 Play = Callable[[Choice], Plan]
 """Raises InfeasibleError for a choice that the designer refuses."""
 
 
-def best_protocol(problem: Problem, options: Mapping[str, Sequence[Option]], given: Plan, play: Play) -> Plan:
+def best_protocol(
+    problem: Problem, options: Mapping[str, Sequence[Option]], given: Plan | None, play: Play
+) -> Plan:
     """Choose the most precise protocol that the designer confirms within the time budget.
 
     Parameters
@@ -61,7 +73,7 @@ def best_protocol(problem: Problem, options: Mapping[str, Sequence[Option]], giv
     options
         The sweep's estimates for each family of directions.
     given
-        The user's protocol, which wins if it fits and nothing beats it.
+        The user's protocol, which wins if it fits and nothing beats it. None if it has another readout.
     play
         Solves a choice in full.
 
@@ -72,14 +84,12 @@ def best_protocol(problem: Problem, options: Mapping[str, Sequence[Option]], giv
     """
 
     def deviation(played: Plan | None) -> float:
-        if played is None or played.duration > problem.budget:
-            return math.inf
-        tissue = problem.tissue
-        return first_order_precision(played.b, played.snr(problem), tissue.md, tissue.fa).of(problem.goal)
+        return math.inf if played is None else played.deviation(problem)
 
-    even = _first_that_fits(problem, options[ENERGY], play)
+    usual = problem.families[0]
+    even = _first_that_fits(problem, options[usual], play)
     bar = _WORTH_FEWER_DIRECTIONS * deviation(even)
-    rivals = [o for family in options if family != ENERGY for o in options[family] if o.deviation < bar]
+    rivals = [o for family in options if family != usual for o in options[family] if o.deviation < bar]
     small = _first_that_fits(problem, rivals, play)
     best = min(small if deviation(small) < bar else even, given, key=deviation)
     if best is None or math.isinf(deviation(best)):
@@ -112,7 +122,7 @@ def _filled(problem: Problem, option: Option, play: Play) -> Plan | None:
 
 
 def _quickest(problem: Problem, options: Sequence[Option], play: Play) -> Plan:
-    """The shortest scan that gives a tensor, if even that fits."""
+    """The shortest scan that gives the goal, if even that fits."""
     refusal = InfeasibleError("tr_ms is too short for any b that weights this tissue. Leave it out.")
     for option in sorted(options, key=lambda o: (o.least_time, -o.b)):
         try:
@@ -122,9 +132,10 @@ def _quickest(problem: Problem, options: Sequence[Option], play: Play) -> Plan:
             continue
         if played.duration <= problem.budget:
             return played
+        what = "an ADC" if problem.goal == "adc" else "a tensor"
         minutes = f" Is it in minutes? Then write {60 * problem.budget:g}."
         raise InfeasibleError(
-            f"{problem.budget:g} s cannot hold the {option.least_volumes} volumes that a tensor needs. "
+            f"{problem.budget:g} s cannot hold the {option.least_volumes} volumes that {what} needs. "
             f"The least that works is {math.ceil(round(100 * played.duration, 7)) / 100:g} s."
             + minutes
             * (problem.budget <= 30 and 60 * problem.budget >= played.duration)

@@ -88,10 +88,11 @@ def _crosstalk(solution: Solution, tr: float, t1: float) -> float:
     return slice_profile(solution).crosstalk(others, tr, t1) if others else 0.0
 
 
-def relaxed_snr(solution: Solution, g_factor: float) -> float:
+def relaxed_snr(solution: Solution, g_factor: float, noise_density: float | None = None) -> float:
     """Predict the SNR of an unweighted image of white matter, without the losses that `relaxation` counts.
 
-    It counts the pulses' profiles, the averages, the k-space window and SENSE's `g_factor`.
+    It counts the pulses' profiles, the averages, the k-space window and SENSE's `g_factor`. The noise
+    density is by default the scanner's.
     """
     protocol, geometry, readout = solution.protocol, solution.protocol.geometry, solution.shot.readout
     storages = sum(kind in _STORING for _, kind in solution.middle_pathway.route)
@@ -100,24 +101,32 @@ def relaxed_snr(solution: Solution, g_factor: float) -> float:
     across = _noise_power(_EVEN_TRAJECTORY)
     if protocol.readout._scans_lines:
         time, across = time / len(readout._echoes), _interpolation_power(protocol.interpolation)
-    passed = _noise_power(_line_trajectory(solution)) * across
-    noise = protocol.scanner.noise_density * g_factor
+    k = _trajectory(solution)
+    is_line = np.ptp(k[:, 1]) < 0.5 * np.ptp(k[:, 0])
+    passed = _noise_power(k[:, 0] - k[:, 0].mean()) * across if is_line else _radial_noise_power(k)
+    noise = (noise_density or protocol.scanner.noise_density) * g_factor
     return _PROTON_DENSITY * volume * 0.5**storages * math.sqrt(time / passed) / noise
 
 
-def _line_trajectory(solution: Solution) -> Floats:
-    """k / k_max at the samples of one line."""
+def _trajectory(solution: Solution) -> Floats:
+    """k / k_max along read and phase, (samples, 2), from the start of one line or arm."""
     readout = solution.shot.readout
     block = next(block for block in readout.interleaves[readout.central] if block.adc)
     assert block.adc
     times = (block.adc.delay + (np.arange(block.adc.count) + 0.5) * block.adc.dwell) * TICK
-    k = Waveform.of([block], 0).moments(times).q[:, 0]
-    return np.asarray(2 * (k - k.mean()) * solution.protocol.geometry.pixel[0])
+    k = Waveform.of([block], 0).moments(times).q @ solution.protocol.frame._axes[:, :2]
+    return np.asarray(2 * k * solution.protocol.geometry.pixel)
 
 
 def _noise_power(trajectory: Floats) -> float:
     """Over that of even samples with equal weights. The window lowers it, and sampling on ramps raises it."""
     return float(np.mean((np.gradient(trajectory) * len(trajectory) / 2 * window(trajectory, TAPER)) ** 2))
+
+
+def _radial_noise_power(trajectory: Floats) -> float:
+    """The same for an arm that winds outwards. Each sample stands for a ring, in a square of area 4."""
+    radius = np.linalg.norm(trajectory, axis=1)
+    return float(np.mean((np.gradient(np.pi * radius**2) * len(radius) / 4 * window(radius, TAPER)) ** 2))
 
 
 def _interpolation_power(factor: int) -> float:
@@ -128,9 +137,9 @@ def _interpolation_power(factor: int) -> float:
 
 def _profile(solution: Solution) -> float:
     """The volume that the pulses' real profiles select, over the nominal one."""
-    lines = (
-        response for response in map(PulseResponse, solution.unweighted.pulses.items) if response.selects[1]
-    )
+    protocol, responses = solution.protocol, map(PulseResponse, solution.unweighted.pulses.items)
+    phase = protocol.frame._axes[:, 1] * protocol.readout._scans_lines
+    lines = (one for one in responses if abs(one.gradient @ phase) > 0.5 * np.linalg.norm(one.gradient))
     line = next(lines, None)
     return slice_profile(solution).signal * (_line_width(line, solution) if line else 1)
 
@@ -138,14 +147,15 @@ def _profile(solution: Solution) -> float:
 def _line_width(line: PulseResponse, solution: Solution) -> float:
     """In pixels. A neighbour that is read earlier has used part of it. Interleaved lines have two or none."""
     protocol, rows = solution.protocol, [echo.row for echo in solution.shot.readout._echoes]
-    before, own, after = (_turn(line, (_ACROSS + n) * protocol.geometry.pixel[1]) for n in (1, 0, -1))
+    width, axis = protocol.geometry.pixel[1], protocol.frame._axes[:, 1]
+    before, own, after = (_turn(line, (_ACROSS + n) * width, axis) for n in (1, 0, -1))
     sequential = rows == sorted(rows)
     left = np.cos(before.flips) * (1 if sequential else np.cos(after.flips))
     return float(np.trapezoid((left if sequential else (1 + left) / 2) * own.in_phase, _ACROSS))
 
 
-def _turn(response: PulseResponse, distances: Floats) -> _Turn:
-    """At these distances from the plane that a selective pulse is tuned to."""
+def _turn(response: PulseResponse, distances: Floats, axis: Floats) -> _Turn:
+    """At these distances from the plane that a selective pulse is tuned to, along a unit `axis`."""
     tuned = np.full_like(distances, response.pulse.frequency)
-    alpha, beta = response.at(np.outer(distances, response.selects), tuned, np.ones_like(distances))
+    alpha, beta = response.at(np.outer(distances, axis), tuned, np.ones_like(distances))
     return _Turn(2 * np.arctan2(np.abs(beta), np.abs(alpha)), 2 * alpha.real * np.abs(beta))

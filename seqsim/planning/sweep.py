@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +17,7 @@ from seqsim.core.parallel import map_units
 from seqsim.core.tensors import outer
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.solve import Solution
-from seqsim.planning.precision import Goal, first_order_precision
+from seqsim.planning.precision import Goal, first_order_deviation
 from seqsim.planning.snr import PlannedTissue, relaxation
 from seqsim.planning.timing import Times, overhead, solved_times, volume_time
 
@@ -24,6 +25,8 @@ ENERGY = "energy-N"
 """As many directions of least energy as there is time for."""
 FAMILIES = (ENERGY, "6v", "6p", "10f", "12u")
 """The others avoid the axes, so that two or three gradients share the work and TE is shorter."""
+TRACE_FAMILIES = ("3x", "3a", "4t")
+"""For an ADC: the axes, and two sets that share the work likewise."""
 
 _STAND_IN = "21c"
 """For `ENERGY` in the sweep: as even, as hard on one axis, and quick to make."""
@@ -45,6 +48,11 @@ class Problem:
     relaxed_snr: float
     paired: bool
     """Each direction is also played reversed."""
+
+    @property
+    def families(self) -> tuple[str, ...]:
+        """The sets of directions to try. The first is the usual one."""
+        return TRACE_FAMILIES if self.goal == "adc" else FAMILIES
 
     def snr(self, te: float, tr: float) -> float:
         """Return the SNR of an unweighted image at a TE and a TR in s."""
@@ -83,7 +91,7 @@ class Option(NamedTuple):
 
     @property
     def least_volumes(self) -> int:
-        """The fewest volumes that give a tensor."""
+        """The fewest volumes that give the goal."""
         return self.copies * _least_directions(self.family) + 1
 
     @property
@@ -141,23 +149,37 @@ def sweep(problem: Problem, freed: Protocol, executor: Executor | None) -> dict[
         Each family's options by rising b, which is rounded to two digits.
     """
     b = _two_digits(_B_TIMES_MD / problem.tissue.md)
-    times = solved_times(freed, 0.49 * b[0], 1.01 * b[-1], executor)
+    times = solved_times(freed, (0.33 if problem.goal == "adc" else 0.49) * b[0], 1.01 * b[-1], executor)
     work = partial(_options, problem, times, b)
-    return dict(zip(FAMILIES, map_units(work, FAMILIES, len(FAMILIES), "Sweeping b", executor), strict=True))
+    families = problem.families
+    return dict(zip(families, map_units(work, families, len(families), "Sweeping b", executor), strict=True))
+
+
+def best_at(problem: Problem, b: float, times: Sequence[float]) -> Option | None:
+    """Estimate the usual family at one b, s/m², with the three `Times` there. None if TR is too short."""
+    return _best_tr(problem, problem.families[0], b, times)
 
 
 def _least_directions(family: str) -> int:
     return 6 if family == ENERGY else len(schemes.named(family))
 
 
+def _directions(family: str) -> Floats:
+    return schemes.named(_STAND_IN if family == ENERGY else family)
+
+
 def _options(problem: Problem, times: Times, shells: Floats, family: str) -> list[Option]:
-    directions = schemes.named(_STAND_IN if family == ENERGY else family)
-    rows, options = times.at(shells * (directions**2).max()).tolist(), []
-    for b, (te, shortest, busy) in zip(shells.tolist(), rows, strict=True):
-        if trs := _repetition_times(problem, shortest):
-            shell = _Shell(family, b, te, shortest, busy, *_costs(problem, b * outer(directions)))
-            options.append(min((_option(problem, shell, tr) for tr in trs), key=lambda o: o.deviation))
-    return options
+    rows = times.at(shells * (_directions(family) ** 2).max()).tolist()
+    options = (_best_tr(problem, family, b, row) for b, row in zip(shells.tolist(), rows, strict=True))
+    return [option for option in options if option]
+
+
+def _best_tr(problem: Problem, family: str, b: float, times: Sequence[float]) -> Option | None:
+    te, shortest, busy = times
+    if not (trs := _repetition_times(problem, shortest)):
+        return None
+    shell = _Shell(family, b, te, shortest, busy, *_costs(problem, b * outer(_directions(family))))
+    return min((_option(problem, shell, tr) for tr in trs), key=lambda o: o.deviation)
 
 
 def _repetition_times(problem: Problem, shortest: float) -> list[float | None]:
@@ -196,7 +218,7 @@ def _costs(problem: Problem, shell: Floats) -> tuple[float, float]:
     """With one shell, an error of S0 only adds an isotropic tensor. So its variance adds to the shell's."""
     md, fa = problem.tissue.md, problem.tissue.fa
     one, two = (
-        first_order_precision(np.pad(shell, ((zeros, 0), (0, 0))), 1, md, fa).of(problem.goal) ** 2
+        first_order_deviation(problem.goal, np.pad(shell, ((zeros, 0), (0, 0))), 1, md, fa) ** 2
         for zeros in (1, 2)
     )
     return (2 * two - one) * len(shell), max(2 * (one - two), 0)

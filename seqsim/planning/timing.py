@@ -57,9 +57,8 @@ def solved_times(protocol: Protocol, least: float, most: float, executor: Execut
     Times
         Without the values of b that no timing reaches.
     """
-    demands, directions = np.linspace(np.cbrt(least), np.cbrt(most), _NODES) ** 3, schemes.named(_PROBE)
-    diffusion = replace(protocol.diffusion, directions=directions, adjust=False)
-    units = [replace(protocol, diffusion=replace(diffusion, b=np.full(len(directions), b))) for b in demands]
+    demands = np.linspace(np.cbrt(least), np.cbrt(most), _NODES) ** 3
+    units = [probed(protocol, b) for b in demands]
     seconds = np.array(list(map_units(_solved, units, len(units), "Solving the timing", executor)))
     reached = np.isfinite(seconds[:, 0])
     if reached.sum() < 2:
@@ -67,13 +66,26 @@ def solved_times(protocol: Protocol, least: float, most: float, executor: Execut
     return Times(demands[reached], seconds[reached])
 
 
+def probed(protocol: Protocol, b: float) -> Protocol:
+    """Return the protocol with one shell, s/m², of the directions that are hardest to play."""
+    directions = schemes.named(_PROBE)
+    diffusion = replace(
+        protocol.diffusion, directions=directions, b=np.full(len(directions), b), adjust=False
+    )
+    return replace(protocol, diffusion=diffusion)
+
+
+def times_of(solution: Solution) -> tuple[float, float, float]:
+    """Return the three `Times` of a solved shot."""
+    tr = scan_from(solution).tr
+    return solution.timing.te * TICK, tr * TICK, shortest_tr(solution.shot, solution.timing) * TICK
+
+
 def _solved(protocol: Protocol) -> tuple[float, float, float]:
     try:
-        solution = solve_shot(protocol)
-        tr = scan_from(solution).tr
+        return times_of(solve_shot(protocol))
     except InfeasibleError:
         return math.nan, math.nan, math.nan
-    return solution.timing.te * TICK, tr * TICK, shortest_tr(solution.shot, solution.timing) * TICK
 
 
 def volume_time(solution: Solution, tr: float) -> float:

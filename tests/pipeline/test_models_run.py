@@ -7,8 +7,6 @@ from samples import OBLIQUE, phantom, protocol, region
 import seqsim
 from seqsim.formats.protocol_file import load_protocol
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*these directions cannot give a tensor")
-
 TRACE = {"scheme": "3x", "b_s_mm2": [1000]}
 MD = np.mean(OBLIQUE[:3])
 

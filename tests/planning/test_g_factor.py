@@ -30,6 +30,17 @@ def test_a_head_has_a_helmets_g_factor(coils, acceleration, helmet):
     assert expected(coils, acceleration, 220 * 200 / 190) == pytest.approx(helmet, rel=0.05)
 
 
+@pytest.mark.parametrize(("coils", "helmet"), [(8, 1.21), (32, 1.04)])
+def test_three_bands_have_a_helmets_g_factor_if_they_are_shifted(coils, helmet):
+    """They lie 48 mm apart and move by FOV/3. Without a shift the helmet has 4.62 and 1.77."""
+    stack = {"fov_mm": 220 * 200 / 190, "slices": 36}
+    bands = load_protocol(
+        protocol(scanner={"coils": coils}, geometry=stack, readout={"multiband": 3})
+    ).protocol
+    assert expected_g_factor(bands, 1, 3) == pytest.approx(helmet, rel=0.05)
+    assert expected_g_factor(bands, 1, 1) > 1.3 * helmet
+
+
 def test_the_head_shrinks_into_a_small_field_of_view_and_does_not_fold_in_a_large_one():
     assert expected(8, 3, 20) == pytest.approx(expected(8, 3, 200), rel=1e-4)
     assert expected(8, 2, 420) == pytest.approx(1)
@@ -42,6 +53,6 @@ def test_optimize_counts_it_and_warns_where_it_is_large():
     )
     with pytest.warns(seqsim.SeqsimWarning, match="4 coils give a g-factor of"):
         optimum = seqsim.optimize(content)
-    g_factor = optimum.to_dict()["g_factor"]
+    g_factor, given = optimum.to_dict()["g_factor"], optimum._given
     assert g_factor == expected(4, 3)
-    assert optimum._problem.relaxed_snr == pytest.approx(relaxed_snr(optimum._given.solution, 1) / g_factor)
+    assert given.problem.relaxed_snr == pytest.approx(relaxed_snr(given.plan.solution, 1) / g_factor)

@@ -149,7 +149,8 @@ def test_an_impossible_budget_names_the_least_that_works():
         ({"time_s": 300_000}, r"ms\? Then write 300"),
         ({"fa": 60}, "per cent"),
         ({"fa": 0, "goal": "direction"}, "no direction"),
-        ({"goal": "adc"}, "goal: should be 'md', 'fa' or 'direction'"),
+        ({"goal": "mk"}, "goal: should be 'md', 'fa', 'direction' or 'adc'"),
+        ({"choose": "shots"}, "no 'shots' to choose"),
         ({"snr": math.inf}, "snr"),
     ],
 )
