@@ -14,6 +14,8 @@ from seqsim.formats.folder import write_json
 from seqsim.formats.nifti import left_handed, write_image
 from seqsim.formats.tables import write_b_matrices, write_fsl
 from seqsim.reconstruction.series import Series
+from seqsim.reconstruction.sorting.layout import ImageLayout
+from seqsim.reconstruction.sorting.volumes import Image
 from seqsim.reconstruction.weighting import SAME_TE, repetition_time
 from seqsim.schemes import Table
 from seqsim.timeline import Timeline
@@ -59,13 +61,24 @@ def sidecar(series: Series, timeline: Timeline, reversed_: bool = False) -> dict
         # Interpolation leaves it unchanged: the shift in pixels is offset × spacing × the image's rows.
         keys["EffectiveEchoSpacing"] = abs(line_time)
         keys["TotalReadoutTime"] = keys["EffectiveEchoSpacing"] * (grid.shape[1] - 1)
-    if layout.kind == "cartesian" and not (cover := layout.cover(layout.volumes(0)[volumes[0]][0])).full:
-        keys["ParallelReductionFactorInPlane"] = cover.acceleration
+    if factor := _acceleration(layout, layout.volumes(0)[volumes[0]][0]):
+        keys["ParallelReductionFactorInPlane"] = factor
     if (bands := max(map(len, layout.images))) > 1:
         keys["MultibandAccelerationFactor"] = bands
     entries = series.log.entries
     keys["ReconstructionNotes"] = [sentence for sentence in entries if not entries[sentence]]
     return keys | {"ReconstructionWarnings": [sentence for sentence in entries if entries[sentence]]}
+
+
+def _acceleration(layout: ImageLayout, image: Image) -> float | None:
+    """None without gaps. Arms are counted against those of a whole reference, and give None without one."""
+    if layout.kind == "line scan" or (cover := layout.cover(image)).full:
+        return None
+    if layout.kind == "cartesian":
+        return cover.acceleration
+    reference = layout.references.get(0, [])
+    every, own = ({row for shot in shots for row in shot.rows.tolist()} for shots in (reference, image))
+    return len(every) / len(own) if own < every and layout.cover(reference).full else None
 
 
 def write_images(folder: Path, series: Series, timeline: Timeline) -> None:

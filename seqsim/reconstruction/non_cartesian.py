@@ -1,27 +1,27 @@
-"""The images of spirals and spokes, by conjugate gradients over a NUFFT (Pruessmann et al. 2001)."""
+"""The images of spirals and spokes: coils, bands and shot phases, over the operator of `arms`."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
-import finufft
 import numpy as np
-from scipy import fft, ndimage
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy import fft
 
 from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.core.units import MM
 from seqsim.reconstruction import fourier
-from seqsim.reconstruction.coils import CoilMaps
+from seqsim.reconstruction.arms import ArmOperator, areas, solved
 from seqsim.reconstruction.line_reader import TAPER
 from seqsim.reconstruction.shot_phase import plane_phase
 from seqsim.reconstruction.solver import Solver, by_excitation, moves_with_motion, sum_of_squares
 from seqsim.reconstruction.sorting.volumes import Image
 
-_ITERATIONS = 30
 _DAMPING = 1e-3
-_FIELD_ERROR = 1e-3
-"""The relative error with which a few products stand for exp(−2πi f t)."""
-_PHASE_ROUNDS = 3
+_PHASE_ROUNDS = 4
+_SETTLED = 5e-3
+"""Radians, as an RMS over the object. A smaller change of the shots' phases ends their search."""
+_MOST_PHASED = 16
+"""Unweighted images of more shots than this are not searched for phases."""
 
 
 class _Samples(NamedTuple):
@@ -57,36 +57,32 @@ class _Samples(NamedTuple):
         )
 
 
-class _Operator:
-    """From (bands, y, x) to the samples of each coil, with `maps` (bands, coils, y, x)."""
+class _PhasedShot(NamedTuple):
+    """Some samples of an image: their operator, the maps (bands, coils, y, x) and their adjoint image."""
 
-    def __init__(self, samples: _Samples, maps: Complexes, z: Floats, field: Floats | None) -> None:
-        self._samples, shape = samples, maps.shape[2:]
-        in_time, in_space = (
-            (np.ones((1, 1)), np.ones((1, 1, 1, 1))) if field is None else _terms(field, samples.times)
-        )
-        bands = np.exp(-2j * np.pi * np.outer(z, samples.k[:, 2]))
-        self._in_time = (in_time[:, None] * bands)[:, :, None].astype(np.complex64)
-        self._in_space = (in_space[:, :, None] * maps).astype(np.complex64)
-        count = int(np.prod(self._in_space.shape[:3]))
-        points = [(2 * np.pi * samples.k[:, 1 - n] / shape[n]).astype(np.float32) for n in range(2)]
-        self._plans = [
-            finufft.Plan(kind, shape, count, 1e-4, sign, "complex64", nthreads=1)
-            for kind, sign in ((2, -1), (1, 1))
-        ]
-        for plan in self._plans:
-            plan.setpts(*points)
+    operator: ArmOperator
+    maps: Complexes
+    adjoint: Complexes
 
-    def forward(self, images: Complexes) -> Complexes:
-        each = np.ascontiguousarray(self._in_space * images[:, None], np.complex64)
-        values = self._plans[0].execute(each.reshape(-1, *each.shape[3:])).reshape(*each.shape[:3], -1)
-        return np.asarray((values * self._in_time).sum(axis=(0, 1)) / images[0].size)
+    def normal(self, images: Complexes) -> Complexes:
+        """From (bands, y, x) to the adjoint image of the samples that they would give."""
+        return np.asarray(np.vecdot(self.maps, self.operator.normal(self.maps * images[:, None]), axis=1))
 
-    def adjoint(self, values: Complexes) -> Complexes:
-        """With the weights, so that it nearly undoes `forward`."""
-        each = np.ascontiguousarray(self._in_time.conj() * (values * self._samples.weights), np.complex64)
-        images = self._plans[1].execute(each.reshape(-1, each.shape[-1])).reshape(self._in_space.shape)
-        return np.asarray((self._in_space.conj() * images).sum(axis=(0, 2)))
+    def alone(self, damping: Floats) -> Complexes:
+        """The (bands, y, x) that these samples give by themselves."""
+        return solved(lambda images: self.normal(images) + damping * images, self.adjoint)
+
+    def turned(self, factors: Complexes) -> "_PhasedShot":
+        """With the phase factors (bands, y, x) on what it sees."""
+        factors = factors.astype(np.complex64)
+        return self._replace(maps=self.maps * factors[:, None], adjoint=self.adjoint * factors.conj())
+
+
+class _Joint(NamedTuple):
+    """An image (bands, y, x), and the energy of the samples that it explains."""
+
+    image: Complexes
+    explained: float
 
 
 class NonCartesianSolver(Solver):
@@ -98,11 +94,18 @@ class NonCartesianSolver(Solver):
         if bands is None:
             coils = [self._each_coil(samples, number) for number in range(len(self.group))]
             return np.array([sum_of_squares(self._finished(each), self.scan.whitening) for each in coils])
-        maps, z = np.array([band.maps for band in bands]), self.grid.slices[list(self.group)]
+        maps = np.array([band.maps for band in bands], np.complex64)
         damping = _DAMPING + np.array([band.damping for band in bands]) * (not self.layout.cover(image).full)
-        result = _solved([(_Operator(samples, maps, z, self.field), samples.values)], damping)[0]
-        if moves_with_motion(image):
-            result = self._with_shot_phases(image, samples, bands, damping, result)
+
+        def shot(own: _Samples) -> _PhasedShot:
+            operator = self._operator(own, tuple(range(len(bands))))
+            return _PhasedShot(operator, maps, np.vecdot(maps, operator.adjoint(own.values), axis=1))
+
+        plain = _joint([shot(samples)], damping)
+        result = plain.image
+        if self._finds_phases(image):
+            chosen = (np.flatnonzero(samples.excitation == n) for n in np.unique(samples.excitation))
+            result = _with_shot_phases([shot(samples.take(each)) for each in chosen], damping, plain)
         gains = np.array([self.grid.along_lines(band.gain) for band in bands])
         if self.grid.interpolation > 1:
             gains = np.repeat(gains, self.grid.interpolation, axis=-1)
@@ -119,49 +122,49 @@ class NonCartesianSolver(Solver):
         field = super().field
         return None if field is None else field[..., :: self.grid.interpolation]
 
+    @cached_property
+    def _operators(self) -> dict[object, ArmOperator]:
+        return {}
+
+    @cached_property
+    def _weights(self) -> dict[bytes, Floats]:
+        return {}
+
+    def _operator(self, samples: _Samples, bands: tuple[int, ...]) -> ArmOperator:
+        """Volumes with one trajectory share it."""
+        key = bands, samples.k.round(4).tobytes(), samples.times.round(9).tobytes(), samples.weights.tobytes()
+        if key not in self._operators:
+            z, field = self.grid.slices[list(self.group)][list(bands)], self.field
+            self._operators[key] = ArmOperator(
+                samples.k,
+                samples.times,
+                samples.weights,
+                tuple(self.grid.matrix[::-1].tolist()),
+                z,
+                None if field is None else field[list(bands)],
+            )
+        return self._operators[key]
+
     def _each_coil(self, samples: _Samples, band: int) -> Complexes:
-        uniform, field = np.ones((1, 1, *self.grid.matrix[::-1])), self.field
-        z = self.grid.slices[[self.group[band]]]
-        operator = _Operator(samples, uniform, z, None if field is None else field[band, None])
-        return np.concatenate([_solved([(operator, coil[None])], _DAMPING)[0] for coil in samples.values])
+        operator = self._operator(samples, (band,))
+        adjoint = operator.adjoint(samples.values)
+        return np.asarray(solved(lambda images: operator.normal(images) + _DAMPING * images, adjoint)[0])
 
-    def _with_shot_phases(
-        self, image: Image, samples: _Samples, bands: list[CoilMaps], damping: Floats, plain: Complexes
-    ) -> Complexes:
-        """Solve each shot alone for a plane of phase, and keep those planes if all shots then fit better."""
-        count = samples.excitation.max() + 1
-        if self.coils < count * len(bands) * round(self.layout.cover(image).acceleration):
+    def _finds_phases(self, image: Image) -> bool:
+        """Whether the image has several shots that the coils can solve one by one. It tells the log."""
+        count, weighted = len(by_excitation(image)), moves_with_motion(image)
+        needed = count * len(self.group) * round(self.layout.cover(image).acceleration)
+        if weighted and self.coils < needed:
             self.log.warn(
-                f"The diffusion-weighted images have {count} shots, which {self.coils} coils cannot "
-                "solve one by one. Any motion gives each shot its own phase, which is not corrected."
+                f"The diffusion-weighted images have {count} shots. Solving them one by one takes {needed} "
+                f"coils, and the scan has {self.coils}. Any motion gives each shot its own phase, which is "
+                "not corrected."
             )
-            return plain
-        self.log.note(
-            "The phase of each diffusion-weighted shot is corrected by a plane, from the coils' data."
-        )
-        maps, z = np.array([band.maps for band in bands]), self.grid.slices[list(self.group)]
-        shots = [samples.take(np.flatnonzero(samples.excitation == n)) for n in range(count)]
-
-        def parts(phases: Complexes) -> list[tuple[_Operator, Complexes]]:
-            pairs = zip(shots, phases, strict=True)
-            return [
-                (_Operator(shot, maps * phase[:, None], z, self.field), shot.values) for shot, phase in pairs
-            ]
-
-        phases = np.ones((count, *plain.shape), complex)
-        results, image_so_far = [_solved(parts(phases), damping)], np.zeros_like(plain)
-        for _ in range(_PHASE_ROUNDS):
-            alone = [
-                image_so_far
-                + _solved([(operator, values - operator.forward(image_so_far))], damping / count)[0]
-                for operator, values in parts(phases)
-            ]
-            phases = phases * np.exp(
-                1j * np.array([[_plane(p) for p in each * alone[0].conj()] for each in alone])
-            )
-            results.append(_solved(parts(phases), damping))
-            image_so_far = results[-1][0]
-        return max(results, key=lambda result: result[1])[0]
+        elif weighted:
+            self.log.note("The phase of each shot is corrected by a plane, from the coils' data.")
+        # Through the crushers, motion gives the shots of a spin echo small phases without any lobes too.
+        crushed = 1 < count <= _MOST_PHASED and image[0].echo.main.refocused
+        return self.coils >= needed and bool(weighted or crushed)
 
     def _samples(self, image: Image) -> _Samples:
         grid, (central, line) = self.grid, self.layout.central(image)
@@ -178,7 +181,9 @@ class NonCartesianSolver(Solver):
         k = np.c_[k[:, :2] * grid.fov, k[:, 2] - central.lines.kz[line]]
         inside = np.flatnonzero((np.abs(k[:, :2]) <= grid.matrix / 2 + 0.01).all(axis=1))
         samples = _Samples(values, k, times, np.ones(len(k)), excitation).take(inside)
-        return samples._replace(weights=_areas(samples.k[:, :2]))
+        if (key := samples.k[:, :2].round(4).tobytes()) not in self._weights:
+            self._weights[key] = areas(samples.k[:, :2])
+        return samples._replace(weights=self._weights[key])
 
     def _finished(self, images: Complexes) -> Complexes:
         """Taper k-space by its radius, interpolate, and scale to an integral across the slice."""
@@ -192,40 +197,34 @@ class NonCartesianSolver(Solver):
         return np.asarray(fourier.to_image(rows.mT, grid.shape[0]).mT * MM**2 / grid.fov.prod())
 
 
-def _solved(parts: Sequence[tuple[_Operator, Complexes]], damping: Floats | float) -> tuple[Complexes, float]:
-    """The weighted least-squares image for operators with their samples, and the energy that it explains."""
-    adjoint = np.sum([operator.adjoint(values) for operator, values in parts], axis=0)
+def _joint(shots: Sequence[_PhasedShot], damping: Floats, start: Complexes | None = None) -> _Joint:
+    """The weighted least-squares image of these shots."""
 
-    def normal(flat: Complexes) -> Complexes:
-        images = flat.reshape(adjoint.shape)
-        return np.asarray(sum(op.adjoint(op.forward(images)) for op, _ in parts) + damping * images).ravel()
+    def normal(images: Complexes) -> Complexes:
+        return np.asarray(sum(shot.normal(images) for shot in shots) + damping * images)
 
-    system = LinearOperator((adjoint.size,) * 2, normal, dtype=complex)
-    flat = cg(system, adjoint.ravel().astype(complex), rtol=3e-4, maxiter=_ITERATIONS)[0]
-    return flat.reshape(adjoint.shape).astype(np.complex64), float(np.vdot(adjoint, flat).real)
+    adjoint = np.sum([shot.adjoint for shot in shots], axis=0)
+    image = solved(normal, adjoint, start)
+    return _Joint(image, float(np.vdot(image.astype(complex), 2 * adjoint - normal(image)).real))
 
 
-def _areas(k: Floats) -> Floats:
-    """Density compensation for (n, 2) in steps, by the iteration of Pipe and Menon (1999) on a finer grid."""
-    cells = np.rint(3 * (k - k.min(axis=0))).astype(int)
-    shape = cells.max(axis=0) + 1
-    index, weights = np.ravel_multi_index(tuple(cells.T), shape), np.ones(len(k))
-    for _ in range(6):
-        counts = np.bincount(index, weights, shape.prod()).reshape(shape)
-        weights = weights / (9 * ndimage.gaussian_filter(counts, 2.4, mode="constant").ravel()[index])
-    return weights
+def _with_shot_phases(shots: list[_PhasedShot], damping: Floats, plain: _Joint) -> Complexes:
+    """Solve each shot alone for a plane of phase, and keep those planes if all shots then fit better.
 
-
-def _terms(field: Floats, times: Floats) -> tuple[Complexes, Complexes]:
-    """Factors (terms, n) and (terms, bands, y, x) whose products add up to exp(−2πi · field · times)."""
-    count = int(4 * np.ptp(field) * np.ptp(times)) + 8
-    offsets, instants = (np.linspace(values.min(), values.max(), count) for values in (field, times))
-    left, sizes, right = np.linalg.svd(np.exp(-2j * np.pi * np.outer(instants, offsets)))
-    kept = sizes > _FIELD_ERROR * sizes[0]
-    in_time = (np.exp(-2j * np.pi * np.outer(times, offsets)) @ right[kept].conj().T / sizes[kept]).T
-    return in_time, np.tensordot(
-        left[:, kept].conj().T, np.exp(-2j * np.pi * np.multiply.outer(instants, field)), 1
-    )
+    Later rounds start each shot from the joint image, which supplies what the shot alone does not tell.
+    """
+    best, so_far = plain, np.zeros_like(plain.image)
+    for _ in range(_PHASE_ROUNDS):
+        rests = (shot._replace(adjoint=shot.adjoint - shot.normal(so_far)) for shot in shots)
+        alone = [so_far + rest.alone(damping / len(shots)) for rest in rests]
+        changes = np.exp(1j * np.array([[_plane(band) for band in each * alone[0].conj()] for each in alone]))
+        weights = np.abs(alone[0]) ** 2
+        if (np.abs(changes - 1) ** 2 * weights).sum() < _SETTLED**2 * len(shots) * weights.sum():
+            break
+        shots = [shot.turned(change) for shot, change in zip(shots, changes, strict=True)]
+        result = _joint(shots, damping, so_far if so_far.any() else alone[0])
+        best, so_far = max(best, result, key=lambda joint: joint.explained), result.image
+    return best.image
 
 
 def _plane(product: Complexes) -> Floats:
