@@ -12,8 +12,8 @@ _NODES_PER_RADIAN = 16
 _FEWEST_NODES = 1000
 _BEYOND = 1.2
 """The pace is known this far past the arm's end, since whole ADC segments may last a little longer."""
-_CLEARANCE = 0.01
-"""The share by which the frequency keeps away from the edges of a band."""
+_CLEARANCE = 0.05
+"""The share by which the frequency keeps away from the edges of a band. A brief tone has a wide spectrum."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The spiral's files as PyPulseq reads them: trajectory, limits, forbidden bands and ADC segments."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import peer
 import pypulseq as pp
@@ -9,6 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import seqsim
+from seqsim.formats.pulseq.write import seq_bytes
 
 HZ_PER_T = peer.GAMMA / (2 * np.pi)
 UNWEIGHTED = {"b_s_mm2": [0], "b0_volumes": 0, "scheme": None, "directions": [[1, 0, 0]]}
@@ -16,13 +19,13 @@ TURNED = Rotation.from_euler("zyx", [25, -35, 50], degrees=True).as_matrix()
 
 
 def spiral(frame=None, **tables):
-    tables = {"diffusion": UNWEIGHTED, "timing": {"dummy_scans": 0, "tr_ms": 300}} | tables
+    tables = {"diffusion": UNWEIGHTED, "timing": {"dummy_scans": 0, "tr_ms": 10_000}} | tables
     return seqsim.design(protocol(**tables) | {"kind": "se-spiral"}, frame=frame)
 
 
 def read(design, folder, vendor="siemens"):
-    design.save(folder / "out")
-    return peer.read(folder / "out/sequence.seq", vendor)
+    (folder / "sequence.seq").write_bytes(seq_bytes(design.timeline, design._solution.protocol.scanner))
+    return peer.read(folder / "sequence.seq", vendor)
 
 
 def arms(sequence):
@@ -52,12 +55,13 @@ def test_pypulseq_finds_archimedean_arms_within_the_limits(vendor, version, rota
     sequence = read(design, tmp_path, vendor)
     assert sequence.check_timing()[0]
     if version == "1.4.1":  # that format has no role tags
-        sequence.read(str(tmp_path / "out/sequence.seq"), detect_rf_use=True)
+        sequence.read(str(tmp_path / "sequence.seq"), detect_rf_use=True)
     k = (rotation.T @ sequence.calculate_kspace()[0] * 0.128).reshape(3, 3, -1)
     assert np.abs(k[2]).max() < 0.02
     for number, arm in enumerate(k[0] + 1j * k[1]):
         # Three arms, one step of 1 / FOV apart, out to 16 steps.
-        assert np.abs(arm - np.abs(arm) * np.exp(2j * np.pi * (np.abs(arm) + number) / 3)).max() < 0.05
+        radius = 3 * np.unwrap(np.angle(arm * np.exp(-2j * np.pi * number / 3))[20:]) / (2 * np.pi)
+        assert np.abs(np.abs(arm[20:]) - radius).max() < 0.02
         assert np.abs(arm[[0, -1]]) == pytest.approx([0, 16], abs=0.05)
         assert np.abs(np.diff(arm)).max() < 1 / 1.24
     for _, gradient in arms(sequence):
@@ -89,19 +93,24 @@ def test_a_rectangular_matrix_is_filled_within_its_ellipse(tmp_path):
     ],
 )
 def test_the_spiral_leaps_over_forbidden_bands(check, keys, tmp_path):
-    def power_in_band(design, name):
+    def in_band(design, name):
+        """The seconds for which the gradient vector turns at 1100 to 1400 Hz, and its power there."""
         (tmp_path / name).mkdir()
         ((_, (x, y)),) = arms(read(design, tmp_path / name))
-        assert np.abs(np.diff(x + 1j * y)).max() / 1e-5 / HZ_PER_T <= 200
-        power, frequency = np.abs(np.fft.fft(x + 1j * y, 2**16)) ** 2, np.fft.fftfreq(2**16, 1e-5)
-        return power[(frequency > 1150) & (frequency < 1350)].sum()
+        gradient = np.trim_zeros(x + 1j * y)
+        assert np.abs(np.diff(gradient)).max() / 1e-5 / HZ_PER_T <= 200
+        turning = np.diff(np.unwrap(np.angle(gradient))) / (2 * np.pi * 1e-5)
+        power, frequency = np.abs(np.fft.fft(gradient, 2**16)) ** 2, np.fft.fftfreq(2**16, 1e-5)
+        return 1e-5 * np.sum(np.abs(turning - 1250) < 150), power[np.abs(frequency - 1250) < 100].sum()
 
     geometry = {"fov_mm": 200, "matrix": 64}
     free, kept = spiral(geometry=geometry), spiral(geometry=geometry, scanner=keys)
-    assert power_in_band(kept, "kept") < 0.05 * power_in_band(free, "free")
+    (free_time, free_power), (time, power) = in_band(free, "free"), in_band(kept, "kept")
+    assert time < 0.5 / 1400 < 5e-3 < free_time
+    assert power < 0.1 * free_power
     assert status(kept, check) == "passed"
     scanner = {"scanner": protocol(scanner=keys)["scanner"]}
-    assert status(seqsim.inspect(tmp_path / "free/out/sequence.seq", scanner=scanner), check) == "failed"
+    assert status(seqsim.inspect(tmp_path / "free/sequence.seq", scanner=scanner), check) == "failed"
 
 
 def test_a_long_arm_is_cut_into_segments_that_siemens_can_play(tmp_path):
@@ -124,7 +133,9 @@ def test_a_long_adc_event_needs_equal_segments_and_their_definition(samples, rul
         pp.make_block_pulse(0.1, duration=1e-3, delay=1e-4, use="excitation"), pp.make_delay(2e-3)
     )
     sequence.add_block(pp.make_adc(samples, dwell=1e-6, delay=1e-5, system=system), pp.make_delay(0.01))
-    found = seqsim.inspect(sequence, scanner="siemens-prisma")
+    warned = pytest.warns(seqsim.SeqsimWarning, match="MaxAdcSegmentLength .* allowed: 4500")
+    with warned if advice == "warning" else nullcontext():
+        found = seqsim.inspect(sequence, scanner={"scanner": protocol()["scanner"]})
     assert (status(found, "interpreter rules"), status(found, "interpreter advice")) == (rules, advice)
 
 

@@ -4,7 +4,8 @@ import json
 
 import numpy as np
 import pytest
-from samples import OBLIQUE, assert_recovers, centroid, phantom, protocol, region
+from foreign_checks import places
+from samples import assert_recovers, centroid, phantom, protocol, region
 from scipy.spatial.transform import Rotation
 
 import seqsim
@@ -45,7 +46,6 @@ def test_the_blur_at_100_hz_goes_with_the_field_map():
     true, shifted = (seqsim.simulate(design, rod() | {"b0_hz": hz}) for hz in (0, 100))
     true, blurred = seqsim.recon(true), seqsim.recon(shifted)
     mended = seqsim.recon(shifted, fieldmap=np.full(true.data.shape[:3], 100.0))
-    print(difference(blurred, true), difference(mended, true))
     assert difference(blurred, true) > 0.1
     assert difference(mended, true) < 0.02
 
@@ -77,7 +77,6 @@ def test_the_bloch_engine_gives_the_same_spiral_image():
     analytic, bloch = (
         seqsim.recon(seqsim.simulate(design, scanned, engine=e)) for e in ("analytic", "bloch")
     )
-    print(difference(bloch, analytic))
     assert difference(bloch, analytic) < 0.03
 
 
@@ -93,10 +92,15 @@ def test_fat_saturation_removes_the_ring_that_fat_makes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("readout", "coils"), [({"shots": 3}, 8), ({"shots": 2, "acceleration": 2}, 12)])
-def test_interleaves_of_a_moving_object_return_its_md(readout, coils):
-    moving = rod() | {"motion": {"turn_deg_s": 0.3, "speed_mm_s": 0.5}}
-    run = seqsim.run(spiral(readout=readout, scanner={"coils": coils}), moving, snr=np.inf)
-    assert run.fit["md"][run.truth["uniform"] > 0] == pytest.approx(np.mean(OBLIQUE[:3]), rel=0.02)
+def test_interleaves_of_a_moving_object_return_its_diffusivity(readout, coils):
+    one_direction = {"scheme": None, "directions": [[1, 2, -1]]}
+    with pytest.warns(seqsim.SeqsimWarning, match="cannot give a tensor"):
+        design = seqsim.design(spiral(readout=readout, scanner={"coils": coils}, diffusion=one_direction))
+    moving = rod(tensor_mm2_s=1e-3) | {"voxel_mm": [2, 2, 4], "motion": {"turn_deg_s": 0.3, "speed_mm_s": 0.5}}
+    images = seqsim.recon(seqsim.simulate(design, moving))
+    unweighted, weighted = images.data[np.linalg.norm(places(images) - [5, -3, 0], axis=-1) < 25].T
+    b = np.diff(np.trace(design.b_matrices, axis1=1, axis2=2))
+    assert np.log(unweighted / weighted) / b == pytest.approx(1e-3, rel=0.02)
 
 
 def test_one_coil_says_that_the_phases_of_interleaves_stay():
