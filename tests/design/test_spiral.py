@@ -24,7 +24,7 @@ def spiral(frame=None, **tables):
 
 
 def read(design, folder, vendor="siemens"):
-    (folder / "sequence.seq").write_bytes(seq_bytes(design.timeline, design._solution.protocol.scanner))
+    (folder / "sequence.seq").write_bytes(seq_bytes(design.timeline, design._source.scanner))
     return peer.read(folder / "sequence.seq", vendor)
 
 

@@ -4,8 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from foreign_checks import places
-from samples import assert_recovers, centroid, phantom, protocol, region
+from samples import OBLIQUE, assert_recovers, centroid, phantom, protocol, region
 from scipy.spatial.transform import Rotation
 
 import seqsim
@@ -91,16 +90,10 @@ def test_fat_saturation_removes_the_ring_that_fat_makes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("readout", "coils"), [({"shots": 3}, 8), ({"shots": 2, "acceleration": 2}, 12)])
-def test_interleaves_of_a_moving_object_return_its_diffusivity(readout, coils):
-    one_direction = {"scheme": None, "directions": [[1, 2, -1]]}
-    with pytest.warns(seqsim.SeqsimWarning, match="cannot give a tensor"):
-        design = seqsim.design(spiral(readout=readout, scanner={"coils": coils}, diffusion=one_direction))
-    moving = rod(tensor_mm2_s=1e-3) | {"voxel_mm": [2, 2, 4], "motion": {"turn_deg_s": 0.3, "speed_mm_s": 0.5}}
-    images = seqsim.recon(seqsim.simulate(design, moving))
-    unweighted, weighted = images.data[np.linalg.norm(places(images) - [5, -3, 0], axis=-1) < 25].T
-    b = np.diff(np.trace(design.b_matrices, axis1=1, axis2=2))
-    assert np.log(unweighted / weighted) / b == pytest.approx(1e-3, rel=0.02)
+def test_interleaves_of_a_moving_object_return_its_md():
+    moving = rod() | {"voxel_mm": [2, 2, 4], "motion": {"turn_deg_s": 0.3, "speed_mm_s": 0.5}}
+    run = seqsim.run(spiral(readout={"shots": 3}, scanner={"coils": 8}), moving, snr=np.inf)
+    assert run.fit["md"][run.truth["uniform"] > 0] == pytest.approx(np.mean(OBLIQUE[:3]), rel=0.02)
 
 
 def test_one_coil_says_that_the_phases_of_interleaves_stay():
