@@ -14,6 +14,7 @@ NAMES = (
     "fit_speed",
     "design_speed",
     "scale",
+    "multiband_scale",
     "line_scan_slices",
     "explorer_speed",
     "start_up",

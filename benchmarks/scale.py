@@ -21,13 +21,14 @@ _VOLUME_MB = 96 * 96 * 4 / 1e6
 
 def measure(slices: int | None = None) -> Rows:
     for version_1 in (True, False):  # compiles what is not yet cached
-        fresh(run_and_save, _few(2) | {"diffusion": {"scheme": "energy-6"}}, version_1=version_1)
-    changes = _few(slices) if slices else {}
+        fresh(run_and_save, few_slices(2) | {"diffusion": {"scheme": "energy-6"}}, version_1=version_1)
+    changes = few_slices(slices) if slices else {}
     old, ours = (fresh(run_and_save, changes, version_1=version_1) for version_1 in (True, False))
     some = min(slices or _COIL_SLICES, _COIL_SLICES)
-    one, many = (fresh(run_and_save, _few(some) | {"scanner": {"coils": coils}}) for coils in (1, 32))
+    one, many = (fresh(run_and_save, few_slices(some) | {"scanner": {"coils": coils}}) for coils in (1, 32))
     short, long = (
-        fresh(run_and_save, _few(1) | {"diffusion": {"repeats": n, "b0_volumes": 5 * n}}) for n in (10, 25)
+        fresh(run_and_save, few_slices(1) | {"diffusion": {"repeats": n, "b0_volumes": 5 * n}})
+        for n in (10, 25)
     )
     return [
         (
@@ -48,20 +49,20 @@ def measure(slices: int | None = None) -> Rows:
     ]
 
 
-def _few(slices: int) -> dict[str, Any]:
+def few_slices(slices: int) -> dict[str, Any]:
     """Fewer slices at about the TR of all, so that the tissue relaxes as far."""
     return {"geometry": {"slices": slices}, "timing": {"tr_ms": 6000}}
 
 
-def run_and_save(changes: dict[str, Any]) -> dict[str, float]:
-    """Run `whole-brain` with some keys changed, and write all its files, the raw data included."""
+def run_and_save(changes: dict[str, Any], name: str = "whole-brain", raw: bool = True) -> dict[str, float]:
+    """Run a built-in with some keys changed, and write its files."""
     from seqsim import run
     from seqsim.formats.protocol_file import load_protocol
 
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        result = run(load_protocol("whole-brain").changed(changes))
-        result.save(folder)
+        result = run(load_protocol(name).changed(changes))
+        result.save(folder, **({} if raw else {"raw": False}))  # version 1 has no such argument
         seconds = time.perf_counter() - start
     return {"seconds": seconds, "bytes": _peak_bytes(), "scan_seconds": result.design.duration_s}
 

@@ -89,7 +89,8 @@ class Heads:
         first, last = np.zeros((2, len(self._z)), int)
         for group, volumes in layout.images.items():
             images = [(v, a, image) for v, averages in enumerate(volumes) for a, image in enumerate(averages)]
-            images += [(0, 0, layout.references[slice_]) for slice_ in group if slice_ in layout.references]
+            for references in (layout.references, layout.opposite_references):
+                images += [(0, 0, references[slice_]) for slice_ in group if slice_ in references]
             for volume, average, image in images[::-1]:
                 for segment, shot in enumerate(image):
                     helpers = [lines for lines in (shot.ghost_reference, shot.navigator) if lines]

@@ -96,12 +96,13 @@ class EPI(KeyedReadout):
         central_echo, central = divmod(centre - first, stride)
         interleaves = [train.blocks(n) for n in range(0, stride, skip)]
         to_echo = interleaves[0][0].duration + train.shift(central) + central_echo * echo.spacing
-        referenced = range(stride if skip > 1 or geometry.bands > 1 else 0)
+        # Reversed blips distort the other way, so they need coil maps of their own.
+        signs = (1, -1)[: 1 + bool(keys.reversed_b0)] if skip > 1 or geometry.bands > 1 else ()
         return ReadoutBlocks(
             interleaves,
             (to_echo + echo.spacing // 2) * TICK,
             central // skip,
-            reference=[train.blocks(n, single_band=True) for n in referenced],
+            reference=[train.blocks(n, sign, single_band=True) for sign in signs for n in range(stride)],
             reversed=[train.blocks(n, -1) for n in range(0, stride, skip) if keys.reversed_b0],
             after_excitation=train.reference_lines() if keys.reference_lines else (),
             facts={

@@ -145,7 +145,8 @@ class CorrectingSolver(Solver):
             alike = (
                 one for one in self._images if len(one[0].lines.k(0)) == key[1] and not moves_with_motion(one)
             )
-            own = any(image is one for one in self.layout.references.values())
+            references = *self.layout.references.values(), *self.layout.opposite_references.values()
+            own = any(image is one for one in references)
             self._ghosts[key] = self._estimated_ghost(image if own else next(alike, image), own)
         return self._ghosts[key]
 

@@ -12,7 +12,7 @@ from seqsim.reconstruction.coils import CoilMaps, coil_maps
 from seqsim.reconstruction.line_reader import LineReader, RawScan
 from seqsim.reconstruction.log import Log
 from seqsim.reconstruction.sorting.coverage import CALIBRATING
-from seqsim.reconstruction.sorting.layout import Group
+from seqsim.reconstruction.sorting.layout import Group, travel
 from seqsim.reconstruction.sorting.volumes import Image
 
 UNWEIGHTED = 50 * S_MM2
@@ -38,6 +38,7 @@ class Solver(ABC):
         self.reader = LineReader(scan)
         self.coils, self.g_factor = len(scan.read(0, 1)), None
         self._own: dict[object, CoilMaps] = {}
+        self._referenced: dict[int, list[CoilMaps]] = {}
 
     g_factor: Floats | None
 
@@ -64,8 +65,8 @@ class Solver(ABC):
         if self.layout.kind == "line scan" or (cover.full and bands == 1):
             return [self._own_maps(image)]
         enough = self.coils >= max(round(cover.acceleration) * bands, 2)
-        if enough and self._references:
-            return self._references
+        if enough and (found := self._references(travel(image))):
+            return found
         cause = (
             f"{self.coils} coil{'s' * (self.coils > 1)} cannot"
             if not enough
@@ -81,11 +82,11 @@ class Solver(ABC):
 
     def _own_maps(self, image: Image) -> CoilMaps:
         """From the least weighted image with the same distortion."""
-        if (key := _travel(image)) not in self._own:
+        if (key := travel(image)) not in self._own:
             full = [
                 one for one in self._images if self.layout.kind == "line scan" or self.layout.cover(one).full
             ]
-            best = next(one for one in [*full, image] if _travel(one) == key)
+            best = next(one for one in [*full, image] if travel(one) == key)
             self._own[key] = coil_maps(self.coil_images(best), self.scan.whitening)
             if self.coils > 1:
                 self.log.note(f"{self.coils} coils are combined by their sensitivities.")
@@ -97,13 +98,14 @@ class Solver(ABC):
         images = [image for averages in self.layout.images.get(self.group, []) for image in averages]
         return sorted(images, key=lambda image: max(float(trace(image[0].direct_b)), _STILL_B))
 
-    @cached_property
-    def _references(self) -> list[CoilMaps]:
-        """For each band, or empty if one has none."""
-        found = [self._reference(slice_) for slice_ in self.group]
-        return [] if None in found else [maps for maps in found if maps]
+    def _references(self, blips: int) -> list[CoilMaps]:
+        """For each band of an image whose blips have this direction, or empty if one has none."""
+        if blips not in self._referenced:
+            found = [self._reference(slice_, blips) for slice_ in self.group]
+            self._referenced[blips] = [] if None in found else [maps for maps in found if maps]
+        return self._referenced[blips]
 
-    def _reference(self, slice_: int) -> CoilMaps | None:
+    def _reference(self, slice_: int, blips: int) -> CoilMaps | None:
         own = [image for image in self._images if self.layout.cover(image).filled >= CALIBRATING]
         if (scan := self.scan.calibration) and slice_ in scan.layout.references:
             name, image = "the calibration scan", scan.layout.references[slice_]
@@ -113,14 +115,20 @@ class Solver(ABC):
             name, scan, image = "the fully sampled centre of k-space", self.scan, own[0]
         else:
             return None
+        if travel(image) * blips < 0:
+            others = [
+                scan.layout.opposite_references.get(slice_),
+                *(own if scan is self.scan and len(self.group) == 1 else ()),
+            ]
+            image = next((one for one in others if one and travel(one) == blips), image)
+        if travel(image) * blips < 0 and self.field is None:
+            self.log.warn(
+                "Some images have the opposite blips of their coil reference. Wherever the field is off "
+                "resonance they are distorted the other way, and unfold with ghosts. Give a field map."
+            )
         self.log.note(f"The images are unfolded by SENSE, with coil sensitivities from {name}.")
         solver = self if scan is self.scan and len(self.group) == 1 else type(self)(scan, (slice_,), self.log)
         return coil_maps(solver.coil_images(image), self.scan.whitening)
-
-
-def _travel(image: Image) -> int:
-    """The direction of the blips, which sets that of the distortion. It is 0 without them."""
-    return int(np.sign(image[0].rows[-1] - image[0].rows[0])) * (image[0].lines.k(0).ndim == 1)
 
 
 def by_excitation(image: Image) -> list[list[int]]:

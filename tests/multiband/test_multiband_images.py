@@ -145,3 +145,16 @@ def test_the_engines_agree_on_oblique_bands_on_an_imperfect_scanner():
     assert error < 1.3 * sampled.to_dict()["monte_carlo_error"] + 1e-3 * np.abs(exact).max()
     assert error < 0.1 * np.sqrt(np.mean(np.abs(exact) ** 2))
     assert abs(np.vdot(exact, sampled.signal) / np.vdot(exact, exact) - 1) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("readout", [{}, {"multiband": 1, "acceleration": 2}], ids=["bands", "SENSE"])
+def test_reversed_blips_unfold_with_a_reference_of_their_own(readout):
+    """The field moves the object by 2 pixels, one way and the other. Wrong maps would leave whole ghosts."""
+    table = {"scheme": None, "directions": [[1, 2, 3]], "b_s_mm2": [0], "b0_volumes": 0}
+    design = seqsim.design(scan({"coils": 16}, table, reversed_b0=True, echo_spacing_ms=0.9, **readout))
+    offset = 2 / (32 * design.to_dict()["readout"]["effective_echo_spacing_ms"] * 1e-3)
+    body = HEAD | {"b0_hz": offset}
+    forward, backward = np.moveaxis(seqsim.recon(seqsim.simulate(design, body))._series.data, 3, 0)
+    # Not the largest difference: off resonance, odd and even echoes also shift along x, and edges ghost.
+    assert min(np.std(np.roll(backward, n, axis=1) - forward) for n in (4, -4)) < 0.01 * forward.max()

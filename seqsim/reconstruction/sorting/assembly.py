@@ -10,7 +10,7 @@ from seqsim.reconstruction.grid import Grid
 from seqsim.reconstruction.log import Log, NotAnImageError
 from seqsim.reconstruction.sorting.coverage import CALIBRATING, Surveyor
 from seqsim.reconstruction.sorting.demodulation import Demodulation
-from seqsim.reconstruction.sorting.layout import Group, ImageLayout, Kind
+from seqsim.reconstruction.sorting.layout import Group, ImageLayout, Kind, travel
 from seqsim.reconstruction.sorting.planes import Selector
 from seqsim.reconstruction.sorting.shots import (
     AcquiredShot,
@@ -53,9 +53,7 @@ class Assembly:
             spare[group] = gather(shots, by_labels=False, by_b=False)[:2] + spare[group]
         volumes = {group: as_volumes(images[group]) for group in sorted(images)}
         self._require_whole(volumes)
-        found = {
-            g[0]: self._reference(spare[g], images.get(g, [])) for g in spare if len(g) == 1 and spare[g]
-        }
+        found, opposite = self._references(spare, images)
         calibrations = [train for train in self._roles.helpers if measures_ghost(train.lines)]
         # A reference's lines lie closer than those of a folded image, so they fix a shift over a longer way.
         lasts = [found.get(group[0]) or each[-1][0] for group, each in volumes.items()]
@@ -63,7 +61,8 @@ class Assembly:
             self._grid,
             self._kind,
             volumes,
-            {slice_: image for slice_, image in found.items() if image},
+            found,
+            opposite,
             calibrations,
             noise,
             self._timeline.span_edges,
@@ -128,6 +127,21 @@ class Assembly:
             raise NotAnImageError("It reads one slice together with different other slices in turn.")
         if len(counts := set(map(len, volumes.values()))) > 1:
             raise NotAnImageError(f"Its slices hold different numbers of images: {sorted(counts)}.")
+
+    def _references(
+        self, spare: dict[Group, list[Image]], images: dict[Group, list[Image]]
+    ) -> tuple[dict[int, Image], dict[int, Image]]:
+        """Each slice's reference, and a second one if it has one for each direction of the blips."""
+        usual = next((travel(each[0]) for each in images.values() if each), 0)
+        found: tuple[dict[int, Image], dict[int, Image]] = {}, {}
+        for group in [group for group in spare if len(group) == 1]:
+            sides = [
+                [one for one in spare[group] if (travel(one) * usual < 0) == side] for side in (False, True)
+            ]
+            best = [self._reference(side, images.get(group, [])) for side in sides if side]
+            for references, image in zip(found, filter(None, best), strict=False):
+                references[group[0]] = image
+        return found
 
     def _reference(self, candidates: list[Image], images: list[Image]) -> Image:
         """The one that fills most of k-space. Lines that are labelled between an image's are joined to it."""

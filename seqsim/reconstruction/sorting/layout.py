@@ -22,6 +22,11 @@ Group = tuple[int, ...]
 """The indices of the slices that are read at once."""
 
 
+def travel(image: Image) -> int:
+    """Return the direction of the blips, which sets that of the distortion. It is 0 without them."""
+    return int(np.sign(image[0].rows[-1] - image[0].rows[0])) * (image[0].lines.k(0).ndim == 1)
+
+
 @dataclass(frozen=True, eq=False)
 class ImageLayout:
     """All shots of a scan, sorted into images.
@@ -36,6 +41,8 @@ class ImageLayout:
         The shots of each image, as `images[group][volume][average]`.
     references
         For each slice, the shots of a separate or integrated reference for the coil sensitivities, if any.
+    opposite_references
+        For each slice, a second reference whose blips oppose those of the first, if any.
     calibrations
         Trains without phase encoding, which measure the Nyquist ghost.
     noise
@@ -54,6 +61,7 @@ class ImageLayout:
     kind: Kind
     images: dict[Group, list[list[Image]]] = field(repr=False)
     references: dict[int, Image] = field(repr=False)
+    opposite_references: dict[int, Image] = field(repr=False)
     calibrations: list[EchoLines] = field(repr=False)
     noise: Ints
     span_starts: Ints = field(repr=False)
