@@ -287,7 +287,7 @@ def planes(response: PulseResponse, edges: bool = False) -> Floats:
 
 
 def _positions(responses: list[PulseResponse], edges: bool) -> Floats:
-    """Place the probes, (n, 3) in m: where slices along the axes or `OUTSIDE` cross, and in oblique ones."""
+    """Place the probes, (n, 3) in m: where slices along the axes or `OUTSIDE` cross, and oblique ones."""
     axes: list[set[float]] = [set(), set(), set()]
     oblique: set[tuple[float, ...]] = set()
     for with_edges, response in itertools.product(sorted({False, edges}), responses):
@@ -308,12 +308,34 @@ def _positions(responses: list[PulseResponse], edges: bool) -> Floats:
             if all(abs(value - other) > near for other in axes[axis]):
                 axes[axis].add(value)
     along = [[*sorted(values), OUTSIDE] if values else [0.0] for values in axes]
-    require_within(
-        math.prod(map(len, along)) + len(oblique),
-        10 * MAX_STATES,
-        "Crossings of slices and lines",
-    )
+    crossing = _at_right_angles(responses, edges) if oblique else []
+    count = math.prod(map(len, along)) + len(oblique) + math.prod(map(len, crossing))
+    require_within(count, 10 * MAX_STATES, "Crossings of slices and lines")
+    if len(crossing) > 1:
+        oblique |= {
+            tuple(np.sum(points, axis=0).round(6).tolist()) for points in itertools.product(*crossing)
+        }
     return np.array([*sorted(oblique), *itertools.product(*along)])
+
+
+def _at_right_angles(responses: list[PulseResponse], edges: bool) -> list[list[Floats]]:
+    """Sort the planes' points by their normals. A normal at another angle to an earlier one is left out."""
+    families: list[tuple[Floats, list[Floats]]] = []
+    for with_edges, response in itertools.product(sorted({False, edges}), responses):
+        if not response.planar:
+            continue
+        strength = float(np.linalg.norm(response.gradient))
+        cosines = [abs(normal @ response.gradient) / strength for normal, _ in families]
+        if max(cosines, default=0) < 1e-3:
+            families.append((response.gradient / strength, []))
+            cosines.append(1)
+        if max(cosines) > 1 - 1e-6:
+            points = families[int(np.argmax(cosines))][1]
+            near = (_SAME_EDGE if with_edges else _SAME_CENTRE) * np.ptp(response.lobes[0]) / strength
+            for point in planes(response, with_edges):
+                if all(math.dist(point, other) > near for other in points):
+                    points.append(point)
+    return [points for _, points in families]
 
 
 def _crossed(responses: list[PulseResponse], positions: Floats) -> Bools:
