@@ -134,15 +134,20 @@ class Transform:
             (n, coils, samples) in the unit of `weights`.
         """
         signal = np.empty((amplitudes.shape[1], coils.shape[1], len(self._shift)), np.complex64)
-        step, terms = min(self._batch, len(signal)), self._basis.terms_for(tolerance)
+        terms = self._basis.terms_for(tolerance)
+        # The longer of the two runs through the innermost loop, and a batch takes as much of it as it can.
+        by_coil = coils.shape[1] > amplitudes.shape[1]
+        inner = min(max(signal.shape[:2]), self._batch)
+        step, at_once = (self._batch // inner, inner) if by_coil else (inner, self._batch // inner)
         for first in range(0, len(signal), step):
             part = np.ascontiguousarray(amplitudes[:, first : first + step], np.complex64)
-            lit, at_once = np.asarray(part.any(axis=1)), self._batch // part.shape[1]
+            lit = np.asarray(part.any(axis=1))
             for coil in range(0, coils.shape[1], at_once):
                 into = signal[first : first + step, coil : coil + at_once]
-                fill = partial(self._fill, terms, part, lit, weights, coils, coil, into.shape[1])
+                fill = partial(self._fill, terms, part, lit, weights, coils, coil, into.shape[1], by_coil)
+                into = into if by_coil else into.swapaxes(0, 1)
                 sums = self._sum(fill, terms, into.shape[0] * into.shape[1]) * self._shift
-                into[:] = sums.reshape(into.shape[1], len(into), -1).swapaxes(0, 1)
+                into[:] = sums.reshape(into.shape)
         return signal
 
     def _fill(
@@ -154,6 +159,7 @@ class Transform:
         coils: Complexes,
         coil: int,
         count: int,
+        by_coil: bool,
         start: int,
         stop: int,
     ) -> Complexes:
@@ -170,6 +176,7 @@ class Transform:
             weights,
             coils,
             coil,
+            by_coil,
             basis.kinds,
             basis.detuning,
             basis.in_space,
@@ -207,6 +214,7 @@ def _gather(
     weights: Complexes,
     coils: Complexes,
     first_coil: int,
+    by_coil: bool,
     kinds: Ints,
     detuning: Floats,
     in_space: Complexes,
@@ -214,12 +222,15 @@ def _gather(
 ) -> None:
     """Add up the voxels of each cell into `grid`, which is (rows, terms, columns, coils × n × 2).
 
-    Its last axis holds real and imaginary parts in turn. The inner loop is over real numbers, and vectorises.
+    With `by_coil` it is n × coils × 2. Its last axis holds real and imaginary parts in turn. The inner loop is
+    over real numbers, and vectorises.
     """
-    rows, terms, columns, width = grid.shape
+    rows, terms, columns, size = grid.shape
     count = amplitudes.shape[1]
+    receivers = size // (2 * count)
+    outer, width = (count, 2 * receivers) if by_coil else (receivers, 2 * count)
     plain, turned = np.empty(width, np.float32), np.empty(width, np.float32)
-    total = np.zeros((terms, width), np.float32)
+    factors, total = np.empty(outer, np.complex64), np.zeros((terms, size), np.float32)
     for cell in range(columns * rows):
         row, column, added = cell % rows, cell // rows, 0
         for place in range(starts[cell], starts[cell + 1]):
@@ -229,35 +240,50 @@ def _gather(
             if not (lit[below] or lit[above]):
                 continue
             added += 1
-            for coil in range(width // (2 * count)):
-                weight = weights[voxel] * coils[voxel, first_coil + coil]
+            if by_coil:
+                for n in range(receivers):
+                    value = coils[voxel, np.uint64(first_coil + n)]
+                    _spread(value.real, value.imag, n, plain, turned)
+                for n in range(count):
+                    factors[n] = amplitudes[below, n] + share * (amplitudes[above, n] - amplitudes[below, n])
+            else:
                 for n in range(count):
                     low, high = amplitudes[below, n], amplitudes[above, n]
                     x, y = (
                         low.real + share * (high.real - low.real),
                         low.imag + share * (high.imag - low.imag),
                     )
-                    real, imag = x * weight.real - y * weight.imag, x * weight.imag + y * weight.real
-                    at = np.uint64(2 * (coil * count + n))
-                    plain[at], plain[at + np.uint64(1)] = real, imag
-                    turned[at], turned[at + np.uint64(1)] = -imag, real
+                    _spread(x, y, n, plain, turned)
+                for n in range(receivers):
+                    factors[n] = coils[voxel, first_coil + n]
             kind, off = kinds[voxel], detuning[voxel]
-            for term in range(terms):
-                value, slope = in_space[kind, 0, term], in_space[kind, 1, term]
-                x, y = value.real + off * slope.real, value.imag + off * slope.imag
-                if width == 2:  # a loop this short would cost more than its body
-                    total[term, 0] += x * plain[0] - y * plain[1]
-                    total[term, 1] += x * plain[1] + y * plain[0]
-                elif width == 4:
-                    for n in range(4):
-                        total[term, n] += x * plain[n] + y * turned[n]
-                else:
-                    for n in range(width):
-                        total[term, n] += x * plain[n] + y * turned[n]
+            for other in range(outer):
+                factor, first = factors[other] * weights[voxel], np.uint64(other * width)
+                for term in range(terms):
+                    value, slope = in_space[kind, 0, term], in_space[kind, 1, term]
+                    u, v = value.real + off * slope.real, value.imag + off * slope.imag
+                    x, y = u * factor.real - v * factor.imag, u * factor.imag + v * factor.real
+                    if size == 2:  # a loop this short would cost more than its body
+                        total[term, 0] += x * plain[0] - y * plain[1]
+                        total[term, 1] += x * plain[1] + y * plain[0]
+                    elif width == 4:
+                        for n in range(4):
+                            total[term, first + np.uint64(n)] += x * plain[n] + y * turned[n]
+                    else:
+                        for n in range(width):
+                            total[term, first + np.uint64(n)] += x * plain[n] + y * turned[n]
             if added % _PARTIAL_SUM == 0:
                 _move(total, grid, row, column)
         if added:
             _move(total, grid, row, column)
+
+
+@inlined
+def _spread(real: float, imag: float, n: int, plain: Floats, turned: Floats) -> None:
+    """Write a complex number, and i times it, as the n-th pair of two arrays of real numbers."""
+    at = np.uint64(2 * n)
+    plain[at], plain[at + np.uint64(1)] = real, imag
+    turned[at], turned[at + np.uint64(1)] = -imag, real
 
 
 @inlined
