@@ -103,7 +103,7 @@ class Shot:
         geometry = self.protocol.geometry
         if geometry.inner_volume:  # its pulses reach all slices, so the shots just before count most
             place = [group[0] for group in geometry.played_groups].index(slice_ % geometry.groups)
-            return (turn * geometry.groups + place) % 9
+            return (turn * geometry.groups + place) % 3
         own, middle = slice_, geometry.slices // 2
         if geometry.bands > 1:
             # The last group lies beside the first. Where both would get one pattern, it takes another.

@@ -25,6 +25,9 @@ _STORAGE_BANDWIDTH = 2.6
 _PATTERNS = [(x, y) for x in (0, 1, -1) for y in (0, 1, -1)]
 """In-plane crushers of unweighted shots: x changes from TR to TR, and y from slice to slice. At a slice's
 edge a refocusing pulse stores part of the echo along z. With equal crushers, a later shot would recall it."""
+_INNER_PATTERNS = [(0, 0), (1, 0), (2, 0)]
+"""The same for an inner volume, from each shot to the next. What the thin edges of its slab store has a wide
+spectrum along y, and both signs of k. So only crushers of different sizes along x keep it out."""
 _PATTERN_CYCLES = 0.7
 """Across a pixel. It moves such a stimulated echo out of the sampled k-space, which ends at 0.5."""
 _BRIEF_STORAGE = 60 * MS
@@ -68,9 +71,9 @@ class Groups:
         in_plane = [
             _PATTERN_CYCLES * (protocol.selective and not stored) / pixel for pixel in protocol.geometry.pixel
         ]
-        largest = max(
-            abs(crushers[0]), pulse.half_area * refocus, *(in_plane if protocol.pulse_design.slr else ())
-        )
+        inner = protocol.geometry.inner_volume
+        needed = [2 * in_plane[0]] if inner else in_plane if protocol.pulse_design.slr else []
+        largest = max(abs(crushers[0]), pulse.half_area * refocus, *needed)
         ramp, flat = self.context._limits.shortest_trapezoid(largest)
 
         def blocks(z: float, last: Block | None, xy: Sequence[float] = ()) -> tuple[Block, ...]:
@@ -81,7 +84,8 @@ class Groups:
 
         weighted = [blocks(z, then[n % len(then)]) for n, z in enumerate(crushers)]
         step_x, step_y = (min(area, largest) for area in in_plane)
-        patterns = [blocks(crushers[0], then[0], (x * step_x, y * step_y)) for x, y in _PATTERNS if step_x]
+        steps = _INNER_PATTERNS if inner else _PATTERNS
+        patterns = [blocks(crushers[0], then[0], (x * step_x, y * step_y)) for x, y in steps if step_x]
         unweighted = patterns or weighted[:1]
         if refocus:
             rewinder = -pulse.half_area

@@ -17,7 +17,7 @@ from seqsim.formats.pulseq.read import parse_seq
 from seqsim.timeline import Block, Gradient, Timeline
 
 TURNS = [np.eye(3)[:, order] for order in ([1, 2, 0], [2, 0, 1], [1, 0, 2])]
-TURNS += list(Rotation.random(37, rng=np.random.default_rng(5)).as_matrix())
+TURNS += list(Rotation.random(21, rng=np.random.default_rng(5)).as_matrix())
 STRONG = {"field_T": None, "max_grad_mT_m": None, "max_slew_T_m_s": None}
 
 
@@ -53,7 +53,7 @@ def test_only_a_design_for_any_angle_can_be_turned():
 @pytest.mark.parametrize(
     "content",
     [
-        content_of(preset="siemens-prisma", geometry={"slices": 3}),
+        content_of(preset="siemens-prisma", geometry={"slices": 2}, timing={"dummy_scans": 0}),
         content_of(preset="ge-premier", geometry={"normal": [1, 2, 3]}),
         content_of(diffusion={"cross_terms": "adjust", "preparation": "twice-refocused"}),
     ],

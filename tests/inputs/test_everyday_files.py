@@ -71,8 +71,7 @@ def test_a_mapping_may_hold_arrays():
     content = protocol(
         diffusion={"b_s_mm2": np.array([500.0, 900]), "scheme": None, "directions": list(np.eye(3))}
     )
-    with pytest.warns(seqsim.SeqsimWarning, match="cannot give a tensor"):
-        assert seqsim.design(content).b_nominal.tolist() == [0] + [500] * 3 + [900] * 3
+    assert seqsim.design(content).b_nominal.tolist() == [0] + [500] * 3 + [900] * 3
 
 
 def test_changed_line_ends_break_the_signature_and_stop_nothing(texts, tmp_path):

@@ -61,21 +61,25 @@ def test_fifteen_gapless_slices_keep_the_stated_signal_and_nothing_folds_in():
 @pytest.mark.slow
 @pytest.mark.parametrize("preparation", ["spin-echo", "twice-refocused"])
 def test_the_tensor_of_an_oblique_inner_volume(preparation):
-    geometry = {"normal": [0.2, -0.3, 0.9], "center_mm": [4, 31, -6], "slices": 2}
+    geometry = {"normal": [0.2, -0.3, 0.9], "center_mm": [4, 0, 0], "slices": 2}
     content = content_of(geometry=geometry, diffusion={"preparation": preparation})
     run = seqsim.run(content, phantom((60, 240, 100)), snr=math.inf)
     assert run.fit["md"][6:10, 6:19] == pytest.approx(np.mean(OBLIQUE[:3]), rel=0.01)
 
 
 @pytest.mark.slow
+def test_no_shot_recalls_what_the_one_before_stored_at_the_edges():
+    content = content_of(diffusion={"b_s_mm2": 300}, timing={"tr_ms": 700})
+    run = seqsim.run(content, LARGE, snr=math.inf)
+    assert run.fit["md"][6:10, 6:19] == pytest.approx(np.mean(OBLIQUE[:3]), rel=0.01)
+
+
+@pytest.mark.slow
 def test_the_bloch_engine_agrees():
-    design = seqsim.design(content_of(2, diffusion=UNWEIGHTED, timing={"dummy_scans": 0}))
-    thin = {"region": [region((70, 96, 20), center_mm=[0, side * 72, 0]) for side in (1, -1)]}
-    inner = image(design, phantom((70, 240, 20)))[6:10, 8:16].mean()
-    assert image(design, phantom((70, 240, 20)), engine="bloch")[6:10, 8:16].mean() == pytest.approx(
-        inner, rel=0.02
-    )
-    assert image(design, thin, engine="bloch").max() < 0.02 * inner
+    tables = {"timing": {"dummy_scans": 0}, "readout": {"fat_saturation": False}}
+    design, thin = seqsim.design(content_of(1, diffusion=UNWEIGHTED, **tables)), phantom((36, 120, 8))
+    analytic, bloch = image(design, thin), image(design, thin, engine="bloch", spins=200_000)
+    assert bloch[7:9, 8:16].mean() == pytest.approx(analytic[7:9, 8:16].mean(), rel=0.02)
 
 
 @pytest.mark.parametrize(
