@@ -127,6 +127,8 @@ def _keys(source: LoadedProtocol, settings: Settings) -> dict[tuple[str, str], A
     }
     if tissue := TISSUES.get(settings.tissue):
         tables["tissue"] = {"t1_ms": tissue.t1_ms, "t2_ms": tissue.t2_ms}
+    if settings.kind != "se-epi":
+        tables["readout"]["inner_volume"] = None
     if settings.preparation != "stimulated-echo":
         tables["timing"]["mixing_ms"] = None
     for table, keys in _CONSTRAINTS.items():

@@ -58,7 +58,7 @@ class ArmOperator:
         self._in_space = in_space.astype(np.complex64)
 
     def adjoint(self, values: Complexes) -> Complexes:
-        """Take samples (coils, n) back to the pixels, with the weights. An axis of bands may have length 1."""
+        """Take samples (coils, n) back to the pixels, with the weights. The bands may share one row."""
         weighted = values * self._weights
         return np.asarray(
             sum(

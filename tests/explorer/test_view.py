@@ -40,6 +40,13 @@ def test_untouched_controls_leave_the_protocol_as_it_is(name):
     assert applied(source, settings).content() == source.content()
 
 
+def test_a_spiral_keeps_the_keys_that_it_shares_with_epi():
+    source = load_protocol("brain-dti", {"readout.acceleration": 2})
+    assert applied(source, replace(Settings.of(source), kind="se-spiral")).content()["readout"] == {
+        "acceleration": 2
+    }
+
+
 @pytest.mark.slow
 def test_each_control_moves_te_the_right_way():
     start = te_ms(moved())
