@@ -13,6 +13,9 @@ from seqsim.estimator.model import Fitted, Maps, Model, Solver
 from seqsim.estimator.uncertainty import estimated_covariance
 from seqsim.estimator.voxels import design_matrix, mean_b
 
+_WORST_CONDITION = 30
+"""Usual schemes have under 4. Three directions have far more, where cross terms alone give them rank 6."""
+
 
 class TensorModel(Model):
     """ln S = ln S0 − b:D."""
@@ -28,6 +31,14 @@ class TensorModel(Model):
 
     def fault(self) -> str | None:
         return undetermined(mean_b(self.b))
+
+    def caveat(self) -> str | None:
+        if (condition := np.linalg.cond(mean_b(self.b))) < _WORST_CONDITION:
+            return None
+        return (
+            f"the b-matrices barely give a tensor: their condition number is {condition:.0f}, so noise will "
+            "rule FA and the direction. For a trace scan, use the model 'adc'."
+        )
 
     def design(self, b: Floats) -> Floats:
         return design_matrix(b, self.scale)

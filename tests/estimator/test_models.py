@@ -75,6 +75,14 @@ def test_a_lost_direction_is_flagged_and_never_gives_a_wrong_adc():
     assert result["adc"] == pytest.approx([0.8e-3, 0.8e-3, 0, 0])
 
 
+def test_a_trace_whose_cross_terms_make_up_a_tensor_is_warned_of():
+    rows = table("3x", [100, 500, 1000])
+    q = np.sqrt(rows["bval"])[:, None] * rows["bvec"] + [0.5, -0.7, 0.9]
+    b = q[:, :, None] * q[:, None]
+    with pytest.warns(seqsim.SeqsimWarning, match="barely give a tensor"):
+        seqsim.fit(decay(b), bmatrix=b)
+
+
 def test_one_direction_gives_the_diffusivity_along_it_and_says_so():
     rows = table([[0, 1, 0]], [1000])
     with pytest.warns(seqsim.SeqsimWarning, match="do not give the trace"):
