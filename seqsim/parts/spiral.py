@@ -106,7 +106,11 @@ def _played(arm: Arm, count: int, shares: tuple[float, ...], width: float, profi
         "last_frequency_Hz": arm.frequency(steps * step),
     }
     turned = (whole * np.exp(2j * np.pi * n / count) for n in range(count))
-    return _Played([(_block(each, shares, raster, adc),) for each in turned], start, facts)
+    return _Played(
+        [(_block(each, shares, raster, adc),) for each in turned],
+        start,
+        {key: round(value, 6) for key, value in facts.items()},
+    )
 
 
 def _require_brief(arm: Arm) -> None:

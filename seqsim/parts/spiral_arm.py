@@ -12,6 +12,7 @@ _NODES_PER_RADIAN = 16
 _FEWEST_NODES = 1000
 _BEYOND = 1.2
 """The pace is known this far past the arm's end, since whole ADC segments may last a little longer."""
+_SAME_DURATION = 1.001
 _CLEARANCE = 0.05
 """The share by which the frequency keeps away from the edges of a band. A brief tone has a wide spectrum."""
 
@@ -58,7 +59,12 @@ class Arm:
     def lasting(self, duration: float) -> "Arm":
         """Return the arm slowed down to these seconds. Where a band sets the pace, it comes close to them."""
         share = self.duration / duration
-        return replace(self, grad=self.grad * share, slew=self.slew * share**2)
+        while share < 1:
+            slower = replace(self, grad=self.grad * share, slew=self.slew * share**2)
+            if slower.duration <= _SAME_DURATION * duration:
+                return slower
+            share *= slower.duration / duration  # it has slowed into a band, which holds it back further
+        return self
 
     def k(self, times: Floats) -> Complexes:
         """Return kx + i ky in cycles/m, at (n,) seconds after the start."""

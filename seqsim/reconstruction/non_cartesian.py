@@ -66,7 +66,7 @@ class _PhasedShot(NamedTuple):
 
     def normal(self, images: Complexes) -> Complexes:
         """From (bands, y, x) to the adjoint image of the samples that they would give."""
-        return np.asarray(np.vecdot(self.maps, self.operator.normal(self.maps * images[:, None]), axis=1))
+        return _combined(self.maps, self.operator.normal(self.maps * images[:, None]))
 
     def alone(self, damping: Floats) -> Complexes:
         """The (bands, y, x) that these samples give by themselves."""
@@ -99,7 +99,7 @@ class NonCartesianSolver(Solver):
 
         def shot(own: _Samples) -> _PhasedShot:
             operator = self._operator(own, tuple(range(len(bands))))
-            return _PhasedShot(operator, maps, np.vecdot(maps, operator.adjoint(own.values), axis=1))
+            return _PhasedShot(operator, maps, _combined(maps, operator.adjoint(own.values)))
 
         plain = _joint([shot(samples)], damping)
         result = plain.image
@@ -195,6 +195,11 @@ class NonCartesianSolver(Solver):
         )
         rows = fourier.to_image(fft.fftshift(k_space, axes=(1, 2)), grid.shape[1])
         return np.asarray(fourier.to_image(rows.mT, grid.shape[0]).mT * MM**2 / grid.fov.prod())
+
+
+def _combined(maps: Complexes, images: Complexes) -> Complexes:
+    """Add (bands, coils, y, x) up over the coils, by their sensitivities."""
+    return np.asarray((maps.conj() * images).sum(axis=1))
 
 
 def _joint(shots: Sequence[_PhasedShot], damping: Floats, start: Complexes | None = None) -> _Joint:
