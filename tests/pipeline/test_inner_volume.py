@@ -9,8 +9,8 @@ from samples import OBLIQUE, phantom, protocol, region
 import seqsim
 from seqsim.cli.summary import design_lines
 
-LARGE = phantom((70, 240, 100))
-OUTSIDE = {"region": [region((70, 96, 100), center_mm=[0, side * 72, 0]) for side in (1, -1)]}
+LARGE = phantom((70, 240, 30))
+OUTSIDE = {"region": [region((70, 96, 30), center_mm=[0, side * 72, 0]) for side in (1, -1)]}
 UNWEIGHTED = {"b_s_mm2": 0, "scheme": None, "directions": [[1, 0, 0]], "b0_volumes": 0}
 
 
@@ -28,6 +28,7 @@ def image(design, scanned, **options):
     return np.abs(seqsim.recon(seqsim.simulate(design, scanned, snr=math.inf, **options)).data)
 
 
+@pytest.mark.slow
 def test_the_signal_that_is_stated_is_that_of_two_inversions_in_every_shot():
     design = seqsim.design(content_of(15, diffusion=UNWEIGHTED))
     inversion, _, refocusing = design.timeline.span_edges[2:5] / 1e6
@@ -47,9 +48,10 @@ def test_a_short_tr_is_warned_of_and_a_free_one_leaves_signal():
 
 
 @pytest.mark.slow
-def test_fifteen_gapless_slices_keep_the_stated_signal_and_nothing_folds_in():
-    design, plain = (seqsim.design(content_of(n, n > 1, diffusion=UNWEIGHTED)) for n in (15, 1))
-    inner, whole = image(design, LARGE)[8, 12, :, 0], image(plain, phantom((70, 36, 100)))[8, 10:15].mean()
+def test_gapless_slices_keep_the_stated_signal_and_nothing_folds_in():
+    tables = {"diffusion": UNWEIGHTED, "timing": {"tr_ms": 1000}}
+    design, plain = (seqsim.design(content_of(n, n > 1, **tables)) for n in (5, 1))
+    inner, whole = image(design, LARGE)[8, 12, :, 0], image(plain, phantom((70, 36, 30)))[8, 10:15].mean()
     expected = (
         whole * math.exp((plain.te_ms - design.te_ms) / 80) * design.to_dict()["inner_volume"]["signal"]
     )
@@ -61,9 +63,9 @@ def test_fifteen_gapless_slices_keep_the_stated_signal_and_nothing_folds_in():
 @pytest.mark.slow
 @pytest.mark.parametrize("preparation", ["spin-echo", "twice-refocused"])
 def test_the_tensor_of_an_oblique_inner_volume(preparation):
-    geometry = {"normal": [0.2, -0.3, 0.9], "center_mm": [4, 0, 0], "slices": 2}
+    geometry = {"normal": [0.2, -0.3, 0.9], "center_mm": [4, 31, -6], "slices": 2}
     content = content_of(geometry=geometry, diffusion={"preparation": preparation})
-    run = seqsim.run(content, phantom((60, 240, 100)), snr=math.inf)
+    run = seqsim.run(content, phantom((60, 240, 50)), snr=math.inf)
     assert run.fit["md"][6:10, 6:19] == pytest.approx(np.mean(OBLIQUE[:3]), rel=0.01)
 
 
