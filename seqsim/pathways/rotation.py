@@ -11,7 +11,6 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from scipy import fft
 
 from seqsim.core.arrays import Complexes, Floats, compiled
@@ -259,7 +258,7 @@ class PulseResponse:
         Over half their range, α and β turn by at most 2π · that half · the pulse's duration. Chebyshev nodes
         follow exp(i a x) to 2 (a / 2)ⁿ / n!.
         """
-        middle, half = (offset.max() + offset.min()) / 2, max(np.ptp(offset) / 2, 1e-9)
+        middle, half = (offset.max() + offset.min()) / 2, max(float(np.ptp(offset)) / 2, 1e-9)
         turn, most = 2 * np.pi * half * self.pulse.shape.duration * TICK, min(len(offset) // 4, _MOST_NODES)
         errors = (2 * (turn / 2) ** n / math.factorial(n) for n in range(1, most))
         if (count := next((n for n, error in enumerate(errors, 1) if error < _NODE_ERROR), None)) is None:
@@ -268,10 +267,10 @@ class PulseResponse:
         _, first, place = np.unique(table.view("V32")[:, 0], return_index=True, return_inverse=True)
         if 2 * len(first) * count > len(offset):
             return None
-        nodes, rows = chebyshev.chebpts1(count), np.repeat(first, count)
+        nodes, rows = np.cos(np.pi * (np.arange(count) + 0.5) / count), np.repeat(first, count)
         exact = self._integrated(points[rows], np.tile(middle + half * nodes, len(first)), b1[rows])
-        series = exact.reshape(2, -1, count) @ np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).T
-        terms = chebyshev.chebvander((offset - middle) / half, count - 1).astype(np.float32)
+        series = exact.reshape(2, -1, count) @ np.linalg.inv(_chebyshev(nodes, count)).T
+        terms = _chebyshev((offset - middle) / half, count).astype(np.float32)
         return np.asarray(np.einsum("apn,pn->ap", series.astype(np.complex64)[:, place], terms))
 
     def _looked_up(self, detuning: Floats, b1: Floats) -> Complexes | None:
@@ -284,6 +283,11 @@ class PulseResponse:
             return None
         table = _joined_tables(shape, amplitude, levels, blocks)
         return _interpolate(table, (row - levels[0]).astype(float), column - blocks[0] * _TABLE_BLOCK)
+
+
+def _chebyshev(x: Floats, count: int) -> Floats:
+    """The first Chebyshev polynomials at `x` from −1 to 1, (len(x), count)."""
+    return np.asarray(np.cos(np.outer(np.arccos(x.clip(-1, 1)), np.arange(count))))
 
 
 @compiled(fastmath=True)

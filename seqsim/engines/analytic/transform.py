@@ -222,8 +222,8 @@ def _gather(
 ) -> None:
     """Add up the voxels of each cell into `grid`, which is (rows, terms, columns, coils × n × 2).
 
-    With `by_coil` it is n × coils × 2. Its last axis holds real and imaginary parts in turn. The inner loop is
-    over real numbers, and vectorises.
+    With `by_coil` it is n × coils × 2. Its last axis holds real and imaginary parts in turn. The inner loop
+    is over real numbers, and vectorises.
     """
     rows, terms, columns, size = grid.shape
     count = amplitudes.shape[1]
