@@ -25,9 +25,10 @@ _STORAGE_BANDWIDTH = 2.6
 _PATTERNS = [(x, y) for x in (0, 1, -1) for y in (0, 1, -1)]
 """In-plane crushers of unweighted shots: x changes from TR to TR, and y from slice to slice. At a slice's
 edge a refocusing pulse stores part of the echo along z. With equal crushers, a later shot would recall it."""
-_INNER_PATTERNS = [(0, 0), (1, 0), (2, 0)]
+_INNER_PATTERNS = [(1, 0), (2, 0), (3, 0)]
 """The same for an inner volume, from each shot to the next. What the thin edges of its slab store has a wide
-spectrum along y, and both signs of k. So only crushers of different sizes along x keep it out."""
+spectrum along y, and both signs of k. So only crushers of different sizes along x keep it out. None is 0,
+since the FID of a slab comes from the whole stack."""
 _PATTERN_CYCLES = 0.7
 """Across a pixel. It moves such a stimulated echo out of the sampled k-space, which ends at 0.5."""
 _BRIEF_STORAGE = 60 * MS
@@ -72,7 +73,7 @@ class Groups:
             _PATTERN_CYCLES * (protocol.selective and not stored) / pixel for pixel in protocol.geometry.pixel
         ]
         inner = protocol.geometry.inner_volume
-        needed = [2 * in_plane[0]] if inner else in_plane if protocol.pulse_design.slr else []
+        needed = [3 * in_plane[0]] if inner else in_plane if protocol.pulse_design.slr else []
         largest = max(abs(crushers[0]), pulse.half_area * refocus, *needed)
         ramp, flat = self.context._limits.shortest_trapezoid(largest)
 
