@@ -4,7 +4,7 @@ from seqsim.estimator.bootstrap import BOOTSTRAPS, bootstrap_errors
 from seqsim.estimator.direct import direct_maps
 from seqsim.estimator.fit import METHODS, Flag, TensorFit, fit_tensor
 from seqsim.estimator.maps import MAPS, TensorMaps, contrast_to_noise, tensor_map
-from seqsim.estimator.uncertainty import estimated_covariance, predicted_covariance, residuals
+from seqsim.estimator.uncertainty import estimated_covariance, predicted_covariance
 
 __all__ = [
     "BOOTSTRAPS",
@@ -19,6 +19,5 @@ __all__ = [
     "estimated_covariance",
     "fit_tensor",
     "predicted_covariance",
-    "residuals",
     "tensor_map",
 ]

@@ -40,33 +40,11 @@ def predicted_covariance(b: Floats, tensor: Floats, s0: float | Floats, noise: f
     return np.asarray(inverse * (np.asarray(noise / s0)[..., None, None] / scale) ** 2)
 
 
-def residuals(signal: Array, b: Floats, fit: TensorFit) -> tuple[Floats, Floats]:
-    """Compute the residuals of a fit, and the noise that they imply.
-
-    Parameters
-    ----------
-    signal, b
-        The (..., N) images and their b-matrices in s/m², as for `fit_tensor`.
-    fit
-        Their fit.
-
-    Returns
-    -------
-    residuals
-        (..., N) measured less fitted signal, and 0 for unusable samples.
-    noise
-        (...) their standard deviation, in the images' unit. It is 0 with only seven usable samples.
-    """
-
-    def work(block: VoxelBlock) -> tuple[Array, ...]:
-        return block_residuals(block.predict(fit.parameters(block)), block)
-
-    difference, noise = over_voxels(work, signal, b, fit.fitted, "Taking residuals")
-    return difference, noise
-
-
 def block_residuals(predicted: Floats, block: VoxelBlock) -> tuple[Array, ...]:
-    """Do as `residuals` for one block, whose fitted ln S is `predicted`, (V, N)."""
+    """Return the measured less the `predicted` signal, and the noise that this implies.
+
+    `predicted` is ln S, (V, N). A residual is 0 for an unusable sample, and the noise where none is spare.
+    """
     difference = (np.exp(block.log) - np.exp(np.minimum(predicted, 80))) * block.valid
     return difference.astype(np.float32), np.sqrt(pooled_variance(block, difference**2))
 

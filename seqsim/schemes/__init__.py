@@ -5,7 +5,7 @@ from seqsim.schemes.merits import all_merits, b_merit
 from seqsim.schemes.numerical import multi_shell
 from seqsim.schemes.order import load_order, uniform_order
 from seqsim.schemes.rotation import rotate_for_merit
-from seqsim.schemes.rules import gives_trace, require_tensor, tensor_fault
+from seqsim.schemes.rules import gives_trace, tensor_fault
 from seqsim.schemes.signs import balanced, with_opposites
 from seqsim.schemes.table import Table
 
@@ -20,7 +20,6 @@ __all__ = [
     "multi_shell",
     "named",
     "names",
-    "require_tensor",
     "rotate_for_merit",
     "tensor_fault",
     "uniform_order",

@@ -3,7 +3,6 @@
 import numpy as np
 
 from seqsim.core.arrays import Floats, Ints
-from seqsim.core.errors import InputError
 from seqsim.schemes.table import encoding_matrix, unit
 
 _TOLERANCE = 1e-3
@@ -19,12 +18,6 @@ def gives_trace(directions: Floats) -> bool:
     """Tell whether (N, 3) directions determine a tensor's trace, as three perpendicular ones do."""
     rows, trace = encoding_matrix(unit(directions)).T, np.array([1.0, 1, 1, 0, 0, 0])
     return bool(np.allclose(rows @ np.linalg.lstsq(rows, trace, _TOLERANCE)[0], trace, atol=0.02))
-
-
-def require_tensor(directions: Floats, place: str) -> None:
-    """Raise an InputError that starts with `place` if the (N, 3) directions cannot give a tensor."""
-    if fault := tensor_fault(directions):
-        raise InputError(f"{place}: these directions cannot give a tensor: {fault}.")
 
 
 def tensor_fault(directions: Floats) -> str | None:

@@ -7,6 +7,7 @@ from estimator.synthetic import FIBRE, TURN, b_matrices, noisy, signal
 from seqsim import estimator
 from seqsim.core.errors import InputError
 from seqsim.estimator import fit_tensor
+from seqsim.estimator.tensor_model import TensorModel
 
 SNR = 30
 
@@ -37,7 +38,7 @@ def test_residuals_give_back_the_noise():
     b = b_matrices("21c")
     data = noisy(b, 2000, SNR)
     fit = fit_tensor(data, b)
-    difference, noise = estimator.residuals(data, b, fit)
+    difference, noise = TensorModel(b).residuals(data, fit)
     assert difference == pytest.approx(data - signal(b, fit.tensor, fit.s0[:, None]), abs=1e-4)
     assert typical(noise) == pytest.approx(1000 / SNR, rel=0.02)
 

@@ -1,13 +1,13 @@
 """Signs, orders, rotation, and the rules for a tensor."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from seqsim import schemes
-from seqsim.core.errors import InputError
 from seqsim.schemes import Table, merits, named
 from seqsim.schemes.table import unit
 
@@ -88,8 +88,13 @@ FLAT = [[1, 0, 0], [0, 1, 0], [1, 1, 0]]
     ],
 )
 def test_the_broken_rule_is_named(vectors, rule):
-    with pytest.raises(InputError, match=f"^my file: .*{rule}"):
-        schemes.require_tensor(np.array(vectors, dtype=float), "my file")
+    assert re.search(rule, schemes.tensor_fault(np.array(vectors, dtype=float)))
+
+
+def test_which_directions_give_the_trace():
+    assert all(schemes.gives_trace(named(name)) for name in ("3x", "3a", "4t", "6v"))
+    assert not schemes.gives_trace(np.eye(3)[:2])
+    assert not schemes.gives_trace(np.array([[1.0, 0, 0], [0, 1, 0], [1, 1, 1]]))
 
 
 def test_rules_may_be_broken_beyond_a_good_six():
