@@ -294,7 +294,7 @@ class Design:
                 "shots_per_trigger": plan.shots,
                 "triggers_per_tr": plan.per_tr,
                 "triggers": int(self.timeline.per_block(lambda block: len(block.triggers)).sum()),
-                "interval_ms": _ms(starts[plan.shots]),
+                "interval_ms": _ms(float(starts[plan.shots])),
             }
         }
 
