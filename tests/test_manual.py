@@ -29,7 +29,20 @@ def write_files(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", ["README", "tutorial", "export", "fitting", "optimizing", "schemes", "python", "parts"]
+    "page",
+    [
+        "README",
+        "tutorial",
+        "export",
+        "fitting",
+        "optimizing",
+        "schemes",
+        "python",
+        "parts",
+        "multiband",
+        "planes",
+        "spiral",
+    ],
 )
 def test_examples(cli, page):
     write_files("tutorial")

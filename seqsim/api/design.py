@@ -6,8 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from seqsim.api.arguments import checked
 from seqsim.api.findings import cautions, check_dicts, failures
 from seqsim.checks import Check, as_warning, check_sequence
@@ -34,7 +32,7 @@ from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.hardware.scanner import Scanner
-from seqsim.schemes import tensor_fault
+from seqsim.schemes import gives_trace, tensor_fault
 from seqsim.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -44,8 +42,6 @@ if TYPE_CHECKING:
 
 _CHECK_OF = {"pns": "nerve stimulation", "max_b1": "peak B1"}
 _ANY_ANGLE_ROUNDS = 6
-_RIGHT_ANGLE = 0.02
-"""The largest cosine between two directions of a trace scheme."""
 FILES = ("sequence.seq", "design.json", "diagram.png", "protocol.toml")
 
 
@@ -386,7 +382,7 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
     directions = wanted.diffusion.directions[wanted.diffusion.b > 0]
     if (
         len(directions)
-        and not _is_trace_scheme(directions)
+        and not gives_trace(directions)
         and (fault := tensor_fault(wanted.diffusion.directions))
     ):
         warn(f"{source.name}: these directions cannot give a tensor: {fault}.")
@@ -413,13 +409,6 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
     if (echoes := check_echoes(solution, scan.tr)).status == "warning":
         warn(echoes.detail)
     return Design((*checks, echoes), source, solution, scan)
-
-
-def _is_trace_scheme(directions: Floats) -> bool:
-    """Whether these unit vectors (n, 3) lie along three axes at right angles, and use each of them."""
-    cosines = np.abs(directions @ directions.T)
-    aligned = (cosines < _RIGHT_ANGLE) | (cosines > 1 - _RIGHT_ANGLE**2)
-    return bool(aligned.all() and np.linalg.matrix_rank(directions, tol=0.5) == 3)
 
 
 def _solved(protocol: Protocol, scanner: Scanner) -> tuple[Solution, Scan]:

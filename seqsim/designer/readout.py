@@ -46,6 +46,8 @@ class ReadoutBlocks:
         The number of the interleave that reads the centre of k-space. Its b-matrix is the one reported.
     reference
         The shots of a coil reference scan. They play once, unweighted and labelled REF, before all volumes.
+        For `reversed_b0`, follow them with the same shots reversed. A multiband scan plays them for each
+        slice alone, and by default takes the interleaves.
     reversed
         The interleaves with the opposite phase encoding, for the key `reversed_b0`.
     after_excitation

@@ -73,7 +73,12 @@ def reference_dummy_scans(shot: Shot, dummies: int) -> int:
     Only a reference of several shots needs a steady state. Each of its shots takes a TR for each band.
     """
     bands = shot.protocol.geometry.bands
-    return -(-dummies // bands) if bands > 1 and len(shot.readout.reference) > 1 else 0
+    return -(-dummies // bands) if bands > 1 and reference_shots(shot) > 1 else 0
+
+
+def reference_shots(shot: Shot) -> int:
+    """Return the shots of one image of the coil reference. With reversed blips it has two images."""
+    return -(-len(shot.readout.reference) // (2 if shot.protocol.diffusion.reversed_b0 else 1))
 
 
 def preparing_trs(shot: Shot, dummies: DummyScans) -> int:

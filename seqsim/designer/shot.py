@@ -196,7 +196,8 @@ def _readout(context: Context) -> ReadoutBlocks:
     if protocol.diffusion.reversed_b0 and not readout.reversed:
         raise InputError(f"reversed_b0 needs reversed interleaves, and {protocol.readout.name} gives none.")
     if protocol.geometry.bands > 1 and not readout.reference:
-        readout = replace(readout, reference=readout.interleaves)
+        opposite = readout.reversed if protocol.diffusion.reversed_b0 else ()
+        readout = replace(readout, reference=[*readout.interleaves, *opposite])
     if protocol.geometry.phase_sign < 0 and not protocol.readout._scans_lines:
         return readout._mapped(lambda blocks: [_mirrored(block, context.matrix[1] // 2) for block in blocks])
     return readout

@@ -15,7 +15,14 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import MM2_S, TICK
-from seqsim.designer.scan import DummyScans, reference_dummy_scans, shots_per_tr, triggers, turns
+from seqsim.designer.scan import (
+    DummyScans,
+    reference_dummy_scans,
+    reference_shots,
+    shots_per_tr,
+    triggers,
+    turns,
+)
 from seqsim.designer.solve import Solution
 from seqsim.estimator.voxels import design_matrix
 from seqsim.pathways import Pathway, find_echoes
@@ -138,14 +145,13 @@ def start_bias(solution: Solution, tr: int, dummies: int) -> StartBias:
         return np.pad(known, (0, length - len(known)))
 
     excess = series(tr, dummies, count)
-    if (
-        bands > 1
-    ):  # the reference comes first. The volumes are taken to start relaxed, which is the worst case
+    if bands > 1:
+        # The reference comes first. The volumes are taken to start relaxed, which is the worst case.
         first = series(bands * tr, reference_dummy_scans(solution.shot, dummies), references)
         excess = np.r_[first, excess[: count - references]]
     volumes = excess[references:].reshape(-1, shots).mean(axis=1)
     worst = int(np.abs(volumes).argmax())
-    reference = float(np.ptp(excess[:references])) if references else 0.0
+    reference = float(np.ptp(excess[: reference_shots(solution.shot)])) if references else 0.0
     return StartBias(
         worst, float(volumes[worst]), reference, *_fit_bias(fitted, np.log(np.abs(1 + volumes).clip(1e-6)))
     )

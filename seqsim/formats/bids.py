@@ -114,7 +114,9 @@ def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
         opposite = sidecar(series, timeline, True)
         opposite |= {"B0FieldIdentifier": "pepolar", "IntendedFor": f"bids::{stem}.nii.gz"}
         (folder / "sub-phantom" / "fmap").mkdir()
-        label = "PA" if opposite["PhaseEncodingDirection"] == "j" else "AP"
+        along = series.affine[:3, 1] * (1 if opposite["PhaseEncodingDirection"] == "j" else -1)
+        axis = int(np.abs(along).argmax())
+        label = ("LR", "PA", "IS")[axis][:: int(np.sign(along[axis]))]
         _write(folder / f"sub-phantom/fmap/sub-phantom_dir-{label}_epi", series, series.reversed, opposite)
     _write_dwi(folder / stem, series, keys)
 

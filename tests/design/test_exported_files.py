@@ -76,10 +76,11 @@ def test_built_ins_under_both_profiles_and_formats(name, vendor, version, tmp_pa
         "b_s_mm2": [whole.b_nominal[strongest]],
         "directions": [whole.directions[strongest].tolist()],
     }
-    gap = max(file.geometry.slices - 2, 0) * file.geometry.slice_thickness_mm
+    slices = min(file.geometry.slices, 2 * file.readout.multiband)
+    gap = (file.geometry.slices - slices) / max(slices - 1, 1) * file.geometry.slice_thickness_mm
     changes = {
         "diffusion": diffusion | {"scheme": None, "b0_volumes": 1},
-        "geometry": {"slices": min(file.geometry.slices, 2), "slice_gap_mm": gap},
+        "geometry": {"slices": slices, "slice_gap_mm": gap},
         "readout": {"averages": 1},
         "timing": {"dummy_scans": 1, "tr_ms": whole.tr_ms},
     }
