@@ -11,6 +11,7 @@ from seqsim.pathways.rotation import PulseResponse
 from seqsim.timeline import Timeline
 
 _SAME = 1e-4
+_SPANS = 8
 
 
 def slice_axes(timeline: Timeline, exact: bool = False) -> Floats:
@@ -41,12 +42,21 @@ def slice_axes(timeline: Timeline, exact: bool = False) -> Floats:
 
 
 def _played_axes(timeline: Timeline) -> Floats:
-    """The normal of the first pulse that selects a plane, and the direction in which the first ADC sweeps."""
-    planar = (response for response in map(PulseResponse, timeline.pulses.items) if response.planar)
-    if (first := next(planar, None)) is None:
+    """The normal of the slices, and the direction in which the first ADC event sweeps.
+
+    Pulses may also select lines or a slab. Of their normals, the slices' is one that no readout encodes, and
+    of those the nearest to z.
+    """
+    gradients = [
+        response.gradient for response in map(PulseResponse, timeline.pulses.items) if response.planar
+    ]
+    if not gradients:
         return np.eye(3)
-    normal, read = first.gradient / np.linalg.norm(first.gradient), np.zeros(3)
-    if span := next((span for span in timeline.spans.items[1:] if span.windows), None):
+    normals = np.array(gradients) / np.linalg.norm(gradients, axis=1, keepdims=True)
+    spans = [span for span in timeline.spans.items[1:] if span.windows][:_SPANS]
+    swept = np.max([np.ptp(span.trajectory() @ normals.T, axis=0) for span in spans] or [[0]], axis=0)
+    normal, read = normals[np.argmax(np.abs(normals[:, 2]) + 2 * (swept < 2 * swept.min() + 1))], np.zeros(3)
+    for span in spans[:1]:
         k = span.trajectory()[: span.windows[0][1].count]
         start, middle, stop = k[[len(k) * 3 // 10, len(k) // 2, len(k) * 7 // 10]]
         straight = np.linalg.norm(np.cross(stop - start, middle - start)) < _SAME * np.sum(

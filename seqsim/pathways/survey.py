@@ -198,8 +198,7 @@ def survey(
     positions = _positions(responses, edges)
     centres = set(map(tuple, (_positions(responses, False) if edges else positions).tolist()))
     central = np.array([tuple(position) in centres for position in positions.tolist()])
-    zeros = np.zeros(len(positions))
-    rotations = np.array([r.at(positions, zeros, zeros + b1) for r in responses], np.complex64)
+    rotations = np.array([_rotations(response, positions, b1) for response in responses], np.complex64)
     crossed = _crossed(responses, positions)
     evolutions, phasors = nominal_evolutions(timeline), rf_phasors(timeline)
 
@@ -232,6 +231,15 @@ def survey(
         )
 
     return list(map_units(work, parts, len(parts), name, None) if len(parts) > 1 else map(work, parts))
+
+
+def _rotations(response: PulseResponse, positions: Floats, b1: float) -> Complexes:
+    """α and β at the probes. `OUTSIDE` lies so far away that the pulse's steps could tip it by aliasing."""
+    zeros, boxes = np.zeros(len(positions)), response.supports((0, 0))
+    found = response.at(positions, zeros, zeros + b1)
+    beyond = ((positions == OUTSIDE) & (boxes[:, 1].max(axis=0) < OUTSIDE)).any(axis=1)
+    found[:, beyond] = [[1], [0]]
+    return found
 
 
 def _affordable(steps: Steps, probes: SpinClasses, tolerance: float) -> float:

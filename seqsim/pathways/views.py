@@ -15,6 +15,8 @@ _FLAWED_B1 = 0.85
 """The survey's factor on B1. Wrong flip angles bring out the pathways that perfect pulses would hide."""
 _STRONG = 0.03
 """A slice is in view if it gives this share of the strongest slice's signal."""
+_WIDER = 1.35
+"""Views are joined while that makes none wider than this on any axis."""
 _FAINT = 3e-3
 """Everything is in view if spins beyond the slices give this share of M₀."""
 
@@ -92,18 +94,48 @@ def find_views(timeline: Timeline) -> list[View]:
     list[View]
         Every span that follows a pulse and holds an ADC event is in exactly one View.
     """
-    if not any(PulseResponse(pulse).selects.sum() == 1 for pulse in timeline.pulses.items):
+    responses = [PulseResponse(pulse) for pulse in timeline.pulses.items]
+    if not any(response.selects.sum() == 1 for response in responses):
         spans = np.flatnonzero(np.diff(timeline.span_adcs)[1:]) + 1  # no pulse bounds a region
         return [View(spans, (frozenset(),) * 3)] if len(spans) else []
-    groups: dict[Selectors, list[int]] = {}
+    groups: dict[bytes, dict[Selectors, list[int]]] = {}
     for part in survey(timeline, _selectors, "Finding slices", b1=_FLAWED_B1, tolerance=_FAINT):
-        for span, selectors in part.items():
-            groups.setdefault(selectors, []).append(span)
-    return [View(np.array(spans), selectors) for selectors, spans in groups.items()]
+        for span, (core, selectors) in part.items():
+            groups.setdefault(core, {}).setdefault(selectors, []).append(span)
+    views = ([View(np.array(spans), own) for own, spans in alike.items()] for alike in groups.values())
+    return [view for alike in views for view in _merged(alike, responses)]
 
 
-def _selectors(found: Survey) -> dict[int, Selectors]:
-    """Find the selectors of each read span. One that no pathway reaches sees what its last pulse selects."""
+def _merged(views: list[View], responses: Sequence[PulseResponse]) -> list[View]:
+    """Join views of the same slices that differ only by a neighbour, since each one costs a set-up."""
+
+    def size(view: View) -> Floats:
+        edges = np.array(
+            [np.diff(slab.box(responses, (0, 0)), axis=0)[0] for slab in view.slabs(responses, (0, 0), 0)]
+        )
+        return np.r_[edges[0, :2], edges[:, 2].sum()]
+
+    merged: list[tuple[View, Floats]] = []
+    for view in views:
+        for number, (other, least) in enumerate(merged):
+            pairs = zip(view.selectors, other.selectors, strict=True)
+            both = View(
+                np.union1d(view.spans, other.spans),
+                tuple(a | b if a and b else frozenset() for a, b in pairs),
+            )
+            if (size(both) <= _WIDER * (least := np.minimum(least, size(view)))).all():
+                merged[number] = both, least
+                break
+        else:
+            merged.append((view, size(view)))
+    return [view for view, _ in merged]
+
+
+def _selectors(found: Survey) -> dict[int, tuple[bytes, Selectors]]:
+    """For each read span, find a key for the places that give most of its signal, and its selectors.
+
+    A span that no pathway reaches sees what its last pulse selects.
+    """
     owners: list[dict[float, set[Band]]] = [{}, {}, {}]
     for pulse in np.unique(found.steps.pulse).tolist():
         if (response := found.responses[pulse]).selects.sum() == 1:
@@ -130,6 +162,9 @@ def _selectors(found: Survey) -> dict[int, Selectors]:
         return tuple(each)
 
     return {
-        span: selectors(probes.tobytes(), found.timeline.pulses.ids.item(span - 1))
-        for span, probes in zip(found.reaching, lit, strict=True)
+        span: (
+            found.positions[own > own.max() / 2].tobytes(),
+            selectors(probes.tobytes(), found.timeline.pulses.ids.item(span - 1)),
+        )
+        for span, probes, own in zip(found.reaching, lit, sizes, strict=True)
     }
