@@ -68,3 +68,23 @@ def test_hasan_2002_as_shipped_keeps_b_tr_and_te():
     assert design.b_nominal.tolist() == [0] * 4 + [1000] * 12
     assert design.tr_ms == 9000
     assert design.te_ms <= 65
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "te", "tr", "seconds", "keys"),
+    [
+        ("uk-biobank", 92, 3600, 428, {"geometry.any_angle": True}),
+        ("hcp-lifespan", 89.2, 3230, 338, {}),
+        ("spine-generic", 60, 3000, None, {"timing.tr_ms": 3000}),
+        ("clinical-trace", 69.2, 3406, None, {}),
+    ],
+)
+def test_todays_protocols_keep_their_published_times(name, te, tr, seconds, keys):
+    """`keys` are what the page on the papers names as the cause of a larger difference."""
+    fixed = seqsim.design(name)
+    assert (fixed.te_ms, fixed.tr_ms) == (te, tr)
+    assert {check.status for check in fixed.checks} == {"passed", "not checked"}
+    assert seconds is None or fixed.duration_s == pytest.approx(seconds, rel=0.03)
+    free = seqsim.design(name, overrides={"timing.te_ms": None, "timing.tr_ms": None} | keys)
+    assert (free.te_ms, free.tr_ms) == pytest.approx((te, tr), rel=0.1)
