@@ -231,6 +231,15 @@ def optimize(
     )
     keys = keys_to_choose(choose, source)
     source = with_named_coils(source, keys)
+    if source.file.readout.inner_volume:
+        raise InputError(
+            f"{source.name}: optimize cannot predict what an inner volume's inversions cost at other times. "
+            "Optimize with inner_volume = false. Then design with it, and leave tr_ms free for the best TR."
+        )
+    if source.file.timing.trigger:
+        warn(
+            f"{source.name}: the time budget leaves out the waits for the trigger, so the scan takes longer."
+        )
     given = _played(source, {}, None)
     if source.parts.keys() - {"encoding"} or given.solution.timing.channels > 1:
         raise InputError(

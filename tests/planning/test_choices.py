@@ -83,3 +83,8 @@ def test_the_predicted_snr_does_not_depend_on_the_plane(kind):
         return relaxed_snr(solution, 1)
 
     assert predicted([1, 2, 0.5]) == pytest.approx(predicted("axial"), rel=0.03)
+
+
+def test_an_inner_volume_is_refused():
+    with pytest.raises(seqsim.InputError, match="cannot predict what an inner volume's inversions cost"):
+        seqsim.optimize(protocol(readout={"inner_volume": True}))
