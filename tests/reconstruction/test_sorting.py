@@ -127,7 +127,8 @@ def joined(*scans):
 def test_opposite_blips_are_not_the_shots_of_one_image():
     keys = {"acceleration": 2, "directions": NO_DIRECTIONS}
     between = type("Between", (Scan,), {"_rows": lambda *_: np.arange(9, -10, -2)})(**keys)
-    images = seqsim.recon(simulated(joined(Scan(reference="separate", **keys), between), 8))
+    with pytest.warns(seqsim.SeqsimWarning, match="opposite blips of their coil reference"):
+        images = seqsim.recon(simulated(joined(Scan(reference="separate", **keys), between), 8))
     assert images.to_dict()["ParallelReductionFactorInPlane"] == 2
     assert images._series.reversed.tolist() == [False, True]
 
