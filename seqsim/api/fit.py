@@ -20,7 +20,7 @@ from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.progress import working_on
 from seqsim.core.units import S_MM2
-from seqsim.estimator.adc import ADCModel
+from seqsim.estimator.adc import ADCModel, TraceModel
 from seqsim.estimator.bootstrap import require_bootstrap
 from seqsim.estimator.fit import opposite_groups
 from seqsim.estimator.kurtosis import ELEMENTS
@@ -316,7 +316,8 @@ def fit(
     asked = asked_maps(maps, MODELS[model], bootstrap is not None)
     tables = {"bval": bval, "bvec": bvec, "bmatrix": bmatrix, "table": table}
     with working_on("Reading the images"):
-        scan = load_input(images, tables, [exclude] if isinstance(exclude, int) else exclude, bvalue_scaling)
+        excluded = [exclude] if isinstance(exclude, int) else exclude
+        scan = load_input(images, tables, excluded, bvalue_scaling, issubclass(MODELS[model], TraceModel))
     chosen = _model_of(scan, model)
     names = saved_maps(asked, MODELS[model], bootstrap is not None, scan)
     inside = None if mask is None else scan.region(mask, "The mask")

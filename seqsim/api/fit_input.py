@@ -105,10 +105,11 @@ def load_input(
     tables: dict[str, Any],
     exclude: Sequence[int] = (),
     scaling: bool = False,
+    isotropic: bool = False,
 ) -> FitInput:
     """Load the images, and the `tables` that `fit` was given as "bval", "bvec", "bmatrix" and "table".
 
-    `exclude` and `scaling` are its `exclude` and `bvalue_scaling`.
+    `exclude` and `scaling` are its `exclude` and `bvalue_scaling`. `isotropic` is as for `b_matrices_from`.
     """
     tables = {
         role: Path(table) if isinstance(table, str | PathLike) else table
@@ -139,7 +140,7 @@ def load_input(
         name, (data, affine) = str(Path(images)), read_image(Path(images))
         data = _series(data, name)
         sources, tables = {"image": name}, with_files_beside(tables, image_stem(Path(images)))
-    b, table, kept = b_matrices_from(tables, data, affine, name, exclude, scaling)
+    b, table, kept = b_matrices_from(tables, data, affine, name, exclude, scaling, isotropic)
     added = tuple(range(data.ndim - 4 - 1, -1))  # just in front of the volumes
     if b.ndim > 2:
         b = np.expand_dims(b, tuple(axis - 1 for axis in added))

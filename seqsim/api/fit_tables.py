@@ -18,11 +18,13 @@ from seqsim.core.tensors import outer, to_six
 from seqsim.core.units import S_MM2
 from seqsim.formats import tables
 from seqsim.formats.tables.b_matrices import checked_b_matrices
-from seqsim.formats.tables.checks import SCALING_OPTION
+from seqsim.formats.tables.checks import SCALING_OPTION, is_unit, require_plausible_b
 from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.fsl import fsl_axes, fsl_entries
 from seqsim.formats.tables.rows import parse_rows, table_text
 from seqsim.schemes import Table
+
+_ISOTROPIC = to_six(np.eye(3) / 3)
 
 
 def with_files_beside(given: dict[str, Any], stem: Path) -> dict[str, Any]:
@@ -56,6 +58,7 @@ def b_matrices_from(
     name: str,
     exclude: Sequence[int],
     scaling: bool,
+    isotropic: bool = False,
 ) -> tuple[Floats, Table | None, Ints]:
     """Make the b-matrices of a series of images.
 
@@ -68,6 +71,9 @@ def b_matrices_from(
         them.
     exclude, scaling
         As `exclude` and `bvalue_scaling` of `fit`.
+    isotropic
+        Whether the model has one diffusivity. A low b without a direction is then kept as an isotropic
+        weighting, and so is any b in a series of trace images.
 
     Returns
     -------
@@ -91,9 +97,18 @@ def b_matrices_from(
         entries.table()  # a fault in the directions comes first
         raise InputError(f"{place} has no b-values. Add them: seqsim scheme FILE --b 1000 -o dwi.b")
     entries = entries.take(rows_for(kept, len(entries), data.shape, name, place))
+    stated, undirected = np.zeros(data.shape[-1]), ~np.nan_to_num(entries.vectors).any(axis=1)
+    if isotropic and not scaling and entries.b is not None:
+        require_plausible_b(entries.b, entries.b_place or entries.place)
+        stated[kept] = entries.b * undirected
+        if undirected.all():
+            warn(f"{place}: no volume has a direction, so each is taken as trace-weighted.")
+            return np.outer(stated[kept], _ISOTROPIC), None, kept
+    if undirected.all():
+        entries.table()  # refuses, before all but the unweighted are left out as derived
     table, kept = measured(entries, data, kept, scaling, place)
     assert table.b is not None
-    return outer(table.directions) * table.b[:, None], table, kept
+    return outer(table.directions) * table.b[:, None] + np.outer(stated[kept], _ISOTROPIC), table, kept
 
 
 def place_of(given: dict[str, Any]) -> str:
@@ -148,7 +163,11 @@ def _pair(bval: Path | Floats, bvec: Path | Floats, affine: Floats | None) -> Ta
         raise InputError(f"{b_name} must be one row or one column of b-values, not of the shape {b.shape}.")
     if vectors.ndim != 2 or 3 not in vectors.shape:
         raise InputError(f"{name} must have the shape (N, 3) or (3, N), not {vectors.shape}.")
-    vectors = vectors.T if len(vectors) == 3 else vectors
+    # An array of three volumes has them in its rows, unless only its columns are directions.
+    rows = np.nan_to_num(vectors)
+    square = vectors.shape == (3, 3) and not isinstance(bvec, Path)
+    in_rows = square and (is_unit(rows) | ~rows.any(axis=1)).all()
+    vectors = vectors.T if len(vectors) == 3 and not in_rows else vectors
     if b.size != len(vectors):
         raise InputError(f"{b_name} has {b.size} b-values, but {name} has {len(vectors)} vectors.")
     axes = fsl_axes(affine)

@@ -254,8 +254,8 @@ def optimize(
         best, options, tried = _searched(own, keys, executor)
     except InfeasibleError as error:
         raise InfeasibleError(f"{source.name}: {error}") from None
-    if request.snr is None:
-        _warn_of_g_factor(own)
+    if request.snr is None or best.g_factor != own.g_factor:
+        _warn_of_g_factor(best)
     measured = _confirmed(best.problem, best.plan, request.seed, executor)
     return Optimum(request, options, own, best, measured, keys, tried)
 
@@ -286,12 +286,12 @@ def _searched(
     return *swept(given, given.plan), tried
 
 
-def _warn_of_g_factor(given: _Candidate) -> None:
-    source, readout = given.source, given.source.file.readout
-    if given.g_factor > LARGE_G_FACTOR:
+def _warn_of_g_factor(best: _Candidate) -> None:
+    source, readout = best.source, best.source.file.readout
+    if best.g_factor > LARGE_G_FACTOR:
         bands = f" with multiband = {readout.multiband}" * (readout.multiband > 1)
         warn(
-            f"{source.name}: {source.scanner.coils} coils give a g-factor of {given.g_factor:.3g} at "
+            f"{source.name}: {source.scanner.coils} coils give a g-factor of {best.g_factor:.3g} at "
             f"readout.acceleration = {readout.acceleration}{bands}. The predicted SNR counts it, but a "
             "regularised reconstruction trades some of that noise for aliasing. Use more coils or less "
             "acceleration."

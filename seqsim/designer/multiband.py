@@ -123,21 +123,21 @@ def require_separate_bands(shot: "Shot") -> None:
         return
     blocks = tuple(block for group in shot.preparation.groups for block in group.blocks)
     opening = f"the {geometry.bands} bands lie {geometry.band_distance / MM:.4g} mm apart"
+    least = cycles = 0.0
     for pulse in Timeline(blocks, np.arange(len(blocks))).pulses.items:
-        strongest = float(np.abs(pulse.gradients.values @ normal).max())
-        if not (response := PulseResponse(pulse)).planar or abs(response.gradient @ normal) < 1:
-            continue
-        width = float(np.ptp(response.lobes[0]) / abs(response.gradient @ normal))
-        if (least := _LEAST_DISTANCE * width) > geometry.band_distance:
-            slices = geometry.bands * math.ceil(least / (geometry.thickness + geometry.gap))
-            gap = math.ceil(10 * (least / geometry.groups - geometry.thickness) / MM) / 10
-            raise InputError(
-                f"{opening}, and their pulses overlap below {least / MM:.3g} mm. "
-                f"Use geometry.slices = {slices}, or slice_gap_mm = {gap:g}."
-            )
-        if (cycles := strongest * geometry.band_offsets[-1] * pulse.shape.dwell * TICK) > _MOST_CYCLES:
-            longer = cycles / _MOST_CYCLES
-            raise InputError(
-                f"{opening}, which for these thin slices takes a frequency that the RF raster cannot play. "
-                f"Use slices that are {longer:.2g} times as thick, or pulses that are as much longer."
-            )
+        if (response := PulseResponse(pulse)).planar and (along := abs(response.gradient @ normal)) > 1:
+            least = max(least, _LEAST_DISTANCE * float(np.ptp(response.lobes[0]) / along))
+            strongest = float(np.abs(pulse.gradients.values @ normal).max())
+            cycles = max(cycles, strongest * geometry.band_offsets[-1] * pulse.shape.dwell * TICK)
+    if least > geometry.band_distance:
+        slices = geometry.bands * math.ceil(least / (geometry.thickness + geometry.gap))
+        gap = math.ceil(10 * (least / geometry.groups - geometry.thickness) / MM) / 10
+        raise InputError(
+            f"{opening}, and their pulses overlap below {least / MM:.3g} mm. "
+            f"Use geometry.slices = {slices}, or slice_gap_mm = {gap:g}."
+        )
+    if cycles > _MOST_CYCLES:
+        raise InputError(
+            f"{opening}, which for these thin slices takes a frequency that the RF raster cannot play. Use "
+            f"slices that are {cycles / _MOST_CYCLES:.2g} times as thick, or pulses that are as much longer."
+        )

@@ -17,8 +17,11 @@ _IDENTITY = to_six(np.eye(3))
 _LEAST_SEEN = 0.05
 """The least singular value of a part of the anisotropy that is fitted, over the norm of the b-values. An even
 scheme has 0.37. Cross terms stay below it."""
-_MOST_LEAK = 0.1
-"""Of the anisotropy into the ADC. One direction has 0.82."""
+_WHITE_MATTER = 1.49
+"""The norm of its anisotropy over its mean diffusivity, with 1.7e-3 mm²/s along it and 0.3e-3 across."""
+_MOST_ERROR = 0.02
+_NO_TRACE = 0.25
+"""The share of the anisotropy that reaches the ADC. One direction has 0.82."""
 _ONE_SHELL = 0.85
 """True b-values above this share of the largest are the highest shell."""
 
@@ -37,8 +40,15 @@ class TraceModel(Model):
 
     def caveat(self) -> str | None:
         b = mean_b(self.b)
-        if np.linalg.norm(np.linalg.pinv(self.design(b))[0] @ self._anisotropy(b)) < _MOST_LEAK:
+        leak = float(np.linalg.norm(np.linalg.pinv(self.design(b))[0] @ self._anisotropy(b)))
+        if leak * _WHITE_MATTER < _MOST_ERROR:
             return None
+        if leak < _NO_TRACE:
+            return (
+                "the true b-matrices only nearly give the trace, so in white matter the diffusivity may be "
+                f"{leak * _WHITE_MATTER:.0%} off the mean. Skewed directions do that, and so do cross "
+                "terms with the imaging gradients. Six directions cure both, and opposite pairs the second."
+            )
         return (
             "these directions do not give the trace, so in anisotropic tissue the diffusivity is that along "
             "them, and not the mean. Three perpendicular directions give it, as in the scheme '3x'."

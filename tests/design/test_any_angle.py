@@ -53,7 +53,7 @@ def test_only_a_design_for_any_angle_can_be_turned():
 @pytest.mark.parametrize(
     "content",
     [
-        content_of(preset="siemens-prisma", geometry={"slices": 2}, timing={"dummy_scans": 0}),
+        content_of(preset="siemens-prisma", geometry={"slices": 2}),
         content_of(preset="ge-premier", geometry={"normal": [1, 2, 3]}),
         content_of(diffusion={"cross_terms": "adjust", "preparation": "twice-refocused"}),
     ],

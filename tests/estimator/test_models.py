@@ -219,3 +219,40 @@ def test_the_command_writes_each_models_maps(cli, tmp_path, model):
     facts = json.loads((tmp_path / "seqsim-fit/fit.json").read_text(encoding="utf-8"))
     assert (facts["model"], facts["flagged_voxels"]["not_fitted"]) == (model, 8)
     assert cli("fit", "dwi.nii", "--model", model, "--tensor-order", "fsl").status == 2 * (model != "dki")
+
+
+def test_low_b_values_without_a_direction_still_weight_an_ivim_fit():
+    b = np.r_[0, np.repeat([10, 20, 40, 80, 150, 250, 500, 800.0], 3)]
+    vectors = np.vstack([np.zeros(3), *[np.eye(3)] * 8]) * (b > 50)[:, None]
+    fit = seqsim.fit(90 * np.exp(-b * 8e-4) + 10 * np.exp(-b * 0.02), bval=b, bvec=vectors, model="ivim")
+    assert [fit[name].item() for name in ("f", "d", "d_star")] == pytest.approx([0.1, 8e-4, 0.02], rel=0.01)
+
+
+def test_trace_images_give_an_adc_and_no_tensor():
+    b = np.array([0, 500, 1000.0, 1500])
+    keys = {"bval": b, "bvec": np.zeros((4, 3))}
+    with pytest.warns(seqsim.SeqsimWarning, match="each is taken as trace-weighted"):
+        assert seqsim.fit(70 * np.exp(-b * 8e-4), model="adc", **keys)["adc"].item() == pytest.approx(
+            8e-4, rel=1e-4
+        )
+    with pytest.raises(seqsim.InputError, match="Trace images have none"):
+        seqsim.fit(70 * np.exp(-b * 8e-4), **keys)
+
+
+def test_an_array_of_three_volumes_is_read_by_rows():
+    b, vectors = np.array([0, 500, 1000.0]), [[0, 0, 0], [0.6, 0.8, 0], [0.6, 0.8, 0]]
+    with pytest.warns(seqsim.SeqsimWarning, match="do not give the trace"):
+        fit = seqsim.fit(70 * np.exp(-b * 8e-4), bval=b, bvec=vectors, model="adc")
+    assert fit["adc"].item() == pytest.approx(8e-4, rel=1e-4)
+
+
+def test_the_warning_of_a_skewed_trace_bounds_its_error():
+    fibre, skew = np.array([0, 1, 1]) / 2**0.5, np.radians(10)
+    vectors = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, np.sin(skew), np.cos(skew)]])
+    b = np.array([0, 1e3, 1e3, 1e3])
+    with pytest.warns(seqsim.SeqsimWarning, match="only nearly give the trace") as caught:
+        fit = seqsim.fit(
+            np.exp(-b * (0.3e-3 + 1.4e-3 * (vectors @ fibre) ** 2)), bval=b, bvec=vectors, model="adc"
+        )
+    bound = int(str(caught[0].message).split("%")[0].split()[-1]) / 100
+    assert 0.7 * bound < fit["adc"].item() / (2.3e-3 / 3) - 1 <= bound

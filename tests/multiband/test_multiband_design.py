@@ -1,5 +1,7 @@
 """Multiband files as PyPulseq reads them: where the pulses act, the blips, the order, and the refusals."""
 
+import re
+
 import bloch_peer
 import numpy as np
 import peer
@@ -119,7 +121,7 @@ def test_neighbouring_slices_lie_about_half_a_tr_apart_also_between_bands(groups
         ),
         (multiband(4, 12, {"coils": 3}), r"3 coils cannot.*coils = 4 or more, or multiband = 3"),
         (multiband(3, 12, {"coils": 4}, acceleration=2), r"coils = 6 or more, or multiband = 2"),
-        (multiband(3, 3), r"bands lie 4 mm apart.*Use geometry.slices = 6"),
+        (multiband(3, 3), r"bands lie 4 mm apart.*Use geometry.slices = 12"),
         (multiband(9, 72), "multiband"),
         (protocol("line-scan", readout={"multiband": 2}), "multiband goes only with kind = 'se-epi'"),
         (multiband(reversed_b0="some"), "true, false or a number of volumes"),
@@ -128,3 +130,12 @@ def test_neighbouring_slices_lie_about_half_a_tr_apart_also_between_bands(groups
 def test_what_cannot_work_is_refused_with_the_nearest_that_does(content, words):
     with pytest.raises(seqsim.InputError, match=words):
         seqsim.design(content | {"diffusion": protocol()["diffusion"]})
+
+
+def test_both_remedies_for_overlapping_bands_work():
+    with pytest.raises(seqsim.InputError) as refusal:
+        seqsim.design(protocol(geometry={"slices": 2}, readout={"multiband": 2}))
+    slices, gap = re.search(r"slices = (\d+), or slice_gap_mm = ([\d.]+)\.$", str(refusal.value)).groups()
+    for geometry in ({"slices": int(slices)}, {"slices": 2, "slice_gap_mm": float(gap)}):
+        design = seqsim.design(protocol(geometry=geometry, readout={"multiband": 2}))
+        assert design.to_dict()["slice"]["bands"] == 2
