@@ -19,6 +19,9 @@ _DEGREES = 1, 4
 _STEPS = 6
 _SIGNIFICANT = 3.0
 """A further parameter must lower the residual by this many variances of a sample. Noise gives a half."""
+_MISMATCH = 2e-5
+"""Of the data's energy, for each band after the first. Phases gain about half of this by fitting the errors
+of the coil maps, which are no noise. What gains less than this is a phase of about 0.02 rad."""
 _CLEAR_GHOST = 0.01
 _ALONE_DAMPING = 3e-3
 """Added when a shot is unfolded alone, as a share of its own weight."""
@@ -93,11 +96,13 @@ class ShotPhases:
         starts = [still, self._fit(self._from_shots_alone())]
         starts += [] if navigated is None else [self._fit(self._encoding.vector(navigated))]
         best, trial = still, min(starts, key=lambda fit: fit.residual)
+        bands = len(self._encoding.images(self._encoding.damping))
+        floor = _MISMATCH * (bands - 1) * self._energy
         for degree in _DEGREES:
             basis = self._basis(degree)
             least = _SIGNIFICANT * len(basis) * (len(self._adjoints) - 1) / self._spare
             trial = self._refined(trial, basis, least / 30)
-            if best.residual - trial.residual > least * trial.residual:
+            if best.residual - trial.residual > max(least * trial.residual, floor):
                 best = trial
         return self._encoding.images(best.image)
 

@@ -158,3 +158,13 @@ def test_reversed_blips_unfold_with_a_reference_of_their_own(readout):
     forward, backward = np.moveaxis(seqsim.recon(seqsim.simulate(design, body))._series.data, 3, 0)
     # Not the largest difference: off resonance, odd and even echoes also shift along x, and edges ghost.
     assert min(np.std(np.roll(backward, n, axis=1) - forward) for n in (4, -4)) < 0.01 * forward.max()
+
+
+@pytest.mark.slow
+def test_two_shots_of_a_moving_object_get_their_phases_in_each_band():
+    moving = HEAD | {"motion": {"speed_mm_s": 0.3, "turn_deg_s": 0.1}}
+    table = {"scheme": None, "directions": [[1, 2, 3]]}
+    with pytest.warns(seqsim.SeqsimWarning, match="cannot give a tensor"):
+        design = seqsim.design(scan({"coils": 12}, table, shots=2, multiband=2))
+    still, moved = (seqsim.recon(seqsim.simulate(design, body)).data[..., 1] for body in (HEAD, moving))
+    assert np.std(moved - still) < 0.01 * still.max()
