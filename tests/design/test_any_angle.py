@@ -64,7 +64,6 @@ def test_no_rotation_breaks_a_limit(content):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*cannot give a tensor")
 def test_a_b_tensor_is_limited_by_its_length():
     content = content_of()
     assert not failures(

@@ -1,5 +1,7 @@
 """Cardiac and respiratory triggers, as PyPulseq reads them from the exported file."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pypulseq as pp
 import pytest
@@ -36,12 +38,12 @@ def events(sequence):
     ("version", "signal", "channel", "shots"),
     [("1.5.0", "cardiac", "physio1", 2), ("1.4.1", "respiratory", "physio2", 5)],
 )
-@pytest.mark.filterwarnings("ignore:Loading older Pulseq")
 def test_each_trigger_is_followed_by_its_delay_and_its_shots(tmp_path, version, signal, channel, shots):
     design = seqsim.design(content_of(scanner={"pulseq_version": version}, trigger=signal))
     (tmp_path / "a.seq").write_bytes(design.seq)
     sequence = pp.Sequence()
-    sequence.read(str(tmp_path / "a.seq"))
+    with pytest.warns(UserWarning, match="Loading older Pulseq") if version == "1.4.1" else nullcontext():
+        sequence.read(str(tmp_path / "a.seq"))
     triggers, excitations = events(sequence)
     assert {each[1:] for each in triggers} == {("trigger", channel)}
     times, facts = np.array([each[0] for each in triggers]), design.to_dict()
