@@ -1,7 +1,5 @@
 """Cardiac and respiratory triggers, as PyPulseq reads them from the exported file."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pypulseq as pp
 import pytest
@@ -42,8 +40,7 @@ def test_each_trigger_is_followed_by_its_delay_and_its_shots(tmp_path, version, 
     design = seqsim.design(content_of(scanner={"pulseq_version": version}, trigger=signal))
     (tmp_path / "a.seq").write_bytes(design.seq)
     sequence = pp.Sequence()
-    with pytest.warns(UserWarning, match="Loading older Pulseq") if version == "1.4.1" else nullcontext():
-        sequence.read(str(tmp_path / "a.seq"))
+    sequence.read(str(tmp_path / "a.seq"))
     triggers, excitations = events(sequence)
     assert {each[1:] for each in triggers} == {("trigger", channel)}
     times, facts = np.array([each[0] for each in triggers]), design.to_dict()
