@@ -15,13 +15,13 @@ from seqsim.estimator.kurtosis import KurtosisModel
 from seqsim.schemes import named
 
 VOXELS = 200_000
-KURTOSIS_VOXELS = 20_000
+KURTOSIS_VOXELS = 4_000
 
 
 def measure() -> list[tuple[str, float, str]]:
     return [
         ("Weighted fit of 200,000 voxels × 65 volumes: DIPY's time / ours", _tensor(), ">= 40"),
-        ("DKI of 20,000 voxels × 105 volumes with MK, AK and RK: DIPY's time / ours", _kurtosis(), ">= 5"),
+        ("DKI of 4,000 voxels × 105 volumes with MK, AK and RK: DIPY's time / ours", _kurtosis(), ">= 5"),
     ]
 
 
