@@ -26,6 +26,7 @@ _USUAL_SHIFTS = 4
 
 
 def _switch_or_count(value: Any) -> bool | int:
+    value = int(value) if isinstance(value, str) and value.strip().isdecimal() else value
     if not isinstance(value, bool) and value in range(_MOST_REVERSED + 1):
         return int(value)
     try:

@@ -113,7 +113,7 @@ def _merged(views: list[View], responses: Sequence[PulseResponse]) -> list[View]
         edges = np.array(
             [np.diff(slab.box(responses, (0, 0)), axis=0)[0] for slab in view.slabs(responses, (0, 0), 0)]
         )
-        return np.r_[edges[0, :2], edges[:, 2].sum()]
+        return np.append(edges[0, :2], edges[:, 2].sum())
 
     merged: list[tuple[View, Floats]] = []
     for view in views:
