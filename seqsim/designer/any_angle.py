@@ -78,8 +78,11 @@ class _ByLength(Encoding):
         found = self.own._candidates(pulses, request)
         if not found.efficiency.any() or found.at(int(found.efficiency.argmax())).channels == 1:
             return found
-        amplitude, slew = np.array([vector_peaks(found.at(n).lobes) for n in range(len(found.efficiency))]).T
-        return found._replace(rise_times=amplitude / slew, demand=(amplitude * request.weights.max()) ** 2)
+        timings, weights = map(found.at, range(len(found.efficiency))), request.weights.clip(1e-30)
+        amplitude, slew = np.array(
+            [vector_peaks(each.lobes, each.matrices(weights, request.shapes)) for each in timings]
+        ).T
+        return found._replace(rise_times=amplitude / slew, demand=amplitude**2)
 
     def _closed_form_te(self, preparation: Preparation, request: Request) -> float | None:
         return self.own._closed_form_te(preparation, _along_x(request))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from seqsim.core.arrays import Floats, Ints
-from seqsim.designer.lobes import ShotTiming, channel_matrices
+from seqsim.designer.lobes import ShotTiming
 
 if TYPE_CHECKING:
     from seqsim.designer.shot import Shot
@@ -28,13 +28,15 @@ _DIFFUSIVITY = 1e-9
 def choose_variants(shot: "Shot", timing: ShotTiming, amplitudes: Floats) -> Ints:
     """The variant of the pulse groups for each volume. It is 0 unless another leaks much less.
 
-    `amplitudes` are the lobes' vectors in Hz/m: (volumes, 3), or (variants, volumes, 3) if they depend on it.
+    `amplitudes` are the lobes' matrices in Hz/m, (volumes, 3, channels). If they depend on the variant, that
+    is a further first axis.
     """
     if shot.preparation.variants == 1:
-        return np.zeros(amplitudes.shape[-2], dtype=int)
+        return np.zeros(amplitudes.shape[-3], dtype=int)
     each = leaks(shot, timing, amplitudes)
     enough = each <= np.maximum(2 * each.min(axis=0), _NEGLIGIBLE)
-    return np.asarray(enough.argmax(axis=0) * amplitudes.reshape(-1, *amplitudes.shape[-2:])[0].any(axis=1))
+    weighted = amplitudes.reshape(-1, *amplitudes.shape[-3:])[0].any(axis=(1, 2))
+    return np.asarray(enough.argmax(axis=0) * weighted)
 
 
 def leaks(shot: "Shot", timing: ShotTiming, amplitudes: Floats, stray: float = 0.5) -> Floats:
@@ -46,7 +48,7 @@ def leaks(shot: "Shot", timing: ShotTiming, amplitudes: Floats, stray: float = 0
     lobes = np.zeros((fixed.shape[1], timing.channels))
     for lobe in timing.lobes:
         lobes[np.searchsorted(timing.pulses.centres, lobe.start, side="right") - 1] += lobe.area
-    areas = fixed[:, None] + lobes @ channel_matrices(amplitudes, timing.channels).mT
+    areas = fixed[:, None] + lobes @ amplitudes.mT
     signs, strays = _unwanted(shot.echo_signs, len(shot.preparation.groups))
     k = np.abs(signs @ areas @ shot.protocol.frame._axes)
     # Beyond the sampled k-space only the object's edges give signal. Four widths away it is negligible.
@@ -54,7 +56,7 @@ def leaks(shot: "Shot", timing: ShotTiming, amplitudes: Floats, stray: float = 0
     faded = np.exp(-((k[..., 1:] * (geometry.pixel[1], geometry.thickness) / _FADING_CYCLES) ** 2))
     across = faded[..., 0] if shot.protocol.readout._scans_lines else beyond[..., 1]
     left = np.minimum(beyond[..., 0], across) * faded[..., 1]
-    b = timing.efficiency * (amplitudes**2).sum(axis=-1)
+    b = timing.efficiency * (amplitudes @ timing.tensor * amplitudes).sum(axis=(-2, -1))
     return np.asarray(left @ stray**strays * np.exp(np.minimum(b * _DIFFUSIVITY, 10)))
 
 

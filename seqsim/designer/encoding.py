@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from seqsim.core.errors import InputError
 from seqsim.core.units import MS, TICK, US
 from seqsim.designer.excitation import Preparation, PulseTiming
 from seqsim.designer.gradients import GradientLimits
-from seqsim.designer.lobes import Lobe, ShotTiming, peaks
+from seqsim.designer.lobes import Lobe, ShotTiming, peaks, side_by_side, timing_of
 from seqsim.designer.part import Part
 from seqsim.designer.protocol import Protocol
 from seqsim.hardware.opts import pulseq_opts
@@ -59,6 +60,8 @@ class Request(NamedTuple):
     fixed: FixedTimes
     slow_ramps: bool
     """Whether to offer ramps that are slower than the slew limit demands, as a PNS limit may need."""
+    shapes: Ints | None = None
+    """(volumes,): the waveform that each plays."""
 
 
 class Candidates(NamedTuple):
@@ -89,6 +92,9 @@ class Encoding(Part, ABC):
     keep the limits on amplitude, slew rate and PNS.
     """
 
+    _heeds_slew: ClassVar[bool] = True
+    """False for a shape that is the same at any slew limit, and need be asked for only once."""
+
     @abstractmethod
     def waveform(self, windows: Sequence[Window], system: Any) -> tuple[ArrayLike, ArrayLike] | None:
         """Give the shape of the waveform for one TE. The solver calls it for many.
@@ -117,16 +123,17 @@ class Encoding(Part, ABC):
 
     def _candidates(self, pulses: PulseTiming, request: Request) -> Candidates:
         """What the solver chooses from. A built-in part may compute it in closed form."""
-        windows = tuple(Window(start * TICK, stop * TICK, sign) for start, stop, sign in pulses.gaps)
         limits, timings = request.limits, []
-        for share in _SLEW_SHARES[: None if request.slow_ramps else 1].tolist():
-            given = self.waveform(windows, pulseq_opts(limits.scanner, limits.grad, limits.slew * share))
-            if given is not None:
-                timings.append(placed(given, pulses, limits.raster, f"{self.name}.waveform"))
-        weights = request.weights if request.weights.any() else np.full((1, 3), 1e-30)
-        amplitude, slew = np.array([peaks(timing.lobes, weights) for timing in timings]).reshape(-1, 2).T
-        efficiency = np.array([timing.efficiency for timing in timings])
-        return Candidates(efficiency, amplitude / slew, amplitude**2, timings.__getitem__)
+        for share in _SLEW_SHARES[: None if request.slow_ramps and self._heeds_slew else 1].tolist():
+            if timing := self._placed(pulses, limits.scaled(slew=share)):
+                timings.append(timing)
+        return candidates_of(timings, request)
+
+    def _placed(self, pulses: PulseTiming, limits: GradientLimits) -> ShotTiming | None:
+        """`waveform` between these pulses."""
+        windows = tuple(Window(start * TICK, stop * TICK, sign) for start, stop, sign in pulses.gaps)
+        given = self.waveform(windows, pulseq_opts(limits.scanner, limits.grad, limits.slew))
+        return None if given is None else placed(given, pulses, limits.raster, f"{self.name}.waveform")
 
     def _closed_form_te(self, preparation: Preparation, request: Request) -> float | None:
         """A TE in s that no real shot can beat, if the part knows one."""
@@ -140,6 +147,47 @@ class Encoding(Part, ABC):
             raise InputError(
                 f"cross_terms = 'refocus' lets the lobes do the crushing, which {self.name} may not do."
             )
+
+
+@dataclass(frozen=True)
+class ByShell(Encoding):
+    """Several encodings at one TE. The n-th plays in the volumes whose shape is n."""
+
+    encodings: tuple[Encoding, ...]
+    title: str
+
+    @property
+    def name(self) -> str:
+        return self.title
+
+    def waveform(self, windows: Sequence[Window], system: Any) -> tuple[ArrayLike, ArrayLike] | None:
+        """That of the first."""
+        return self.encodings[0].waveform(windows, system)
+
+    def _candidates(self, pulses: PulseTiming, request: Request) -> Candidates:
+        heeded = request.slow_ramps and any(encoding._heeds_slew for encoding in self.encodings)
+        return super()._candidates(pulses, request._replace(slow_ramps=heeded))
+
+    def _placed(self, pulses: PulseTiming, limits: GradientLimits) -> ShotTiming | None:
+        timings = []
+        for encoding in self.encodings:
+            if (timing := encoding._placed(pulses, limits)) is None:
+                return None
+            timings.append(timing)
+        return side_by_side(timings)
+
+    def _require_suited(self, protocol: Protocol, preparation: Preparation) -> None:
+        for encoding in self.encodings:
+            encoding._require_suited(protocol, preparation)
+
+
+def candidates_of(timings: Sequence[ShotTiming], request: Request) -> Candidates:
+    """Measure what each of these waveforms asks of the gradients in the request's volumes."""
+    weights = request.weights if request.weights.any() else np.full_like(request.weights, 1e-30)
+    each = [peaks(timing.lobes, timing.matrices(weights, request.shapes)) for timing in timings]
+    amplitude, slew = np.array(each).reshape(-1, 2).T
+    efficiency = np.array([timing.efficiency for timing in timings])
+    return Candidates(efficiency, amplitude / slew, amplitude**2, timings.__getitem__)
 
 
 def placed(given: Any, pulses: PulseTiming, raster: int, place: str) -> ShotTiming:
@@ -159,14 +207,13 @@ def placed(given: Any, pulses: PulseTiming, raster: int, place: str) -> ShotTimi
             f"{place}: the lobe at {times[stray][0] * TICK / MS:g} ms does not lie within one window. "
             f"The windows are {spans} ms. Return None if they are too short."
         )
-    q, _, second = Waveform(times * TICK, values * signs[:, None]).moments(times * TICK)
+    q = Waveform(times * TICK, values * signs[:, None]).areas(times * TICK)
     if (left := np.abs(q[-1]).max() / np.abs(q).max()) > _IMBALANCE:
         raise InputError(
             f"{place}: it forms no echo. With the windows' signs its area must be 0, and {100 * left:.3g}% "
             "of the largest is left. Give the gradient as played: a refocusing pulse changes its sign."
         )
-    b = (2 * np.pi) ** 2 * second[-1]
-    return ShotTiming(pulses, tuple(lobes), float(np.trace(b)), b / np.trace(b))
+    return timing_of(pulses, lobes)
 
 
 def _corners(given: Any, raster: int, place: str) -> tuple[Ints, Floats]:

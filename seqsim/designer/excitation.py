@@ -174,6 +174,13 @@ class PulseTiming(NamedTuple):
     def echo(self) -> int:
         return self.te + self.mixing
 
+    def sign_at(self, time: int) -> int:
+        """The sign with which the echo feels a gradient at this tick. It is 0 in the mixing time."""
+        passed = sum(centre <= time for centre in self.centres[1:])
+        if self.storage is None or passed < self.storage:
+            return int((-1) ** passed)
+        return 0 if passed == self.storage else int((-1) ** (passed - 1))
+
     def stretched(self, extra: int) -> "PulseTiming":
         """With a mixing time that is longer by `extra`."""
         if self.storage is None or not extra:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Floats
+from seqsim.core.arrays import Floats, Ints
 from seqsim.core.units import MS
 from seqsim.hardware.scanner import Scanner
 
@@ -100,6 +100,8 @@ class Diffusion:
     """Change each volume's lobes so that its true b and direction are the nominal ones."""
     reversed_b0: int
     """This many of the last volumes are unweighted, and are read with the opposite phase encoding."""
+    shapes: Ints | None = None
+    """(volumes,): which of the encoding's waveforms each plays. None stands for the first in all."""
 
     def is_reversed(self, volume: int) -> bool:
         return volume >= len(self.b) - self.reversed_b0

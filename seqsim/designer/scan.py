@@ -123,7 +123,7 @@ def assemble(
     shot, timing
         The blocks of one shot, and the places of its pulses and lobes.
     amplitudes
-        (volumes, 3) of the lobes, Hz/m.
+        (volumes, 3, channels) of the lobes, Hz/m.
     variants
         (volumes,) the crushers of each weighted volume.
     tr

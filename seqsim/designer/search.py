@@ -11,7 +11,7 @@ from seqsim.core.units import TICK, ticks
 from seqsim.designer.crushing import choose_variants
 from seqsim.designer.encoding import Candidates, FixedTimes, Request
 from seqsim.designer.gradients import GradientLimits
-from seqsim.designer.lobes import ShotTiming, peaks
+from seqsim.designer.lobes import ShotTiming, peaks, vector_peaks
 from seqsim.designer.shot import Shot
 from seqsim.designer.shot_pns import NO_VOLUME, ShotPNS, Suspects, VolumeGroup, Worst
 
@@ -74,7 +74,9 @@ class TESearch:
     def request(self) -> Request:
         """What the encoding is asked for at every TE."""
         limits = GradientLimits.of(self.shot.protocol.scanner)
-        return Request(self.weights, limits, self.fixed, self.pns_limited)
+        return Request(
+            self.weights, limits, self.fixed, self.pns_limited, self.shot.protocol.diffusion.shapes
+        )
 
     @property
     def pns_limited(self) -> bool:
@@ -193,9 +195,27 @@ class TESearch:
         -------
         Whether every volume keeps all limits.
         """
-        amplitude, slew = peaks(timing.lobes, self.amplitudes(timing))
-        within = amplitude <= self.request.limits.grad and slew <= self.request.limits.slew
-        return within and (not self.pns_limited or self.keeps_pns(timing))
+        return self.gradient_load(timing) <= 1 and (not self.pns_limited or self.keeps_pns(timing))
+
+    def gradient_load(self, timing: ShotTiming) -> float:
+        """Compare the lobes with the limits on amplitude and slew rate.
+
+        Parameters
+        ----------
+        timing
+            The places of the pulses and lobes.
+
+        Returns
+        -------
+        The highest share of either limit in any volume: on an axis, or in length if any angle must hold.
+        """
+        matrices, limits = self.amplitudes(timing), self.request.limits
+        if timing.trimmed_orders:
+            variants = range(self.shot.preparation.variants)
+            matrices = np.concatenate([self.shot.with_trim(timing, matrices, True, n) for n in variants])
+        measure = vector_peaks if self.shot.protocol.geometry.any_angle else peaks
+        amplitude, slew = measure(timing.lobes, matrices)
+        return max(amplitude / limits.grad, slew / limits.slew)
 
     def amplitudes(self, timing: ShotTiming) -> Floats:
         """Scale the lobes to each volume's b.
@@ -207,9 +227,9 @@ class TESearch:
 
         Returns
         -------
-        (volumes, 3) in Hz/m.
+        (volumes, 3, channels) in Hz/m: what each axis plays of each channel.
         """
-        return np.asarray(self.weights / np.sqrt(timing.efficiency))
+        return timing.matrices(self.weights / np.sqrt(timing.efficiency), self.request.shapes)
 
     def keeps_pns(self, timing: ShotTiming) -> bool:
         """Test lobes against the PNS limit.

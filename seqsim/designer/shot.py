@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
+from seqsim.core.quadrature import gauss_points
 from seqsim.core.units import TICK
 from seqsim.designer.context import Context
-from seqsim.designer.excitation import Preparation, PulseGroup, areas_around_pulse, followed_by
+from seqsim.designer.excitation import Preparation, PulseGroup, PulseTiming, areas_around_pulse, followed_by
 from seqsim.designer.gradients import duration_of, pause
-from seqsim.designer.lobes import ShotTiming, channel_matrices
+from seqsim.designer.lobes import ShotTiming
 from seqsim.designer.multiband import limits_for_one_band
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.readout import ReadoutBlocks
@@ -124,20 +125,54 @@ class Shot:
     def before_readout(self, timing: ShotTiming, amplitudes: Floats, variant: int = 0) -> list[Block]:
         """The pulses and the lobes. Lobes play even at amplitude 0, so that all volumes have the same blocks.
 
-        `amplitudes` is a volume's vector (3,) in Hz/m, or the matrix (3, channels) that it stands for.
-        `variant` picks the crushers.
+        `amplitudes` is a volume's matrix (3, channels) in Hz/m, or a vector (3,) for the first channel
+        alone. `variant` picks the crushers.
         """
-        preparation, weighted = self.preparation, bool(amplitudes.any())
-        matrix = amplitudes if amplitudes.ndim == 2 else channel_matrices(amplitudes, timing.channels)
-        groups = zip(timing.pulses.centres, preparation.before, preparation.groups, strict=True)
-        pieces = [(centre - before, g._variant(weighted, variant)) for centre, before, g in groups]
-        pieces += [(lobe.start, (lobe.block(matrix),)) for lobe in timing.lobes]
+        weighted = bool(amplitudes.any())
+        matrix = amplitudes if amplitudes.ndim == 2 else np.outer(amplitudes, np.eye(1, timing.channels))
+        matrix = self.with_trim(timing, matrix, weighted, variant)
+        lobes = [(lobe.start, (lobe.block(matrix),)) for lobe in timing.lobes]
+        return self._around(timing.pulses, lobes, weighted, variant)
+
+    def with_trim(self, timing: ShotTiming, matrices: Floats, weighted: bool, variant: int) -> Floats:
+        """(..., 3, columns): volumes' matrices, and the shares of the trim that these crushers need."""
+        if not (orders := timing.trimmed_orders):
+            return matrices
+        trim = -self.imaging_moments(timing.pulses, weighted, variant)[:, :orders]
+        return np.concatenate([matrices, np.broadcast_to(trim, (*matrices.shape[:-1], orders))], axis=-1)
+
+    def imaging_moments(self, pulses: PulseTiming, weighted: bool, variant: int) -> Floats:
+        """(3, 2): M1 and M2 of the imaging gradients at the central interleave's echo, in Hz/m and s."""
+        if (key := (pulses, weighted, variant)) not in self._moments:
+            blocks = (
+                *self._around(pulses, [], weighted, variant),
+                *self.readout.interleaves[self.readout.central],
+            )
+            waveform, moments = Waveform.of(blocks, self.preparation.before[0]), np.zeros((2, 3))
+            for start, stop in pairwise((*pulses.centres, pulses.echo)):
+                inside = waveform.times[(waveform.times > start * TICK) & (waveform.times < stop * TICK)]
+                times, weights = gauss_points(np.r_[start * TICK, inside, stop * TICK])
+                moments += pulses.sign_at(start) * weights * times ** [[1], [2]] @ waveform.at(times)
+            self._moments[key] = moments.T
+        return self._moments[key]
+
+    @cached_property
+    def _moments(self) -> dict[tuple[PulseTiming, bool, int], Floats]:
+        return {}
+
+    def _around(
+        self, pulses: PulseTiming, lobes: Sequence[tuple[int, Sequence[Block]]], weighted: bool, variant: int
+    ) -> list[Block]:
+        """The pulse groups and pauses around `lobes`, which are blocks with the ticks at which they start."""
+        preparation = self.preparation
+        groups = zip(pulses.centres, preparation.before, preparation.groups, strict=True)
+        pieces = [*((centre - before, g._variant(weighted, variant)) for centre, before, g in groups), *lobes]
         blocks: list[Block] = []
         now = -preparation.before[0]
         for start, piece in sorted(pieces, key=lambda item: item[0]):
             blocks += [*pause(start - now), *piece]
             now = start + duration_of(piece)
-        return [*blocks, *pause(timing.pulses.echo - preparation.time_to_echo - now)]
+        return [*blocks, *pause(pulses.echo - preparation.time_to_echo - now)]
 
     def timeline(
         self, timing: ShotTiming, amplitudes: Floats, variant: int = 0, reversed_: bool = False

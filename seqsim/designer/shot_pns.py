@@ -12,7 +12,7 @@ from seqsim.checks.pns import peak
 from seqsim.core.arrays import Floats, Ints
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.designer.gradients import duration_of
-from seqsim.designer.lobes import ShotTiming, channel_matrices
+from seqsim.designer.lobes import ShotTiming
 from seqsim.designer.shot import Shot
 from seqsim.hardware.pns import FilterBank
 from seqsim.hardware.scanner import Scanner
@@ -125,7 +125,7 @@ class ShotPNS:
         timing
             The places of the pulses and lobes.
         amplitudes
-            (volumes, 3) in Hz/m.
+            (volumes, 3, channels) in Hz/m.
         groups
             The volumes to try, by the blocks that they play around the pulses.
         only
@@ -143,11 +143,13 @@ class ShotPNS:
         for number in banks if only is None or only.whole else ():
             ends = (Worst(self._end(number, n)[0], number, n) for n in readouts)
             worst = max(worst, *ends, key=attrgetter("load"))
-            states[number] = self._left_over(number, readouts, amplitudes, timing.channels)
+            states[number] = self._left_over(number, readouts, amplitudes)
         lobes = _lobe_waveform(timing, self.shot.preparation.before[0])
         for variant, volumes in groups:
             weighted = volumes[0] >= 0
-            added = (lobes, channel_matrices(amplitudes[volumes], timing.channels)) if weighted else None
+            matrices = amplitudes[volumes] if weighted else np.zeros((1, 3, timing.channels))
+            matrices = self.shot.with_trim(timing, matrices, weighted, variant)
+            added = (lobes, matrices) if weighted or timing.trimmed_orders else None
             for n in readouts:
                 if weighted and n >= len(self.shot.readout.interleaves):
                     continue  # the reference and the reversed volume are unweighted
@@ -204,7 +206,7 @@ class ShotPNS:
     def _spoilers(self) -> list[Waveform]:
         return [Waveform.of([spoiler]) for spoiler in self.shot.spoilers]
 
-    def _left_over(self, number: int, readouts: Collection[int], amplitudes: Floats, channels: int) -> Floats:
+    def _left_over(self, number: int, readouts: Collection[int], amplitudes: Floats) -> Floats:
         """(2, axis, filter): the range of states in which the shot before can leave the filters.
 
         A pause moves each filter towards 0, so a range that holds 0 covers every TR and number of slices.
@@ -212,7 +214,7 @@ class ShotPNS:
         bank, shot = self.scanner.pns_banks[number], self.shot
         states = np.concatenate([self._end(number, n)[1] for n in readouts])
         since_lobes = duration_of((*self.readouts[0], shot.spoilers[0])) / shot.raster
-        strongest = np.abs(channel_matrices(amplitudes, channels)).sum(axis=2).max() / GAMMA_BAR
+        strongest = np.abs(amplitudes).sum(axis=2).max() / GAMMA_BAR
         lobes = _lobe_outputs(self.scanner, bank, strongest) * np.exp(-bank.rates * since_lobes)
         return np.stack([states.min(axis=0, initial=0) - lobes, states.max(axis=0, initial=0) + lobes])
 
@@ -238,11 +240,9 @@ def _lobe_outputs(scanner: Scanner, bank: FilterBank, amplitude: float) -> Float
 
 
 def _lobe_waveform(timing: ShotTiming, excitation: int) -> Waveform:
-    """The lobes' channels without unit, in a shot whose excitation has its centre at this tick."""
+    """The lobes' columns, in a shot whose excitation has its centre at this tick."""
     times = [excitation + lobe.start + time for lobe in timing.lobes for time in lobe.times]
-    return Waveform(
-        np.array(times) * TICK, np.concatenate([lobe.sign * lobe.values for lobe in timing.lobes])
-    )
+    return Waveform(np.array(times) * TICK, np.concatenate([lobe.columns for lobe in timing.lobes]))
 
 
 def _joined(first: Waveform, second: Waveform) -> Waveform:

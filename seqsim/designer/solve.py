@@ -11,7 +11,7 @@ from seqsim.core.tensors import to_six
 from seqsim.designer.crushing import choose_variants
 from seqsim.designer.encoding import FixedTimes
 from seqsim.designer.gradients import GradientLimits
-from seqsim.designer.lobes import ShotTiming, channel_matrices, vector_peaks
+from seqsim.designer.lobes import ShotTiming
 from seqsim.designer.multiband import as_played
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.refusal import refusal
@@ -42,7 +42,7 @@ class Solution:
 
     @property
     def amplitudes(self) -> Floats:
-        """Of each volume's lobes, (volumes, 3) in Hz/m."""
+        """Of each volume's lobes, (volumes, 3, channels) in Hz/m."""
         return self.search.amplitudes(self.timing)
 
     @cached_property
@@ -60,7 +60,8 @@ class Solution:
 
     @cached_property
     def b_matrices(self) -> BMatrixTerms:
-        weights, diffusion = self.search.weights, self.protocol.diffusion
+        diffusion = self.protocol.diffusion
+        weights = self.timing.matrices(self.search.weights, diffusion.shapes)
         kinds = dict[tuple[bool, int, bool], list[int]]()
         for volume, weighted in enumerate((diffusion.b > 0).tolist()):
             kind = weighted, self.variant(volume), diffusion.is_reversed(volume)
@@ -84,11 +85,18 @@ class Solution:
         echoes = imaging_echoes(self.shot, self.timing, np.zeros(3))
         return echoes[len(echoes) // 2].main
 
+    def is_linear(self, volume: int) -> bool:
+        """Whether the volume's lobes keep one direction, or are 0."""
+        return bool(self.amplitudes[volume].any(axis=0).sum() <= 1)
+
     def gradient(self, volume: int) -> Floats:
         """(3,) in Hz/m: the lobes' vector, or for a b-tensor the highest amplitude on each axis."""
-        matrix = channel_matrices(self.amplitudes[volume], self.timing.channels)
-        if self.timing.channels == 1:
-            return matrix[:, 0]
+        matrix = self.amplitudes[volume]
+        if self.is_linear(volume):
+            return np.asarray(
+                matrix.sum(axis=1)
+                * max(np.abs(lobe.values[:, matrix.any(axis=0)]).max(initial=0) for lobe in self.timing.lobes)
+            )
         return np.asarray(
             np.max([np.abs(lobe.values @ matrix.T).max(axis=0) for lobe in self.timing.lobes], 0)
         )
@@ -97,7 +105,7 @@ class Solution:
     def nominal_b(self) -> Floats:
         """(volumes, 6) in s/m²: the b-tensors that the protocol asks for."""
         diffusion = self.protocol.diffusion
-        turns = channel_matrices(diffusion.directions, self.timing.channels)
+        turns = self.timing.matrices(diffusion.directions, diffusion.shapes)
         return np.asarray(diffusion.b[:, None] * to_six(turns @ self.timing.tensor @ turns.mT))
 
     @cached_property
@@ -145,24 +153,27 @@ def solve_shot(protocol: Protocol) -> Solution:
 
 def _adjusted_weights(shot: Shot, timing: ShotTiming) -> tuple[Floats, Ints]:
     """The weights that play each volume's b, and the crushers that suit those weights."""
-    b, directions = shot.protocol.diffusion.b, shot.protocol.diffusion.directions
-    weights = measure_weighting(shot, timing, 0).adjusted(b, directions)
-    variants = choose_variants(shot, timing, weights / np.sqrt(timing.efficiency))
+    diffusion = shot.protocol.diffusion
+
+    def adjusted(variant: int, b: Floats) -> Floats:
+        weighting, weights = measure_weighting(shot, timing, variant), np.zeros_like(diffusion.directions)
+        for number, channels in enumerate(timing.shapes):
+            own = len(timing.shapes) == 1 or diffusion.shapes == number
+            weights += weighting.of(channels).adjusted(b * own, diffusion.directions)
+        return weights
+
+    def amplitudes(weights: Floats) -> Floats:
+        return timing.matrices(weights / np.sqrt(timing.efficiency), diffusion.shapes)
+
+    b, weights = diffusion.b, adjusted(0, diffusion.b)
+    variants = choose_variants(shot, timing, amplitudes(weights))
     if variants.any():
-        others = (measure_weighting(shot, timing, n) for n in range(1, shot.preparation.variants))
-        each = np.array([weights, *(other.adjusted(b * (variants > 0), directions) for other in others)])
+        others = (adjusted(n, b * (variants > 0)) for n in range(1, shot.preparation.variants))
+        each = np.array([weights, *others])
         each[:, variants == 0] = weights[variants == 0]
-        variants = choose_variants(shot, timing, each / np.sqrt(timing.efficiency)) * (variants > 0)
+        variants = choose_variants(shot, timing, np.array(list(map(amplitudes, each)))) * (variants > 0)
         weights = each[variants, np.arange(len(b))]
     return weights, variants
-
-
-def _turnable(search: TESearch, timing: ShotTiming) -> bool:
-    """Whether the lobes keep the limits at any angle, if they have to."""
-    if not search.shot.protocol.geometry.any_angle:
-        return True
-    strongest, limits = np.linalg.norm(search.amplitudes(timing), axis=1).max(), search.request.limits
-    return bool((strongest * np.array(vector_peaks(timing.lobes)) <= (limits.grad, limits.slew)).all())
 
 
 def _adjusted(solution: Solution) -> Solution:
@@ -171,7 +182,7 @@ def _adjusted(solution: Solution) -> Solution:
     for attempt in range(_ADJUSTING_ROUNDS):
         weights, variants = _adjusted_weights(search.shot, timing)
         search = replace(search, weights=weights, pinned=variants)
-        if search.allows(timing) and _turnable(search, timing) and (attempt or search.fixed.te):
+        if search.allows(timing) and (attempt or search.fixed.te):
             return Solution(search, timing)
         found = replace(search, weights=weights * (1 + 1e-4 * attempt)).shortest()
         if found is None:

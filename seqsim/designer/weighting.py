@@ -43,9 +43,13 @@ class Weighting:
     """C, (echoes, channels, 3): the integral of each channel's k times the imaging gradients' k."""
     imaging: Floats  # (echoes, 6)
 
+    def of(self, channels: slice) -> "Weighting":
+        """For one of several shapes."""
+        return Weighting(self.tensor[channels, channels], self.coupling[:, channels], self.imaging)
+
     def terms(self, weights: Floats) -> BMatrixTerms:
-        """For volumes whose √b times direction are the rows of `weights`."""
-        matrices = channel_matrices(weights, len(self.tensor))[:, None]
+        """For volumes with the matrices W in `weights`, (volumes, 3, channels)."""
+        matrices = weights[:, None]
         cross = matrices @ self.coupling
         imaging = np.tile(self.imaging, (len(weights), 1, 1))
         diffusion = to_six(matrices @ self.tensor @ matrices.mT) + np.zeros_like(imaging)

@@ -86,7 +86,9 @@ class PageState:
         """Of the shown echo, each part (6,)."""
         shot = self.solution.shot.cut_after(1)
         parts = measure_weighting(shot, self.solution.timing, self.solution.variant(self.volume)).terms(
-            self.solution.search.weights
+            self.solution.timing.matrices(
+                self.solution.search.weights, self.solution.protocol.diffusion.shapes
+            )
         )
         return BMatrixTerms(*(part[self.volume, 0] for part in parts))
 

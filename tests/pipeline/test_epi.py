@@ -189,7 +189,7 @@ def test_eddy_currents_shear_scale_and_shift(target):
     edges = (
         np.array([(lobe.start, lobe.start + timing.small_delta) for lobe in timing.lobes]) + timing.ramp / 2
     )
-    field = design._solution.amplitudes[1, 2] * np.diff(np.exp((edges - timing.te) * 1e-9 / 0.4)).sum()
+    field = design._solution.amplitudes[1, 2, 0] * np.diff(np.exp((edges - timing.te) * 1e-9 / 0.4)).sum()
     offset = field * {"x": 0.002 * 0.03, "y": 0.002 * -0.02, "b0": 0.06e-3}[target]
     moved = np.diff([centroid(images.data[:, :, 0, volume], images.affine) for volume in (0, 1)], axis=0)[0]
     assert moved[1] == pytest.approx(offset * 0.8e-3 * 32 * 4, rel=0.05)
