@@ -1,12 +1,13 @@
 """The [diffusion] table of a protocol, and the volumes that it describes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, WrapValidator, model_validator
+from pydantic import BeforeValidator, Field, WrapValidator, model_validator
 
 from seqsim import schemes
 from seqsim.core.arrays import Floats, Ints
@@ -15,12 +16,15 @@ from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Whole, one_of, p
 from seqsim.core.limits import MAX_VOLUMES, require_within
 from seqsim.core.units import S_MM2
 from seqsim.formats.tables import read_entries
+from seqsim.formats.waveform_keys import ShellWaveform, WaveformKeys, one_or_each
 from seqsim.parts import EXCITATIONS
 from seqsim.schemes.table import unit
 
 _B = Annotated[Number, plausible(0, 200_000, "s/mm²", {1e-6: "s/m²"})]
 _LEAST_TOP_SHELL = 10.0
 """s/mm². Below it, the highest b is surely in ms/µm²."""
+_LOBES_HZ = 10.0
+"""About the frequency at which an oscillating waveform loads the gradients as plain lobes do."""
 
 
 class SchemeTable(KeyTable):
@@ -57,13 +61,7 @@ def _or_text(value: Any, check: Callable[[Any], Any]) -> Any:
 _Count = Annotated[Whole, Field(ge=1, le=MAX_VOLUMES)]
 
 
-def _count_or_counts(value: Any) -> Any:
-    """Check a list as a list alone, so that an error does not also say that it is no number."""
-    several = isinstance(value, list | tuple) or np.ndim(value) > 0
-    return TypeAdapter(Annotated[list[_Count], Listed] if several else _Count).validate_python(value)
-
-
-class DiffusionTable(KeyTable):
+class DiffusionTable(WaveformKeys):
     b_s_mm2: Annotated[list[_B], Listed] = Field(default=[], max_length=1000)
     scheme: Annotated[
         list[Annotated[str | SchemeTable, WrapValidator(_or_text), BeforeValidator(_as_table)]], Listed
@@ -72,7 +70,7 @@ class DiffusionTable(KeyTable):
     table_directions: Annotated[Whole, Field(ge=1)] | None = None
     b0_volumes: Annotated[Whole, Field(ge=0, le=MAX_VOLUMES)] | None = None
     b0_position: Annotated[Literal["first", "last", "spread"], AnyCase] = "first"
-    repeats: Annotated[int | list[int], PlainValidator(_count_or_counts)] = 1
+    repeats: Annotated[int | list[int], one_or_each(_Count)] = 1
     opposite_pairs: bool = False
     rotate: bool = False
     order: Annotated[Literal["given", "uniform", "load"], AnyCase] = "given"
@@ -82,27 +80,62 @@ class DiffusionTable(KeyTable):
     )
 
 
-def volumes(table: DiffusionTable, folder: Path, name: str) -> tuple[schemes.Table, int]:
-    """Every volume in the order played, with b in s/m², and the number of unweighted ones that were added."""
-    place = f"{name}: diffusion"
-    given = _given(table, folder, place)
+class Volumes(NamedTuple):
+    """Every volume of a protocol, in the order played."""
+
+    table: schemes.Table
+    """With b in s/m²."""
+    added: int
+    """The number of unweighted volumes that were added."""
+    shapes: Ints
+    """(volumes,): the place in `waveforms` of what each plays. It is 0 for an unweighted one."""
+    waveforms: list[ShellWaveform]
+
+
+class _Shells(NamedTuple):
+    """The shells that a list with one value for each refers to."""
+
+    b: Floats
+    """(shells,) in s/m². Unweighted shells are among them, and a list may leave those out."""
+    of_row: Ints
+    """The shell of each row of the table, or −1 for an unweighted row that belongs to none."""
+
+    def places(self, count: int, key: str) -> Ints:
+        """Each row's place in a list of `count` values, or −1 if it has none. `key` starts a message."""
+        if count == 1:
+            return np.zeros_like(self.of_row)
+        listed = (self.b > 0) | (count == len(self.b))
+        if count != listed.sum():
+            raise InputError(
+                f"{key}: give one {'number' if key.endswith('repeats') else 'value'}, or one for each shell "
+                f"({', '.join(f'{b / S_MM2:.0f}' for b in self.b[listed])} s/mm²), not {count}."
+            )
+        return np.asarray(np.r_[np.where(listed, listed.cumsum() - 1, -1), -1][self.of_row])
+
+
+def volumes(table: DiffusionTable, folder: Path, name: str) -> Volumes:
+    """Order, pair and repeat the directions of each shell, and add the unweighted volumes."""
+    place, asked = f"{name}: diffusion", table.shell_waveforms()
+    given, shells = _given(table, folder, place)
     assert given.b is not None
     b = np.where(given.directions.any(axis=1), given.b, 0)
     directions = given.directions * (b > 0)[:, None]
     if table.rotate and b.any():
         directions = unit(schemes.rotate_for_merit(np.sqrt(b)[:, None] * directions))
-    rows = schemes.Table(directions, b)
-    if table.order != "given":
-        vectors = np.sqrt(b)[:, None] * directions
-        rows = rows.take(
-            schemes.load_order(vectors)
-            if table.order == "load"
-            else schemes.uniform_order(directions, rows.shell)
-        )
+    of_row = shells.places(len(asked), f"{place}.{table.shell_key}")
+    waveforms = list(dict.fromkeys(asked[n] for n in np.unique(of_row[b > 0]))) or asked[-1:]
+    shapes = np.array([waveforms.index(asked[n]) if on else 0 for n, on in zip(of_row, b > 0, strict=True)])
+    repeats = np.atleast_1d(table.repeats)
+    counts = np.r_[repeats, 1][shells.places(len(repeats), f"{place}.repeats")]
+    rows = schemes.Table(directions, b, np.arange(len(b)))
+    if table.order == "load":
+        rows = rows.take(schemes.load_order(_amplitudes(rows, [waveforms[n] for n in shapes])))
+    elif table.order == "uniform":
+        rows = rows.take(schemes.uniform_order(directions, rows.shell * len(waveforms) + shapes * rows.weighted))
     if table.opposite_pairs:
         rows = schemes.with_opposites(rows)
     extra = int(b.all()) if table.b0_volumes is None else table.b0_volumes
-    counts = _repeats(table, rows, place)
+    counts = counts[rows.origin]
     require_within(int(counts.sum()) + extra, MAX_VOLUMES, f"{place}: volumes")
     rows = rows.take(np.concatenate([np.flatnonzero(counts > done) for done in range(counts.max())]))
     assert rows.b is not None
@@ -113,37 +146,23 @@ def volumes(table: DiffusionTable, folder: Path, name: str) -> tuple[schemes.Tab
         "spread": [n * count // extra for n in range(extra)],
     }
     where = np.array(places[table.b0_position], dtype=int)
-    directions = np.insert(rows.directions, where, 0, axis=0) + 0.0
-    return schemes.Table(directions, np.insert(rows.b, where, 0)), extra
+    played = schemes.Table(np.insert(rows.directions, where, 0, axis=0) + 0.0, np.insert(rows.b, where, 0))
+    return Volumes(played, extra, np.insert(shapes[rows.origin], where, 0), waveforms)
 
 
-def _repeats(table: DiffusionTable, rows: schemes.Table, place: str) -> Ints:
-    """How often each row is played. A list follows b_s_mm2, or the rising shells of a table's own b."""
-    counts, b = np.atleast_1d(table.repeats), rows.b
-    assert b is not None
-    if len(counts) == 1:
-        return np.full(len(rows), counts[0])
-    shells: Floats = np.array(table.b_s_mm2) * S_MM2
-    if not len(shells) or set(b[b > 0]) != set(shells[shells > 0]):
-        number = rows.shell
-        means = {n: b[number == n].mean() * (n > 0) for n in np.unique(number).tolist()}
-        shells, b = np.array(list(means.values())), np.array([means[n] for n in number.tolist()])
-    if len(counts) != len(shells):
-        shells = shells[shells > 0]
-    if len(counts) != len(shells):
-        raise InputError(
-            f"{place}.repeats: give one number, or one for each shell "
-            f"({', '.join(f'{shell / S_MM2:.0f}' for shell in shells)} s/mm²), not {len(counts)}."
-        )
-    if len(set(zip(shells, counts, strict=True))) > len(set(shells)):
-        raise InputError(
-            f"{place}.repeats: a b that stands twice in b_s_mm2 needs the same number each time."
-        )
-    by_shell = dict(zip(shells.tolist(), counts.tolist(), strict=True))
-    return np.array([by_shell.get(value, 1) for value in b.tolist()])
+def _amplitudes(rows: schemes.Table, waveforms: Sequence[ShellWaveform]) -> Floats:
+    """(rows, 3), without unit: about the RMS gradient on each axis.
+
+    An axis's load follows its element on the b-tensor's diagonal, and the square of the frequency.
+    """
+    assert rows.b is not None
+    b_delta = np.array([[1 if each.b_delta is None else each.b_delta] for each in waveforms])
+    quickness = np.array([[max((each.frequency_Hz or 0) / _LOBES_HZ, 1)] for each in waveforms])
+    share = (b_delta * rows.directions**2 + (1 - b_delta) / 3).clip(0)
+    return np.asarray(np.sqrt(rows.b)[:, None] * np.sqrt(share) * quickness)
 
 
-def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
+def _given(table: DiffusionTable, folder: Path, place: str) -> tuple[schemes.Table, _Shells]:
     shells = np.array(table.b_s_mm2) * S_MM2
     if 0 < (top := max(table.b_s_mm2, default=0)) < _LEAST_TOP_SHELL:
         warn(
@@ -152,21 +171,22 @@ def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
         )
     if bool(table.scheme) == bool(table.directions):
         raise InputError(f"{place}: give either scheme or directions.")
-    if table.directions:
-        sources, scaled = [schemes.Table(unit(np.array(table.directions)))], False
-    else:
-        read = [_scheme(text, table, folder, f"{place}.scheme") for text in table.scheme]
-        sources, scaled = [source for source, _ in read], read[0][1]
-    if len(sources) == 1 and (own := sources[0].b) is not None:
-        if len(shells) and not scaled and not np.isclose(shells.max(), own.max(), rtol=0.05):
-            warn(
-                f"{place}: the table brings its own b-values, up to {own.max() / S_MM2:g} s/mm². "
-                "b_s_mm2 is not used."
-            )
-        return sources[0]
+    weighted, by_shell = shells[shells > 0], len(table.shell_waveforms()) > 1
+    tops = [top * S_MM2] * len(table.scheme)
+    if by_shell and len(weighted) == len(tops):
+        tops = weighted.tolist()
+    read = [_scheme(*each, table, folder, f"{place}.scheme") for each in zip(table.scheme, tops, strict=True)]
+    sources = [source for source, _ in read] or [schemes.Table(unit(np.array(table.directions)))]
+    if (len(sources) == 1 or by_shell) and all(source.b is not None for source in sources):
+        for (source, scaled), wanted in zip(read, tops, strict=True):
+            if len(shells) and not scaled and not np.isclose(wanted, _top(source), rtol=0.05):
+                warn(
+                    f"{place}: the table brings its own b-values, up to {_top(source) / S_MM2:g} s/mm². "
+                    "b_s_mm2 is not used."
+                )
+        return _joined(sources) if len(sources) > 1 else (sources[0], _own_shells(table, sources[0], place))
     if not len(shells):
         raise InputError(f"{place}.b_s_mm2: is missing, and the scheme brings no b-values.")
-    weighted = shells[shells > 0]
     if len(sources) not in (1, len(weighted)):
         raise InputError(f"{place}.scheme: give one scheme, or one for each of the {len(weighted)} shells.")
     sets = [source.directions for source in sources] * (len(weighted) if len(sources) == 1 else 1)
@@ -177,15 +197,47 @@ def _given(table: DiffusionTable, folder: Path, place: str) -> schemes.Table:
         and all(str(text).strip().lower().startswith("energy-") for text in table.scheme)
     ):
         sets = schemes.multi_shell([len(directions) for directions in sets])
-    zeros = np.count_nonzero(shells == 0)
-    b = np.concatenate([np.zeros(zeros), np.repeat(weighted, [len(directions) for directions in sets])])
-    return schemes.Table(np.concatenate([np.zeros((zeros, 3)), *sets]), b)
+    zeros = np.flatnonzero(shells == 0)
+    of_row = np.r_[zeros, np.repeat(np.flatnonzero(shells), [len(directions) for directions in sets])]
+    rows = schemes.Table(np.concatenate([np.zeros((len(zeros), 3)), *sets]), shells[of_row])
+    of_row[~rows.directions.any(axis=1) & (shells[of_row] > 0)] = zeros[0] if len(zeros) else -1
+    return rows, _Shells(shells, of_row)
+
+
+def _top(source: schemes.Table) -> float:
+    assert source.b is not None
+    return float(source.b.max())
+
+
+def _joined(sources: Sequence[schemes.Table]) -> tuple[schemes.Table, _Shells]:
+    """Tables with their own b, one for each waveform. Each counts as one shell."""
+    b = np.concatenate([source.b for source in sources if source.b is not None])
+    rows = schemes.Table(np.concatenate([source.directions for source in sources]), b)
+    of_row = np.repeat(np.arange(len(sources)), list(map(len, sources)))
+    return rows, _Shells(np.array(list(map(_top, sources))), of_row)
+
+
+def _own_shells(table: DiffusionTable, source: schemes.Table, place: str) -> _Shells:
+    """Those of b_s_mm2 if it names the b-values of a table that has its own, and else the table's, rising."""
+    assert source.b is not None
+    b, shells = source.b * source.directions.any(axis=1), np.array(table.b_s_mm2) * S_MM2
+    weighted, listed = shells[shells > 0], max(len(table.shell_waveforms()), np.size(table.repeats))
+    if listed > 1 and len(set(weighted)) < len(weighted):
+        raise InputError(
+            f"{place}: a b stands twice in b_s_mm2, and the one table brings its own b-values. "
+            "Name a table in scheme for each shell of b_s_mm2. The same one may stand twice."
+        )
+    if len(shells) and set(b[b > 0]) == set(weighted):
+        number = {value: n for n, value in enumerate(shells.tolist())}
+        return _Shells(shells, np.array([number.get(value, -1) for value in b.tolist()]))
+    rising, of_row = np.unique(source.shell, return_inverse=True)
+    return _Shells(np.array([b[of_row == n].mean() * (shell > 0) for n, shell in enumerate(rising)]), of_row)
 
 
 def _scheme(
-    text: str | SchemeTable, table: DiffusionTable, folder: Path, place: str
+    text: str | SchemeTable, top: float, table: DiffusionTable, folder: Path, place: str
 ) -> tuple[schemes.Table, bool]:
-    """One scheme, and whether its b-values follow from the protocol's, as those of a vendor's file do."""
+    """One scheme, and whether its b-values follow from `top`, in s/m², as those of a vendor's file do."""
     if isinstance(text, SchemeTable):
         return text.table(), False
     path = folder / text.replace("\\", "/")
@@ -194,7 +246,7 @@ def _scheme(
             return schemes.Table(schemes.named(text)), False
         if len(text) < 1000 and "\0" not in text and path.is_file():
             entries = read_entries(
-                path, max(table.b_s_mm2, default=0) * S_MM2 or None, table.table_directions
+                path, top or None, table.table_directions
             )
             return entries.table(), entries.console_b is not None
     except (InputError, OSError) as error:

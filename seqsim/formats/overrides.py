@@ -10,11 +10,12 @@ import numpy as np
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.keys import KeyTable
 from seqsim.formats.protocol_keys import ProtocolFile
+from seqsim.formats.waveform_keys import WAVEFORMS
 from seqsim.schemes import is_name
 
 Overrides = Mapping[str, Any]
 
-_FILE_KEYS = (("phantom",), ("scanner", "stimulation"), ("diffusion", "scheme"))
+_FILE_KEYS = (("phantom",), ("scanner", "stimulation"), ("diffusion", "scheme"), ("diffusion", "waveform"))
 _RIVALS = {"scheme": ("directions", "table_directions"), "directions": ("scheme", "table_directions")}
 """Under [diffusion], setting the key drops these, which say the same in another way."""
 _FROM_PRESET = ("vendor", "field_t", "max_grad_mt_m", "max_slew_t_m_s")
@@ -107,7 +108,8 @@ def _require_known(changes: Mapping[str, Any], table: type[KeyTable], place: str
 def _anchored(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_anchored(item) for item in value]
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and not is_name(value) and is_file(value)):
+    named = isinstance(value, str) and (is_name(value) or value.lower() in WAVEFORMS)
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and not named and is_file(value)):
         return str(Path(value).resolve())
     return value
 

@@ -21,19 +21,20 @@ from seqsim.designer.frame import Frame
 from seqsim.designer.protocol import Diffusion, Geometry, Protocol, Target, Timing
 from seqsim.designer.readout import Readout
 from seqsim.formats.builtins import builtins, locate
-from seqsim.formats.diffusion_table import volumes
+from seqsim.formats.diffusion_table import Volumes, volumes
+from seqsim.formats.encodings import keyed_encoding
 from seqsim.formats.folding import require_inner_volume, require_unfoldable, usual_coils
 from seqsim.formats.orientation_keys import slice_orientation
 from seqsim.formats.overrides import FilledProtocol, Overrides, is_file, merged, overridden
 from seqsim.formats.protocol_keys import ProtocolFile, ReadoutTable
 from seqsim.formats.scanner_table import ImperfectionsTable, ScannerTable, build_scanner
 from seqsim.formats.toml import read_toml, validated
+from seqsim.formats.waveform_keys import WAVEFORMS, WaveformKeys
 from seqsim.hardware.presets import PRESETS
 from seqsim.hardware.scanner import Scanner
 from seqsim.parts import EXCITATIONS, READOUTS
 from seqsim.parts.keyed import KeyedReadout, PulseKeys
-from seqsim.parts.trapezoids import Trapezoids
-from seqsim.schemes import Table, is_name
+from seqsim.schemes import is_name
 
 ProtocolSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -92,7 +93,7 @@ class LoadedProtocol:
         content = self.file.model_dump(exclude={"readout": others})
         derived = {
             "readout": {"oversampling": readout.oversampling, **readout.defaults()},
-            "diffusion": {"b0_volumes": self._volumes[1]},
+            "diffusion": {"b0_volumes": self._volumes.added},
             "scanner": {
                 "vendor": scanner.profile.vendor,
                 "field_T": scanner.field_strength,
@@ -103,6 +104,8 @@ class LoadedProtocol:
                 "noise_mm3_sqrt_s": scanner.noise_density,
             },
         }
+        if "encoding" not in self.parts and self._volumes.waveforms[0].waveform == "optimized":
+            derived["diffusion"] |= {"b_delta": 1.0, "null_concomitant": True}
         if "excitation" not in self.parts:
             derived["readout"]["fat_saturation"] = self._fat_saturation
             derived["pulses"] = {"selective": self.protocol.selective} | self.protocol.excitation._defaults(
@@ -130,6 +133,10 @@ class LoadedProtocol:
         if tables := content["diffusion"].get("scheme"):
             named = [anchored(t) if isinstance(t, str) and not is_name(t) else t for t in tables]
             changes["diffusion"] = {"scheme": named}
+        given = self.file.diffusion.waveform
+        if (names := [given] if isinstance(given, str) else given) and set(names) - set(WAVEFORMS):
+            named = [name if name in WAVEFORMS else anchored(name) for name in names]
+            changes.setdefault("diffusion", {})["waveform"] = named[0] if isinstance(given, str) else named
         return self.changed(changes)
 
     def changed(self, changes: Mapping[str, Any]) -> "LoadedProtocol":
@@ -167,7 +174,7 @@ class LoadedProtocol:
             self.name,
             self.scanner,
             self.parts.get("excitation", excitation),
-            self.parts.get("encoding", Trapezoids()),
+            self.parts.get("encoding") or self._keyed_encoding(),
             self.parts.get("readout", self._keyed_readout),
             Frame(frame.rotation, shape.center_mm) if frame.center_mm is None else frame,
             geometry,
@@ -203,6 +210,7 @@ class LoadedProtocol:
             "readout.fat_saturation": None,
             "diffusion.preparation": "spin-echo",
         }
+        owned["encoding"] = {f"diffusion.{key}": value for key, value in WaveformKeys()}
         if (frame := self.parts.get("frame")) and frame.center_mm is not None:
             given = self.file.geometry.center_mm
             if any(given) and not np.allclose(given, frame.center_mm):
@@ -228,14 +236,21 @@ class LoadedProtocol:
         return not self.parts.get("readout", self._keyed_readout)._scans_lines
 
     @cached_property
-    def _volumes(self) -> tuple[Table, int]:
+    def _volumes(self) -> Volumes:
         return volumes(self.file.diffusion, self.folder, self.name)
 
+    def _keyed_encoding(self) -> Encoding:
+        table = self.file.diffusion
+        once = "excitation" not in self.parts and table.preparation != "twice-refocused"
+        return keyed_encoding(table, self._volumes.waveforms, once, f"{self.name}: diffusion")
+
     def _diffusion(self) -> Diffusion:
-        table, rows, extra = self.file.diffusion, self._volumes[0], int(self.file.readout.reversed_b0)
+        table, rows, extra = self.file.diffusion, self._volumes.table, int(self.file.readout.reversed_b0)
         assert rows.b is not None
         b, directions = np.pad(rows.b, (0, extra)), np.pad(rows.directions, ((0, extra), (0, 0)))
-        return Diffusion(b, directions, "refocus" in table.cross_terms, "adjust" in table.cross_terms, extra)
+        shapes = np.pad(self._volumes.shapes, (0, extra)) * ("encoding" not in self.parts)
+        refocus, adjust = "refocus" in table.cross_terms, "adjust" in table.cross_terms
+        return Diffusion(b, directions, refocus, adjust, extra, shapes=shapes)
 
 
 def load_protocol(

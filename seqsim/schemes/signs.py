@@ -1,5 +1,7 @@
 """The signs of directions. They do not change the nominal b-matrix, but its cross terms with imaging."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from seqsim.core.arrays import Floats
@@ -61,4 +63,4 @@ def with_opposites(table: Table) -> Table:
     rows = np.repeat(np.arange(len(table)), 1 + table.weighted)
     doubled = table.take(rows)
     signs = np.where(np.diff(rows, prepend=-1) == 0, -1, 1)
-    return Table(doubled.directions * signs[:, None] + 0.0, doubled.b)
+    return replace(doubled, directions=doubled.directions * signs[:, None] + 0.0)

@@ -25,10 +25,13 @@ class Table:
         (N, 3) unit rows, or zero rows for unweighted volumes.
     b
         (N,) in s/m², or None for plain directions.
+    origin
+        (N,) a number that stays with each volume when the rows are ordered, paired or repeated, or None.
     """
 
     directions: Floats
     b: Floats | None = None
+    origin: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.directions)
@@ -51,7 +54,8 @@ class Table:
 
     def take(self, rows: Ints) -> "Table":
         """Return the volumes with the indices `rows`, in that order."""
-        return Table(self.directions[rows], None if self.b is None else self.b[rows])
+        b, origin = self.b, self.origin
+        return Table(self.directions[rows], None if b is None else b[rows], None if origin is None else origin[rows])
 
 
 def unit(vectors: Floats) -> Floats:
