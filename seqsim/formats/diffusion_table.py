@@ -1,7 +1,6 @@
 """The [diffusion] table of a protocol, and the volumes that it describes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -131,7 +130,9 @@ def volumes(table: DiffusionTable, folder: Path, name: str) -> Volumes:
     if table.order == "load":
         rows = rows.take(schemes.load_order(_amplitudes(rows, [waveforms[n] for n in shapes])))
     elif table.order == "uniform":
-        rows = rows.take(schemes.uniform_order(directions, rows.shell * len(waveforms) + shapes * rows.weighted))
+        rows = rows.take(
+            schemes.uniform_order(directions, rows.shell * len(waveforms) + shapes * rows.weighted)
+        )
     if table.opposite_pairs:
         rows = schemes.with_opposites(rows)
     extra = int(b.all()) if table.b0_volumes is None else table.b0_volumes
@@ -245,9 +246,7 @@ def _scheme(
         if schemes.is_name(text):
             return schemes.Table(schemes.named(text)), False
         if len(text) < 1000 and "\0" not in text and path.is_file():
-            entries = read_entries(
-                path, top or None, table.table_directions
-            )
+            entries = read_entries(path, top or None, table.table_directions)
             return entries.table(), entries.console_b is not None
     except (InputError, OSError) as error:
         raise InputError(f"{place}: {error}") from None

@@ -13,7 +13,7 @@ _MOST_SHELLS = 1000
 
 
 def one_or_each(kind: Any) -> Any:
-    """A validator for one value of `kind`, or a list of them. An error speaks only of the form that was given."""
+    """A validator for one value of `kind`, or a list. An error speaks only of the form that was given."""
 
     def check(value: Any) -> Any:
         each = Annotated[list[kind], Field(min_length=1, max_length=_MOST_SHELLS)]
@@ -24,9 +24,7 @@ def one_or_each(kind: Any) -> Any:
 
 def _name_or_file(value: Any) -> Any:
     if not isinstance(value, str | PathLike):
-        raise ValueError(
-            "a name or a file is needed. A waveform that is written in Python goes to seqsim.design as encoding."
-        )
+        raise ValueError("a name or a file is needed. An Encoding goes to seqsim.design as encoding.")
     return name if (name := str(value).strip().lower()) in WAVEFORMS else str(value)
 
 

@@ -55,7 +55,9 @@ class Table:
     def take(self, rows: Ints) -> "Table":
         """Return the volumes with the indices `rows`, in that order."""
         b, origin = self.b, self.origin
-        return Table(self.directions[rows], None if b is None else b[rows], None if origin is None else origin[rows])
+        return Table(
+            self.directions[rows], None if b is None else b[rows], None if origin is None else origin[rows]
+        )
 
 
 def unit(vectors: Floats) -> Floats:
