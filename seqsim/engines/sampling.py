@@ -6,7 +6,9 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
+from seqsim.core.tensors import trace
 from seqsim.core.units import GAMMA_BAR, MM
+from seqsim.pathways import find_echoes
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.pathways.survey import planes
 from seqsim.pathways.views import View
@@ -48,7 +50,9 @@ def voxels_for(phantom: Phantom, timeline: Timeline, views: Sequence[View], axes
     within[:, 2] = max(within[0, 2], boxes[:, 0, 2].min()), min(within[1, 2], boxes[:, 1, 2].max())
     size = (_resolution(timeline, responses) / 2).clip(_FINEST, _COARSEST)
     excess = np.prod(np.ptp(within, axis=0) / size) / _MOST_BY_DEFAULT
-    return phantom.voxels(size * max(excess, 1) ** (1 / 3), within, axes)
+    echoes = find_echoes(timeline) if any(region.distribution for region in phantom.regions) else []
+    b = max((float(trace(b)) for echo in echoes for b in (echo.b, echo.main.b)), default=0.0)
+    return phantom.voxels(size * max(excess, 1) ** (1 / 3), within, axes, b)
 
 
 def _resolution(timeline: Timeline, responses: Sequence[PulseResponse]) -> Floats:

@@ -17,13 +17,15 @@ from seqsim.formats.phantom_folder import is_fit_folder
 from seqsim.formats.phantom_maps import MapsTable, voxels_from_maps, with_maps_wrapped
 from seqsim.formats.tissue_keys import RANGES, Diffusivity, Extent, Length, in_si
 from seqsim.formats.toml import read_toml, validated
+from seqsim.phantom.distribution import Distribution
 from seqsim.phantom.phantom import Blob, Phantom
-from seqsim.phantom.regions import Region, Tissue, fibre_tensor
+from seqsim.phantom.regions import Region, Tissue
 from seqsim.phantom.voxels import Conditions, Motion
 
 _Position = Annotated[list[Annotated[Number, plausible(-2000, 2000, "mm")]], repeated(3)]
 _SMALLEST_OBJECT = 0.6
 """In mm. If no region is larger, the sizes were probably written in metres."""
+_LEAST_DISPERSION, _LEAST_SPREAD = 0.001, 0.01
 _WHITE_MATTER = {"t1_ms": 830, "t2_ms": 80}
 """At 3 T, as in the built-in brain. A fit of tensors gives no relaxation times."""
 
@@ -52,13 +54,28 @@ class RegionTable(KeyTable):
         Annotated[list[Annotated[Number, RANGES["tensor_mm2_s"], Field(ge=0)]], repeated(2)] | None
     ) = None
     direction: Annotated[list[Number], repeated(3)] | None = None
+    helix_deg: Annotated[list[Annotated[Number, plausible(-90, 90, "deg")]], repeated(2)] | None = None
+    dispersion: Annotated[Number, plausible(0, 1, "", {0.01: "per cent"})] = 0.0
+    diffusivity_spread: Annotated[Number, plausible(0, 1, "", {0.01: "per cent"})] = 0.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.tensor_mm2_s is None) == (self.fibre_mm2_s is None):
             raise ValueError("give either tensor_mm2_s or fibre_mm2_s.")
-        if self.fibre_mm2_s and self.shape != "arc" and not np.linalg.norm(self.direction or 0):
+        aimed = self.shape == "arc" or self.dispersion == 1 or np.linalg.norm(self.direction or 0)
+        if self.fibre_mm2_s and not aimed:
             raise ValueError("fibre_mm2_s needs a direction that is not zero.")
+        if self.dispersion and not self.fibre_mm2_s:
+            raise ValueError("dispersion goes only with fibre_mm2_s, whose direction it spreads.")
+        if 0 < self.dispersion < _LEAST_DISPERSION:
+            raise ValueError(f"dispersion must be 0, or at least {_LEAST_DISPERSION:g}.")
+        if 0 < self.diffusivity_spread < _LEAST_SPREAD:
+            raise ValueError(
+                f"diffusivity_spread is the standard deviation over the mean, and must be 0 or at least "
+                f"{_LEAST_SPREAD:g}. Is it in mm²/s?"
+            )
+        if self.helix_deg and not (self.shape == "arc" and self.fibre_mm2_s):
+            raise ValueError("helix_deg goes only with an arc that has fibre_mm2_s.")
         if self.direction and (self.shape == "arc" or not self.fibre_mm2_s):
             raise ValueError("direction goes only with fibre_mm2_s, and an arc's fibres follow the arc.")
         across = min(size for axis, size in zip("xyz", self.size_mm, strict=True) if axis != self.axis)
@@ -76,12 +93,9 @@ class RegionTable(KeyTable):
     def region(self) -> Region:
         """Convert the table to SI units."""
         axial, radial = np.array(self.fibre_mm2_s or [0, 0]) * MM2_S
-        if self.tensor_mm2_s:
-            tensor = np.array(self.tensor_mm2_s) * MM2_S
-        else:
-            tensor = fibre_tensor(
-                axial if self.direction else radial, radial, np.array(self.direction or [1, 0, 0])
-            )
+        tensor = np.array(self.tensor_mm2_s) * MM2_S if self.tensor_mm2_s else radial * np.repeat([1, 0], 3)
+        direction = np.array(self.direction if any(self.direction or []) else [0.0, 0, 1])
+        inner, outer = np.radians(self.helix_deg or [0, 0])
         start, stop = np.radians(self.angles_deg)
         depth, wavelength = self.folds_mm or (0, 1)
         return Region(
@@ -90,7 +104,10 @@ class RegionTable(KeyTable):
             np.array(self.size_mm) * MM,
             Tissue(**in_si(dict(self))),
             tensor,
-            along_arc=0.0 if self.direction else axial - radial,
+            along_fibre=axial - radial,
+            direction=None if self.shape == "arc" else direction / np.linalg.norm(direction),
+            helix=(inner, outer),
+            distribution=Distribution(self.dispersion, self.diffusivity_spread),
             axis="xyz".index(self.axis),
             width=(self.width_mm or 0) * MM,
             angles=(start, stop if stop > start else stop + 2 * np.pi),

@@ -12,6 +12,7 @@ from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_VOXELS, require_memory, require_within
 from seqsim.core.parallel import map_units
 from seqsim.core.units import MM
+from seqsim.phantom.distribution import Compartment
 from seqsim.phantom.regions import Region
 from seqsim.phantom.voxels import Conditions, Voxels, box_along
 
@@ -104,7 +105,7 @@ class Phantom:
         bumps = np.array([blob.b0 for blob in self.blobs])
         return float(own.min() + bumps.clip(max=0).sum()), float(own.max() + bumps.clip(min=0).sum())
 
-    def voxels(self, largest: Floats, within: Floats, axes: Floats | None = None) -> Voxels:
+    def voxels(self, largest: Floats, within: Floats, axes: Floats | None = None, b: float = 0.0) -> Voxels:
         """Sample the phantom on a grid.
 
         Parameters
@@ -116,6 +117,8 @@ class Phantom:
         axes
             (3, 3): its columns are the directions of the grid, along which the other two are given. By
             default they are x, y and z. Maps are sampled anew for others, each voxel at its centre.
+        b
+            The highest b, s/m², up to which a distribution of tensors must give the right signal.
 
         Returns
         -------
@@ -130,7 +133,7 @@ class Phantom:
                 ((centres + reach > within[0]) & (centres - reach < within[1])).all(axis=1)
             )
         else:
-            voxels = self._sampled(largest, within, axes)
+            voxels = self._sampled(largest, within, axes, b)
         if not len(voxels):
             raise InputError(f"{self.name}: it holds no protons where the sequence excites them.")
         b0, b1 = voxels.b0 + self.b0, voxels.b1.copy()
@@ -140,7 +143,13 @@ class Phantom:
             b1 += blob.b1 * height
         return replace(voxels, b0=b0, b1=b1.clip(0), conditions=self.conditions)
 
-    def _sampled(self, largest: Floats, within: Floats, axes: Floats) -> Voxels:
+    def _compartments(self, b: float) -> list[list[Compartment]]:
+        try:
+            return [region.compartments(b) for region in self.regions]
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+
+    def _sampled(self, largest: Floats, within: Floats, axes: Floats, b: float) -> Voxels:
         """Choose a grid, and rasterise the regions or look up the maps on its part that lies `within`."""
         (low, high), maps = self.bounds_along(axes), self.maps
         largest = np.minimum(largest, (high - low) / _LEAST_ACROSS)
@@ -156,8 +165,13 @@ class Phantom:
         remedy = (
             f"Its voxels are {' × '.join(f'{edge / MM:.3g}' for edge in size)} mm: set a larger voxel_mm."
         )
-        require_within(shape.prod(), MAX_VOXELS, f"{self.name}: voxels", remedy)
-        require_memory(shape.prod() * _BYTES_PER_VOXEL, f"{self.name}: the phantom", remedy)
+        compartments = self._compartments(b)
+        rows = shape.prod() + sum(
+            (len(parts) - 1) * np.minimum(np.ptp(region.bounds_along(axes), axis=0) / size + 1, shape).prod()
+            for region, parts in zip(self.regions, compartments, strict=True)
+        )
+        require_within(rows, MAX_VOXELS, f"{self.name}: voxels", remedy)
+        require_memory(rows * _BYTES_PER_VOXEL, f"{self.name}: the phantom", remedy)
         origin, total = corner + (first + 0.5) * size, int(shape.prod())
 
         def paint(start: int) -> list[Voxels]:
@@ -165,7 +179,7 @@ class Phantom:
             index = np.stack(np.unravel_index(flat, shape.astype(int), order="F"), axis=1)
             return fill(_Lattice(origin, size, axes), index.astype(np.int32))
 
-        fill = partial(_paint, self.regions) if maps is None else _MapSampler(maps)
+        fill = partial(_paint, self.regions, compartments) if maps is None else _MapSampler(maps)
         starts = range(0, total, _CHUNK)
         chunks = map_units(paint, starts, len(starts), "Painting its regions", None)
         return Voxels.joined([part for parts in chunks for part in parts])
@@ -202,8 +216,10 @@ class _MapSampler:
         return [replace(self._maps.take(rows), index=index, **grid._asdict())]
 
 
-def _paint(regions: tuple[Region, ...], grid: _Lattice, index: Ints) -> list[Voxels]:
-    """Rasterise the regions at the grid positions `index`: one Voxels for each region.
+def _paint(
+    regions: tuple[Region, ...], compartments: list[list[Compartment]], grid: _Lattice, index: Ints
+) -> list[Voxels]:
+    """Rasterise the regions at the grid positions `index`: one Voxels for each compartment of each region.
 
     A voxel that two surfaces cut is subdivided, since its two shares alone do not tell how they overlap.
     """
@@ -214,14 +230,15 @@ def _paint(regions: tuple[Region, ...], grid: _Lattice, index: Ints) -> list[Vox
         parts = _shares(regions, finer, box / 3)[0]
         shares[:, unclear] = parts.reshape(len(regions), len(unclear), -1).mean(axis=2)
     rows = []
-    for region, share in zip(regions, shares, strict=True):
+    for region, members, share in zip(regions, compartments, shares, strict=True):
         mine = np.flatnonzero(share * (region.tissue.pd > 0) > _LEAST_SHARE)
         values = {
             name: np.full(len(mine), value, np.float32) for name, value in asdict(region.tissue).items()
         }
-        values["pd"] *= share[mine]
-        values["tensor"] = region.tensors(points[mine]).astype(np.float32)
-        rows.append(Voxels(index=index[mine], conditions=Conditions(), **grid._asdict(), **values))
+        pd = (values["pd"] * share[mine]).astype(np.float32)
+        for member, tensor in zip(members, region.tensors(points[mine], members), strict=True):
+            values |= {"pd": pd * member.share, "tensor": tensor.astype(np.float32)}
+            rows.append(Voxels(index=index[mine], conditions=Conditions(), **grid._asdict(), **values))
     return rows
 
 

@@ -1,14 +1,15 @@
 """The simple shapes of which a phantom is built, and their partial volume in each voxel."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from seqsim.core.arrays import Floats
-from seqsim.core.tensors import outer
+from seqsim.core.tensors import outer, to_matrix
+from seqsim.phantom.distribution import Compartment, Distribution
 
-_IDENTITY = np.array([1.0, 1, 1, 0, 0, 0])
 _FOLD_DIRECTIONS = np.array(
     [[1, 0.3, 0.2], [-0.4, 1, 0.3], [0.6, 0.7, -0.5], [0.2, -0.3, 1], [0.8, -0.7, 0.4]]
 )
@@ -55,8 +56,14 @@ class Region:
         What fills it.
     tensor
         (6,) the diffusion tensor, m²/s.
-    along_arc
-        The diffusivity that an arc adds to `tensor` along its tangent, m²/s.
+    along_fibre
+        The diffusivity that is added to `tensor` along the fibre, m²/s.
+    direction
+        (3,) of the fibre, of length 1. None if it follows an arc.
+    helix
+        The angle by which an arc's fibres rise towards its axis, at its inner and its outer surface, rad.
+    distribution
+        How the tensors within a voxel differ.
     axis
         That of a cylinder or an arc: 0, 1 or 2 for x, y or z.
     width
@@ -75,7 +82,10 @@ class Region:
     size: Floats
     tissue: Tissue
     tensor: Floats
-    along_arc: float = 0.0
+    along_fibre: float = 0.0
+    direction: Floats | None = None
+    helix: tuple[float, float] = (0.0, 0.0)
+    distribution: Distribution = field(default_factory=Distribution)
     axis: int = 2
     width: float = 0.0
     angles: tuple[float, float] = (0.0, 2 * np.pi)
@@ -128,15 +138,34 @@ class Region:
             disc *= turn <= self.angles[1] - self.angles[0]
         return np.asarray(disc.clip(0) * along[:, self.axis])
 
-    def tensors(self, points: Floats) -> Floats:
-        """Return the diffusion tensors, (n, 6) in m²/s, at `points` (n, 3) in m."""
-        tangent = np.zeros_like(points)
-        if self.along_arc:
-            u, v = self._plane
-            normal = (points - self.centre) / self.size**2
-            tangent[:, u], tangent[:, v] = -normal[:, v], normal[:, u]
-            tangent /= np.maximum(np.linalg.norm(tangent, axis=1, keepdims=True), 1e-30)
-        return np.asarray(self.tensor + self.along_arc * outer(tangent))
+    def compartments(self, b: float) -> list[Compartment]:
+        """Return the compartments that stand for its distribution of tensors, up to `b` in s/m²."""
+        base = float(np.linalg.eigvalsh(to_matrix(self.tensor))[-1])
+        return self.distribution.compartments(b * (base + self.along_fibre), b * base)
+
+    def tensors(self, points: Floats, compartments: Sequence[Compartment]) -> Iterator[Floats]:
+        """Yield each compartment's diffusion tensors, (n, 6) in m²/s, at `points` (n, 3) in m."""
+        frame = self._fibre_frame(points) if self.along_fibre else np.zeros((1, 3, 3))
+        for _, scale, direction in compartments:
+            tensor = scale * (self.tensor + self.along_fibre * outer(frame @ np.array(direction)))
+            yield np.broadcast_to(tensor, (len(points), 6))
+
+    def _fibre_frame(self, points: Floats) -> Floats:
+        """Return (n or 1, 3, 3), whose columns are two directions across the fibre, and the fibre's."""
+        if self.direction is not None:
+            along = self.direction[None]
+            across = np.cross(along, np.eye(3)[np.abs(along).argmin()])
+            across /= np.linalg.norm(across)
+        else:
+            axis, offset = np.eye(3)[self.axis], points - self.centre + 1e-15
+            across = offset / self.size**2 * (1 - axis)
+            across /= np.linalg.norm(across, axis=1, keepdims=True)
+            flat, radii = offset[:, self._plane], self.size[self._plane] / 2
+            outside, inside = (np.linalg.norm(flat / r, axis=1) for r in (radii, radii - self.width))
+            depth = (1 / outside - 1) / (1 / outside - 1 / inside)
+            angle = np.interp(depth, (0, 1), self.helix[::-1])[:, None]
+            along = np.cos(angle) * np.cross(axis, across) + np.sin(angle) * axis
+        return np.stack([across, np.cross(along, across), along], axis=-1)
 
     def _fold_height(self, offset: Floats) -> Floats | float:
         """Return how far the surface is raised, m: a sum of plane waves, whose troughs look like sulci."""
@@ -146,24 +175,6 @@ class Region:
         surface = offset / np.maximum(np.linalg.norm(offset / (self.size / 2), axis=1, keepdims=True), 1e-9)
         waves = np.sin((surface @ _FOLD_DIRECTIONS.T * (2 * np.pi / wavelength)).astype(np.float32))
         return np.asarray(depth * np.tanh(waves.sum(axis=1) / 2))
-
-
-def fibre_tensor(axial: float, radial: float, direction: Floats) -> Floats:
-    """Make a diffusion tensor with cylindrical symmetry.
-
-    Parameters
-    ----------
-    axial, radial
-        The diffusivities along and across the fibre, m²/s.
-    direction
-        (3,) of any length but 0.
-
-    Returns
-    -------
-    Floats
-        (6,) in m²/s.
-    """
-    return np.asarray(radial * _IDENTITY + (axial - radial) * outer(direction / np.linalg.norm(direction)))
 
 
 def _inside_ellipse(offset: Floats, radii: Floats, box: Floats, raised: Floats | float = 0.0) -> Floats:
