@@ -14,7 +14,15 @@ from nibabel.spatialimages import SpatialImage
 from seqsim import estimator
 from seqsim.api.arguments import checked
 from seqsim.api.fit_input import DiffusionImages, File, FitInput, Mask, load_input
-from seqsim.api.fit_names import asked_maps, known, known_map, require_available, saved_maps, unit_of
+from seqsim.api.fit_names import (
+    asked_maps,
+    known,
+    known_map,
+    require_available,
+    require_determined,
+    saved_maps,
+    unit_of,
+)
 from seqsim.api.scheme import Scheme
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, warn
@@ -25,7 +33,9 @@ from seqsim.estimator.bootstrap import require_bootstrap
 from seqsim.estimator.fit import opposite_groups
 from seqsim.estimator.kurtosis import ELEMENTS
 from seqsim.estimator.model import Fitted, Model
-from seqsim.estimator.models import MODELS, model_for, require_method
+from seqsim.estimator.models import MODELS, caveats, model_for, require_method
+from seqsim.estimator.qti import COVARIANCE_ELEMENTS
+from seqsim.estimator.shapes import is_linear
 from seqsim.estimator.voxels import require_matching
 from seqsim.figures.maps import ellipsoid_figure, maps_figure
 from seqsim.figures.style import png_bytes, save_figure
@@ -37,7 +47,7 @@ _TENSOR_ORDERS = {"mrtrix": [0, 1, 2, 3, 4, 5], "fsl": [0, 3, 4, 1, 5, 2], "dipy
 _COMPUTED_B = 10, 20_000  # s/mm²
 
 Method = Literal["wls", "ols", "nlls", "seven", "pairs"]
-ModelName = Literal["tensor", "adc", "ivim", "dki"]
+ModelName = Literal["tensor", "adc", "ivim", "dki", "qti"]
 TensorOrder = Literal["mrtrix", "fsl", "dipy"]
 
 
@@ -209,6 +219,8 @@ class Fit:
             facts |= {"tensor_elements": elements, "tensor_axes": "world"}
         if "kurtosis_tensor" in self.names:
             facts["kurtosis_elements"] = list(ELEMENTS)
+        if "covariance_tensor" in self.names:
+            facts["covariance_elements"] = list(COVARIANCE_ELEMENTS)
         write_json(folder / "fit.json", facts)
 
     def _map(self, name: str) -> Array:
@@ -216,6 +228,7 @@ class Fit:
         model, fit = self._model, self._fit
         name = known_map(name, type(model))
         require_available([name], type(model), bool(self._errors), self._input)
+        require_determined([name], model)
         if name in ("s0", "flags"):
             return (fit.s0 if name == "s0" else fit.flags).copy()
         if name in ("residuals", "noise"):
@@ -258,6 +271,7 @@ def fit(
     seed: int | None = 0,
     model: ModelName = "tensor",
     computed_b_s_mm2: float | None = None,
+    bdelta: File | float | Floats | None = None,
 ) -> Fit:
     """Fit a diffusion tensor, or another model, in each voxel. Nothing is written.
 
@@ -301,10 +315,14 @@ def fit(
     samples, seed
         The number of bootstrap samples, and their random seed. Only a bootstrap needs them.
     model
-        The "tensor"; the "adc", with a trace-weighted and a computed image; f, D and D* of "ivim"; or the
-        tensor and the kurtosis of "dki".
+        The "tensor"; the "adc", with a trace-weighted and a computed image; f, D and D* of "ivim"; the
+        tensor and the kurtosis of "dki"; or the mean tensor, µFA and the variances of "qti".
     computed_b_s_mm2
         The b of the image that "adc" computes. By default twice the highest shell's.
+    bdelta
+        The shapes of the b-tensors whose axes `bvec` or `table` gives: 1 is linear, 0 spherical and −0.5
+        planar, with the normal as its axis. A file like that of `bval`, an (N,) array, or one number for all.
+        By default a `.bdelta` file beside the tables or the image, or else 1.
 
     Returns
     -------
@@ -315,11 +333,12 @@ def fit(
     _require_computed_b(model, computed_b_s_mm2)
     asked = asked_maps(maps, MODELS[model], bootstrap is not None)
     tables = {"bval": bval, "bvec": bvec, "bmatrix": bmatrix, "table": table}
+    tables["bdelta"] = np.array([bdelta]) if isinstance(bdelta, int | float) else bdelta
     with working_on("Reading the images"):
         excluded = [exclude] if isinstance(exclude, int) else exclude
         scan = load_input(images, tables, excluded, bvalue_scaling, issubclass(MODELS[model], TraceModel))
     chosen = _model_of(scan, model)
-    names = saved_maps(asked, MODELS[model], bootstrap is not None, scan)
+    names = saved_maps(asked, chosen, bootstrap is not None, scan)
     inside = None if mask is None else scan.region(mask, "The mask")
     if method == "pairs" and scan.table is not None:
         opposite_groups(scan.b, scan.table.directions)
@@ -331,6 +350,8 @@ def fit(
     settings |= {"mask": None if mask is None else str(mask) if isinstance(mask, str | PathLike) else "array"}
     settings |= {"exclude": np.atleast_1d(exclude).tolist(), "bvalue_scaling": bvalue_scaling}
     settings |= {"model": model, "method": method, "bootstrap": bootstrap, "samples": None, "seed": None}
+    if withheld := chosen.withheld():
+        settings["notes"] = [f"There is no map '{name}': {why}" for name, why in withheld.items()]
     if model == "adc":
         chosen = adc = ADCModel(scan.b, computed_b_s_mm2 and computed_b_s_mm2 * S_MM2)
         settings |= {
@@ -364,10 +385,10 @@ def direction_fault(model: str, directions: Floats) -> str | None:
 
 def _model_of(scan: FitInput, name: str) -> Model:
     require_matching(scan.data, scan.b, None)
-    table = scan.table
+    table = scan.table if scan.table is not None and is_linear(scan.b).all() else None
     fault = None if table is None else direction_fault(name, table.directions * table.weighted[:, None])
     model = model_for(name, scan.b, scan.place, fault)
-    if caveat := model.caveat():
+    for caveat in caveats(model):
         warn(f"{scan.place or 'The images'}: {caveat}")
     return model
 

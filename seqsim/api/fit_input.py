@@ -11,7 +11,14 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 
 from seqsim.api.arguments import as_array
-from seqsim.api.fit_tables import b_matrices_from, describe, place_of, require_unscaled, with_files_beside
+from seqsim.api.fit_tables import (
+    b_matrices_from,
+    describe,
+    place_of,
+    require_unscaled,
+    with_b_deltas_beside,
+    with_files_beside,
+)
 from seqsim.api.fit_volumes import included, rows_for
 from seqsim.core.arrays import Array, Bools, Floats, Ints
 from seqsim.core.errors import InputError
@@ -107,7 +114,7 @@ def load_input(
     scaling: bool = False,
     isotropic: bool = False,
 ) -> FitInput:
-    """Load the images, and the `tables` that `fit` was given as "bval", "bvec", "bmatrix" and "table".
+    """Load the images, and the `tables` of `fit`: "bval", "bvec", "bdelta", "bmatrix" and "table".
 
     `exclude` and `scaling` are its `exclude` and `bvalue_scaling`. `isotropic` is as for `b_matrices_from`.
     """
@@ -124,9 +131,11 @@ def load_input(
             )
         require_unscaled(scaling, "the images")
         return _with_own_b_matrices(images, exclude)
-    if len(tables) > 1 and set(tables) != {"bval", "bvec"}:
-        raise InputError(f"Give bval with bvec, or bmatrix, or table, but not {' with '.join(tables)}.")
-    sources, affine = {}, None
+    if len(roles := [role for role in tables if role != "bdelta"]) > 1 and set(roles) != {"bval", "bvec"}:
+        raise InputError(f"Give bval with bvec, or bmatrix, or table, but not {' with '.join(roles)}.")
+    if "bdelta" in tables and "bmatrix" in tables:
+        raise InputError("Full b-matrices hold their own shapes. Leave out bdelta.")
+    sources, affine, stem = {}, None, None
     if isinstance(images, np.ndarray):
         name, data = "The array", _volumes_fourth(images)
         if not 1 <= data.ndim <= 4 or not data.size:
@@ -138,8 +147,9 @@ def load_input(
         data = _series(data, name)
     else:
         name, (data, affine) = str(Path(images)), read_image(Path(images))
-        data = _series(data, name)
-        sources, tables = {"image": name}, with_files_beside(tables, image_stem(Path(images)))
+        data, stem = _series(data, name), image_stem(Path(images))
+        sources, tables = {"image": name}, with_files_beside(tables, stem)
+    tables = with_b_deltas_beside(tables, stem)
     b, table, kept = b_matrices_from(tables, data, affine, name, exclude, scaling, isotropic)
     added = tuple(range(data.ndim - 4 - 1, -1))  # just in front of the volumes
     if b.ndim > 2:

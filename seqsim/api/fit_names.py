@@ -44,14 +44,24 @@ def asked_maps(maps: str | Sequence[str], model: type[Model], bootstrapped: bool
     return asked
 
 
-def saved_maps(asked: list[str], model: type[Model], bootstrapped: bool, scan: FitInput) -> tuple[str, ...]:
-    """Return the usual maps of a model, those that were asked for, and those of a bootstrap."""
+def saved_maps(asked: list[str], chosen: Model, bootstrapped: bool, scan: FitInput) -> tuple[str, ...]:
+    """Return the usual maps that the scan determines, those that were asked for, and those of a bootstrap."""
+    model = type(chosen)
+    require_determined(asked, chosen)
     require_available(asked, model, bootstrapped, scan)
     if "all" in asked:
         possible = [name for name in model.powers if len(scan.shape) > 1 or name not in _OF_NEIGHBOURS]
         possible += ["isotropic"] * ("isotropic" in model.of_signal)
         asked = [*possible, *_pictures(model), *(name for name in asked if name != "all")]
-    return tuple(dict.fromkeys([*model.saved, *asked, *(model.errors if bootstrapped else ())]))
+    names = dict.fromkeys([*model.saved, *asked, *(model.errors if bootstrapped else ())])
+    return tuple(name for name in names if name not in chosen.withheld())
+
+
+def require_determined(names: Sequence[str], model: Model) -> None:
+    """Refuse maps that the model's b-matrices do not determine."""
+    for name, why in model.withheld().items():
+        if name in names:
+            raise InputError(f"There is no map '{name}': {why}")
 
 
 def require_available(

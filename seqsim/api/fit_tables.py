@@ -5,6 +5,7 @@ else is in world axes. A plain array of images has no affine, and its own axes c
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,11 @@ from seqsim.api.fit_volumes import included, measured, rows_for
 from seqsim.api.scheme import Scheme, is_fsl_name
 from seqsim.core.arrays import Array, Floats, Ints
 from seqsim.core.errors import InputError, warn
-from seqsim.core.tensors import outer, to_six
+from seqsim.core.tensors import to_six
 from seqsim.core.units import S_MM2
+from seqsim.estimator.shapes import axisymmetric, is_linear
 from seqsim.formats import tables
+from seqsim.formats.tables.b_deltas import checked_b_deltas
 from seqsim.formats.tables.b_matrices import checked_b_matrices
 from seqsim.formats.tables.checks import SCALING_OPTION, is_unit, require_plausible_b
 from seqsim.formats.tables.entries import TableEntries
@@ -25,6 +28,8 @@ from seqsim.formats.tables.rows import parse_rows, table_text
 from seqsim.schemes import Table
 
 _ISOTROPIC = to_six(np.eye(3) / 3)
+_NO_AXIS = 0.05
+"""A b-tensor whose b-delta is nearer to 0 needs no vector."""
 
 
 def with_files_beside(given: dict[str, Any], stem: Path) -> dict[str, Any]:
@@ -35,13 +40,22 @@ def with_files_beside(given: dict[str, Any], stem: Path) -> dict[str, Any]:
         return {"bmatrix": found}
     pair = {kind: given[kind] if kind in given else tables.find_fsl(stem, kind) for kind in ("bval", "bvec")}
     if not (absent := [f"{stem.name}.{kind}" for kind, source in pair.items() if source is None]):
-        return pair
-    if not given and (mrtrix := Path(f"{stem}.b")).is_file():
-        return {"table": mrtrix}
+        return pair | given
+    if set(given) <= {"bdelta"} and (mrtrix := Path(f"{stem}.b")).is_file():
+        return {"table": mrtrix} | given
     raise InputError(
         f"No {' or '.join(absent)} lies beside the image in {stem.parent.resolve()}. "
         "Name the tables with --bval and --bvec, --bmatrix or --table."
     )
+
+
+def with_b_deltas_beside(given: dict[str, Any], stem: Path | None) -> dict[str, Any]:
+    """Add any b-deltas that lie beside a table of vectors, or beside the image with this `stem`."""
+    if "bdelta" in given or "bmatrix" in given:
+        return given
+    stems = [source.with_suffix("") for source in given.values() if isinstance(source, Path) and source.name]
+    found = (tables.find_b_deltas(each) for each in (*stems, stem) if each)
+    return given | {"bdelta": path} if (path := next(filter(None, found), None)) else given
 
 
 def describe(source: Path | Scheme | Floats) -> str:
@@ -65,7 +79,8 @@ def b_matrices_from(
     Parameters
     ----------
     given
-        "bval" with "bvec", or "bmatrix", or "table". Each is a path, an array or a `Scheme`.
+        "bval" with "bvec", or "bmatrix", or "table". Each is a path, an array or a `Scheme`. "bdelta" may
+        go with the vectors.
     data, affine, name
         The images with the volumes last, their affine in mm (None for a plain array), and what messages call
         them.
@@ -80,11 +95,12 @@ def b_matrices_from(
     b
         (..., N, 6) in s/m² and world axes.
     table
-        The directions and b-values, unless full b-matrices were given.
+        The directions and b-values, unless full b-matrices were given. With b-deltas, only the linear
+        b-tensors have a direction.
     kept
         (N,) the indices of the volumes to which they belong.
     """
-    if set(given) <= {"bval"} or set(given) == {"bvec"}:
+    if not ({"bval", "bvec"} <= set(given) or "bmatrix" in given or "table" in given):
         raise InputError(f"{name} has no b-values of its own. Give bval with bvec, or bmatrix, or table.")
     place = place_of(given)
     kept = included(data.shape[-1], exclude)
@@ -92,11 +108,20 @@ def b_matrices_from(
         require_unscaled(scaling, place)
         b = _full_matrices(given["bmatrix"], affine)
         return b[..., rows_for(kept, b.shape[-2], data.shape, name, place), :], None, kept
-    entries = _table(given["table"], affine) if "table" in given else _pair(**given, affine=affine)
+    entries = (
+        _table(given["table"], affine) if "table" in given else _pair(given["bval"], given["bvec"], affine)
+    )
     if entries.b is None:
         entries.table()  # a fault in the directions comes first
         raise InputError(f"{place} has no b-values. Add them: seqsim scheme FILE --b 1000 -o dwi.b")
     entries = entries.take(rows_for(kept, len(entries), data.shape, name, place))
+    deltas = np.ones(data.shape[-1])
+    if "bdelta" in given:
+        deltas[kept] = _b_deltas(given["bdelta"], kept, data.shape, name)
+        # Any axis will do for a sphere. Without one it would be left out as a derived image.
+        free = (np.abs(deltas[kept]) < _NO_AXIS) & ~np.nan_to_num(entries.vectors).any(axis=1) & (not scaling)
+        deltas[kept[free]] = 0
+        entries = replace(entries, vectors=np.where(free[:, None], [1.0, 0, 0], entries.vectors))
     stated, undirected = np.zeros(data.shape[-1]), ~np.nan_to_num(entries.vectors).any(axis=1)
     if isotropic and not scaling and entries.b is not None:
         require_plausible_b(entries.b, entries.b_place or entries.place)
@@ -108,7 +133,8 @@ def b_matrices_from(
         entries.table()  # refuses, before all but the unweighted are left out as derived
     table, kept = measured(entries, data, kept, scaling, place)
     assert table.b is not None
-    return outer(table.directions) * table.b[:, None] + np.outer(stated[kept], _ISOTROPIC), table, kept
+    b = axisymmetric(table.b, deltas[kept], table.directions) + np.outer(stated[kept], _ISOTROPIC)
+    return b, Table(table.directions * is_linear(b)[:, None], table.b), kept
 
 
 def place_of(given: dict[str, Any]) -> str:
@@ -122,6 +148,15 @@ def require_unscaled(scaling: bool, place: str) -> None:
         raise InputError(
             f"{SCALING_OPTION} acts on a table of vectors, and full b-matrices come from {place}."
         )
+
+
+def _b_deltas(source: Path | Floats, kept: Ints, shape: tuple[int, ...], name: str) -> Floats:
+    """Those of the volumes `kept`. A single one holds for all."""
+    is_file = isinstance(source, Path)
+    values = tables.read_b_deltas(source) if isinstance(source, Path) else checked_b_deltas(source, "bdelta")
+    if len(values) == 1:
+        return values
+    return np.asarray(values[rows_for(kept, len(values), shape, name, str(source) if is_file else "bdelta")])
 
 
 def _full_matrices(source: Path | Floats, affine: Floats | None) -> Floats:
@@ -140,7 +175,7 @@ def _table(source: Path | Scheme, affine: Floats | None) -> TableEntries:
     if isinstance(source, Path):
         if is_fsl_name(source.name):
             _require_affine_for_fsl(source, affine)
-        return tables.read_entries(source, affine=affine)
+        return tables.read_entries(source, affine=affine, shaped=True)
     if source._in_fsl_axes:
         raise InputError(
             f"The scheme {source.name} was read from FSL files without their image, so its directions are "

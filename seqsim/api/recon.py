@@ -133,6 +133,7 @@ class Images:
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the magnitude as `dwi.nii.gz`, with its b-values, b-vectors, b-matrices and sidecar.
 
+        b-tensors that are not linear add `dwi.bdelta`, with a warning.
         Complex images add `dwi_phase.nii.gz`, in radians, and unfolded ones `g_factor.nii.gz`. The files
         have a negative determinant, so their first axis may oppose that of `data`.
 

@@ -29,6 +29,8 @@ from seqsim.estimator import TensorMaps
 from seqsim.estimator.agreement import difference_key, differences, label, summary
 from seqsim.estimator.model import Maps
 from seqsim.estimator.models import model_for, require_method
+from seqsim.estimator.qti import QTIModel
+from seqsim.estimator.shapes import idealised, is_spherical, is_strong, shape_name, shapes_of
 from seqsim.figures.b_values import b_value_figure
 from seqsim.figures.images import bias_figure, g_factor_figure, maps_beside_truth
 from seqsim.formats.bids import write_bids, write_images
@@ -91,7 +93,7 @@ class Run:
 
         They are "pd", "md" (mm²/s), "fa", "b0_hz" and "uniform", which is 1 far from any edge. "tensor"
         (mm²/s) has a last axis of xx, yy, zz, xy, xz, yz, and "v1" one of x, y, z. Other models than the
-        tensor add their own maps, such as "adc", "f" or "mk".
+        tensor add their own maps, such as "adc", "f", "mk" or "ufa".
         """
         truth, model = self._truth, self.fit._model
         maps = TensorMaps(truth.mean.tensor / MM2_S)
@@ -117,7 +119,7 @@ class Run:
             "protocol": self.design._source.name,
             **{key: facts[key] for key in ("phantom", "engine", "seed", "snr")},
             "model": self.fit._model.name,
-            "notes": list(self._notes),
+            "notes": [*self._notes, *self.fit._settings.get("notes", ())],
             "error_in_uniform_regions": summary(self._errors, self._truth.uniform & inside),
             "error_in_object": summary(self._errors, (pd > 0.3 * pd.max()) & inside),
             "nominal_b_bias": summary(self._bias, inside),
@@ -268,7 +270,8 @@ def run(
     method
         As for `fit`.
     model
-        As for `fit`. By default the tensor, or "adc" if the directions give none.
+        As for `fit`. By default the tensor; but "qti" if b-tensors of several shapes give it, and "adc" if
+        the directions give no tensor.
 
     Returns
     -------
@@ -325,13 +328,26 @@ def _chosen(
     asked: ModelName | None, method: Method, name: str, b: Floats, directions: Floats | None
 ) -> tuple[ModelName, tuple[str, ...]]:
     """The model for nominal b-matrices, and a note if it was not asked for. Others are refused here."""
-    model: ModelName = asked or ("tensor" if np.linalg.matrix_rank(b, rtol=1e-3) == 6 else "adc")
+    model, notes = (asked, ()) if asked else _usual_model(b)
     require_method(model, method)
     model_for(model, b, name, None if directions is None else direction_fault(model, directions)).solver(
         method
     )
-    note = "The directions give no tensor, so the model 'adc' was fitted."
-    return model, (note,) * (asked is None and model == "adc")
+    return model, notes
+
+
+def _usual_model(b: Floats) -> tuple[ModelName, tuple[str, ...]]:
+    """QTI if b-matrices of several shapes give it, else the tensor, else the ADC. A note says why."""
+    notes: tuple[str, ...] = ()
+    if len(shapes := shapes_of(b)) > 1:
+        several = f"The b-tensors are {' and '.join(map(shape_name, shapes))}"
+        if not (fault := QTIModel(b).fault()):
+            return "qti", (f"{several}, so the model 'qti' was fitted.",)
+        notes = (f"{several}, but the model 'qti' was not fitted: {fault}",)
+    if np.linalg.matrix_rank(idealised(b), rtol=1e-3) == 6:
+        return "tensor", notes
+    cause = "Spherical b-tensors" if is_spherical(b[is_strong(b)]).all() else "The directions"
+    return "adc", (*notes, f"{cause} give no tensor, so the model 'adc' was fitted.")
 
 
 def _warn_of_faint_volumes(simulation: Simulation, images: Images) -> None:

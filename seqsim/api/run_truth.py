@@ -15,6 +15,7 @@ from seqsim.estimator.indices import ratio
 from seqsim.estimator.ivim import LEAST_D_STAR
 from seqsim.estimator.kurtosis import KurtosisMaps, symmetric_square
 from seqsim.estimator.model import Maps
+from seqsim.estimator.qti import QTIMaps, variances
 from seqsim.phantom.truth import Truth, truth_on_grid
 from seqsim.phantom.voxels import Voxels
 from seqsim.reconstruction.grid import Grid
@@ -47,7 +48,7 @@ def model_truth(model: str, voxels: Voxels, grid: Grid) -> ModelTruth:
     if model == "adc":
         return ModelTruth(mean, {"adc": trace(mean.tensor) / 3}, mean.uniform)
     # These models are of mixtures, so a voxel may hold several tensors if its neighbours hold the same.
-    maps, even = {"ivim": _ivim, "dki": _kurtosis}[model](voxels, mean, average)
+    maps, even = {"ivim": _ivim, "dki": _kurtosis, "qti": _qti}[model](voxels, mean, average)
     alike = [_is_even(image, grid.interpolation) for image in (mean.pd[..., None], *even)]
     return ModelTruth(mean, maps, np.all(alike, axis=0) & (mean.pd > 0.05 * mean.pd.max()))
 
@@ -67,6 +68,14 @@ def _kurtosis(voxels: Voxels, mean: Truth, average: _Average) -> tuple[Maps, lis
     square = np.concatenate(means, axis=-1)[..., :15]
     maps = KurtosisMaps(mean.tensor, 3 * (square - symmetric_square(mean.tensor)))
     return maps, [mean.tensor / MM2_S, square / MM2_S**2]
+
+
+def _qti(voxels: Voxels, mean: Truth, average: _Average) -> tuple[Maps, list[Floats]]:
+    """Each variance is the mean over the compartments, less the value of the mean tensor."""
+    each = np.stack(variances(voxels.tensor.astype(float) / MM2_S), axis=-1)
+    means = average(replace(voxels, tensor=np.pad(each, ((0, 0), (0, 4))))).tensor[..., :2]
+    v_md, v_shear = np.maximum(np.moveaxis(means, -1, 0) * MM2_S**2 - variances(mean.tensor), 0)
+    return QTIMaps(mean.tensor, v_md, v_shear), [mean.tensor / MM2_S, means]
 
 
 def _is_even(image: Floats, interpolation: int) -> Bools:

@@ -15,12 +15,13 @@ def fit(
     *,
     bval: Path | None = None,
     bvec: Path | None = None,
+    bdelta: str | None = None,
     bmatrix: Path | None = None,
     table: Path | None = None,
     mask: Path | None = None,
     exclude: Annotated[list[int] | None, Parameter(consume_multiple=True)] = None,
     bvalue_scaling: bool = False,
-    model: Literal["tensor", "adc", "ivim", "dki"] = "tensor",
+    model: Literal["tensor", "adc", "ivim", "dki", "qti"] = "tensor",
     computed_b_s_mm2: Annotated[float | None, Parameter(alias="--computed-b")] = None,
     method: Literal["wls", "ols", "nlls", "seven", "pairs"] = "wls",
     maps: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
@@ -31,7 +32,7 @@ def fit(
     tensor_order: Literal["mrtrix", "fsl", "dipy"] = "mrtrix",
     output: Annotated[Path, Parameter(alias="-o")] = Path("seqsim-fit"),
 ) -> None:
-    """Fit tensors, ADC, IVIM or DKI to simulated or real images, and write their maps.
+    """Fit tensors, ADC, IVIM, DKI or QTI to simulated or real images, and write their maps.
 
     Parameters
     ----------
@@ -41,6 +42,9 @@ def fit(
         FSL b-values, s/mm².
     bvec
         FSL directions.
+    bdelta
+        The b-tensors' shapes, as a file like that of the b-values or as one number: 1 linear, 0 spherical,
+        -0.5 planar.
     bmatrix
         Full b-matrices: rows of xx yy zz xy xz yz in s/mm² and world axes.
     table
@@ -52,7 +56,8 @@ def fit(
     bvalue_scaling
         Multiply each b by its vector's squared length, as GE's tables mean it. A zero vector is then b = 0.
     model
-        The tensor, the ADC with a trace-weighted image, intravoxel incoherent motion, or kurtosis.
+        The tensor, the ADC with a trace-weighted image, intravoxel incoherent motion, kurtosis, or q-space
+        trajectory imaging with µFA.
     computed_b_s_mm2
         The b of the image that adc computes. By default twice the highest shell's.
     method
@@ -84,6 +89,7 @@ def fit(
             image,
             bval=bval,
             bvec=bvec,
+            bdelta=_number_or_file(bdelta),
             bmatrix=bmatrix,
             table=table,
             mask=mask,
@@ -104,10 +110,18 @@ def fit(
         result.save(output, tensor_order=tensor_order)
         summary = result.to_dict()
     tables = " and ".join(summary[role] for role in ("bmatrix", "bval", "bvec", "table") if role in summary)
+    if "bdelta" in summary:
+        tables += (
+            f", and the b-deltas of {summary['bdelta']}"
+            if summary["bdelta"] != "array"
+            else f" at b-delta {bdelta}"
+        )
     say(f"Fitted {summary['fitted_voxels']:,} voxels by {method}, with {tables}.")
     if model == "adc":
         trace, computed = (summary[f"{name}_b_s_mm2"] for name in ("trace_weighted", "computed_dwi"))
         say(f"The trace-weighted image has b {trace:.0f} s/mm², and the computed one {computed:.0f}.")
+    for note in summary.get("notes", ()):
+        say(note)
     if left_out := summary["left_out_volumes"]:
         say(f"Left out the volumes with these indices, counted from 0: {', '.join(map(str, left_out))}.")
     if tensor_order != "mrtrix":
@@ -115,3 +129,10 @@ def fit(
     if flagged := [f"{n:,} {flag.replace('_', ' ')}" for flag, n in summary["flagged_voxels"].items() if n]:
         say(f"Flagged in flags.nii.gz: {', '.join(flagged)}.")
     say(f"Wrote {output}")
+
+
+def _number_or_file(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

@@ -16,8 +16,11 @@ EngineOption = Annotated[
     Parameter(help="Extended phase graph (EPG), or isochromats under the Bloch equations."),
 ]
 ModelOption = Annotated[
-    Literal["tensor", "adc", "ivim", "dki"] | None,
-    Parameter(help="What is fitted. By default the tensor, or adc if the directions give none."),
+    Literal["tensor", "adc", "ivim", "dki", "qti"] | None,
+    Parameter(
+        help="What is fitted. By default the tensor; qti for b-tensors of several shapes, or adc if the "
+        "directions give no tensor."
+    ),
 ]
 SeedOption = Annotated[int, Parameter(help="Seed of everything that is random.")]
 SpinsOption = Annotated[

@@ -8,6 +8,7 @@ from seqsim.core.arrays import Bools, Floats
 from seqsim.estimator.model import Maps
 
 _LABELS = {"s0": "S0", "v1": "direction", "color_fa": "direction", "f": "f", "d_star": "D*"}
+_LABELS |= {"ufa": "µFA", "k_bulk": "isotropic kurtosis", "k_mu": "anisotropic kurtosis"}
 DIFFUSIVITIES = ("md", "adc", "d", "d_star")
 _LEAST_F = 0.01
 

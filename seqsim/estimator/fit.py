@@ -48,7 +48,7 @@ class Flag(IntFlag):
     OUTSIDE_MASK
         The mask left it out. Every map is zero.
     OUT_OF_RANGE
-        A parameter of IVIM lies on a bound, or a kurtosis was clipped.
+        A parameter of IVIM lies on a bound, or a kurtosis or µFA was clipped.
     """
 
     BAD_SAMPLE = 1

@@ -6,12 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from seqsim.core.arrays import Array, Floats
-from seqsim.core.tensors import MULTIPLICITY, outer, to_matrix, trace
+from seqsim.core.tensors import MULTIPLICITY, outer, trace
 from seqsim.core.units import S_MM2
 from seqsim.estimator.fit import Flag
 from seqsim.estimator.indices import ratio
 from seqsim.estimator.maps import MAPS, TensorMaps
 from seqsim.estimator.model import Maps, Model, b_levels
+from seqsim.estimator.shapes import is_linear, is_strong, shapes_of
 from seqsim.estimator.voxels import design_matrix, mean_b
 
 ELEMENTS = (
@@ -107,6 +108,11 @@ class KurtosisModel(Model):
 
     def fault(self) -> str | None:
         b, levels = mean_b(self.b), b_levels(self.b, 0.15 * self.scale)
+        if count := np.count_nonzero(is_strong(b) & ~is_linear(b)):
+            return (
+                f"DKI holds only for linear encoding, and {count} of these b-tensors are planar, spherical "
+                "or in between." + " Leave them out with --exclude." * (shapes_of(b)[0] > 0.9)
+            )
         if len(levels) < 3:
             return (
                 "DKI needs three b-values that lie well apart, such as 0, 1000 and 2000 s/mm², and there "
@@ -114,8 +120,6 @@ class KurtosisModel(Model):
             )
         strong = b[trace(b) >= levels[1]]
         shapes = strong / trace(strong)[:, None]
-        if np.median(np.linalg.eigvalsh(to_matrix(shapes))[:, 2]) < 0.8:
-            return "DKI holds only for linear encoding, and these b-tensors are planar or spherical."
         seen = int(np.linalg.matrix_rank(symmetric_square(shapes) * np.sqrt(_COUNTS), rtol=0.02))
         if seen < len(ELEMENTS):
             return (

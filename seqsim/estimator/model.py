@@ -78,6 +78,10 @@ class Model(ABC):
         """Say what these b-matrices leave open although they give the model, if anything."""
         return None
 
+    def withheld(self) -> Mapping[str, str]:
+        """For each map that these b-matrices do not determine, say why."""
+        return {}
+
     @abstractmethod
     def design(self, b: Floats) -> Floats:
         """Make the design matrix (..., N, K) of b-matrices (..., N, 6). Its last column is of ones."""

@@ -6,10 +6,13 @@ from seqsim.estimator.adc import ADCModel
 from seqsim.estimator.ivim import IVIMModel
 from seqsim.estimator.kurtosis import KurtosisModel
 from seqsim.estimator.model import Model
+from seqsim.estimator.qti import QTIModel
+from seqsim.estimator.shapes import shape_name, shapes_of
 from seqsim.estimator.tensor_model import TensorModel
+from seqsim.estimator.voxels import mean_b
 
 MODELS: dict[str, type[Model]] = {
-    model.name: model for model in (TensorModel, ADCModel, IVIMModel, KurtosisModel)
+    model.name: model for model in (TensorModel, ADCModel, IVIMModel, KurtosisModel, QTIModel)
 }
 
 
@@ -39,3 +42,18 @@ def model_for(name: str, b: Floats, place: str, fault: str | None = None) -> Mod
     others = [f"'{other}'" for other, kind in MODELS.items() if other != name and not kind(b).fault()]
     nearest = f" As they are, the volumes give the model {' or '.join(others)}." if others else ""
     raise InputError(f"{place}: {fault}{nearest}" if place else fault[0].upper() + fault[1:] + nearest)
+
+
+def caveats(model: Model) -> list[str]:
+    """Say what the b-matrices of a model leave open, and whether it ignores that their shapes differ."""
+    said, shapes = [model.caveat()], shapes_of(mean_b(model.b))
+    if len(shapes) > 1 and not isinstance(model, QTIModel):
+        instead = "Keep one shape with --exclude" + ", or use the model 'qti'" * (
+            not QTIModel(model.b).fault()
+        )
+        said.append(
+            f"the b-tensors are {' and '.join(map(shape_name, shapes))}. The model '{model.name}' is right "
+            "for them only where a voxel holds one tensor. Elsewhere each shape gives another signal, and "
+            f"the maps are a blend. {instead}."
+        )
+    return [sentence for sentence in said if sentence]

@@ -10,6 +10,7 @@ from seqsim.estimator.direct import direct_maps
 from seqsim.estimator.fit import METHODS, Flag, TensorFit, fit_tensor, solver_for, undetermined
 from seqsim.estimator.maps import MAPS, TensorMaps
 from seqsim.estimator.model import Fitted, Maps, Model, Solver
+from seqsim.estimator.shapes import idealised, is_spherical, is_strong
 from seqsim.estimator.uncertainty import estimated_covariance
 from seqsim.estimator.voxels import design_matrix, mean_b
 
@@ -30,7 +31,14 @@ class TensorModel(Model):
     errors = ("md_sd", "ad_sd", "rd_sd", "fa_sd", "cone")
 
     def fault(self) -> str | None:
-        return undetermined(mean_b(self.b))
+        b = mean_b(self.b)
+        spherical = is_spherical(b) & is_strong(b)
+        if spherical.any() and np.linalg.matrix_rank(idealised(b[is_strong(b)]), rtol=1e-3) < 6:
+            return (
+                f"a tensor needs six directions, and {spherical.sum()} of these b-tensors are spherical, so "
+                "they have none."
+            )
+        return undetermined(b)
 
     def caveat(self) -> str | None:
         if (condition := np.linalg.cond(mean_b(self.b))) < _WORST_CONDITION:

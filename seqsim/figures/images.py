@@ -11,6 +11,8 @@ from seqsim.core.arrays import Array, Bools, Floats
 from seqsim.core.tensors import trace
 from seqsim.core.units import MM, MM2_S, MS, S_MM2
 from seqsim.estimator.agreement import DIFFUSIVITIES, label
+from seqsim.estimator.shapes import b_delta, is_linear, is_spherical, is_strong, shape_name, shapes_of
+from seqsim.estimator.voxels import mean_b
 from seqsim.reconstruction.grid import Grid, middle_slice
 from seqsim.reconstruction.series import Series
 
@@ -53,17 +55,25 @@ def colour_bar(axes: Axes, shown: Any, text: str) -> None:
 
 
 def images_figure(series: Series) -> Figure:
-    """Show one slice of the least weighted volume, and of up to three of the most weighted on one scale."""
-    directions, times = series.weighting.directions, series.weighting.echo_time
-    b = trace(series.weighting.b).reshape(-1, series.data.shape[3]).mean(axis=0) / S_MM2
-    volumes = list(dict.fromkeys([int(b.argmin()), *np.flatnonzero(b > 0.9 * b.max() - 10).tolist()]))[
-        :_VOLUMES_SHOWN
-    ]
+    """Show one slice of the least weighted volume, and of up to three of the most weighted on one scale.
+
+    Each shape of b-tensor comes before a second volume of any.
+    """
+    times, matrices = series.weighting.echo_time, mean_b(series.weighting.b)
+    b, deltas = trace(matrices) / S_MM2, b_delta(matrices)
+    shapes = np.abs(deltas[:, None] - shapes_of(matrices)).argmin(axis=1)
+    tops = (np.where(shapes == shape, b, -np.inf) for shape in np.unique(shapes[is_strong(matrices)]))
+    firsts = [int(np.argmax(own > 0.9 * own.max() - 10)) for own in tops]
+    volumes = list(
+        dict.fromkeys([int(b.argmin()), *firsts, *np.flatnonzero(b > 0.9 * b.max() - 10).tolist()])
+    )
+    volumes = volumes[:_VOLUMES_SHOWN]
     images = series.data[:, :, middle_slice(series.data[..., volumes[0]]), volumes]
     figure, axes = panel_grid(series.layout.grid, 1, len(volumes))
     for n, (panel, volume) in enumerate(zip(axes[0], volumes, strict=True)):
-        direction = ", ".join(f"{value:.2f}" for value in directions[volume])
-        title = f"true b {b[volume]:.0f} s/mm²" + (f"\n({direction})" if directions[volume].any() else "")
+        title = (
+            f"true b {b[volume]:.0f} s/mm²{_encoding(matrices[volume], series.weighting.directions[volume])}"
+        )
         title += f", TE {times[volume] / MS:.3g} ms" * bool(np.ptp(times) > 0.1 * MS)
         top = np.percentile(images[..., 1:] if n else images[..., 0], 99.8)
         shown = show(panel, images[..., n], series.layout.grid, title, cmap="gray", vmin=0, vmax=top)
@@ -71,6 +81,18 @@ def images_figure(series: Series) -> Figure:
         if n in (0, len(volumes) - 1):
             colour_bar(panel, shown, "signal, M₀" * (n == len(volumes) - 1))
     return figure
+
+
+def _encoding(b: Floats, direction: Floats) -> str:
+    """The second line of a volume's title."""
+    if not direction.any():
+        return ""
+    if is_spherical(b):
+        return "\nspherical"
+    axis, delta = f"({', '.join(f'{value:z.2f}' for value in direction)})", float(b_delta(b))
+    return (
+        f"\n{axis}" if is_linear(b) else f"\n{shape_name(delta)} {'across' if delta < 0 else 'along'} {axis}"
+    )
 
 
 def maps_beside_truth(
@@ -92,7 +114,7 @@ def maps_beside_truth(
     axes = axes.T if single else axes
     for column, name in zip(axes.T, fitted, strict=True):
         unit = _MD_UNIT if name in DIFFUSIVITIES else 1
-        top = 1 if name == "fa" else max(float(np.percentile(true[name], 99.5)) / unit, 0.1)
+        top = 1 if name in ("fa", "ufa") else max(float(np.percentile(true[name], 99.5)) / unit, 0.1)
         for panel, which, maps in zip(column, ("true", "fitted"), (true, fitted), strict=False):
             title = f"{which} {label(name)}"
             if name == "v1":

@@ -60,7 +60,7 @@ def maps_figure(maps: Mapping[str, Floats], s0: Floats, affine: Floats, facts: M
         if name in _WEIGHTED:
             title = f"{_WEIGHTED[name]}, b {facts[f'{name}_b_s_mm2']:.0f} s/mm²"
         shown = _show(
-            axes, image, view, title, cmap="gray", vmin=0, vmax=1 if name == "fa" else _bright(image)
+            axes, image, view, title, cmap="gray", vmin=0, vmax=1 if name in ("fa", "ufa") else _bright(image)
         )
         figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
     figure.suptitle(f"Slice {view.number} of {s0.shape[2]}", fontsize=10)

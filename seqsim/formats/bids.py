@@ -7,12 +7,14 @@ import numpy as np
 
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import warn
-from seqsim.core.tensors import to_matrix, trace
+from seqsim.core.tensors import trace
 from seqsim.core.units import S_MM2
 from seqsim.core.version import __version__
+from seqsim.estimator.shapes import b_delta, is_linear
+from seqsim.estimator.voxels import mean_b
 from seqsim.formats.folder import write_json
 from seqsim.formats.nifti import left_handed, write_image
-from seqsim.formats.tables import write_b_matrices, write_fsl
+from seqsim.formats.tables import write_b_deltas, write_b_matrices, write_fsl
 from seqsim.reconstruction.series import Series
 from seqsim.reconstruction.sorting.layout import ImageLayout
 from seqsim.reconstruction.sorting.volumes import Image
@@ -20,14 +22,17 @@ from seqsim.reconstruction.weighting import SAME_TE, repetition_time
 from seqsim.schemes import Table
 from seqsim.timeline import Timeline
 
-_LINEAR = 0.05
-"""An encoding is linear while its second eigenvalue is below this share of b."""
 _SHORTEST_SHOT = 1e-3
 """Seconds. No shot is shorter, and the gap that a GE interpreter adds to the file's TR is."""
 _README = """Simulated diffusion MRI of a numerical phantom, made with seqsim. No person was scanned.
 
 The .bval and .bvec files give the true b of each volume, which includes the imaging gradients: the
 trace and the principal axis of its b-matrix.
+"""
+_README_TENSORS = """
+Some b-tensors are not linear, so those two files alone give a wrong fit. Here .bvec has each one's axis
+of symmetry, which is the normal of a planar one, and .bdelta has its shape. The .bmatrix file and the
+sidecar's BMatrices hold the whole tensors.
 """
 
 
@@ -51,6 +56,11 @@ def sidecar(series: Series, timeline: Timeline, reversed_: bool = False) -> dict
         "SliceTiming": (starts - starts.min()).round(9),
         "DiffusionTable": "true b: the trace and principal axis of each b-matrix, with all gradients",
     }
+    if (deltas := _b_deltas(series, series.reversed == reversed_)) is not None:
+        keys["DiffusionTable"] = "true b: the trace, axis of symmetry and b-delta of each b-matrix"
+        keys["BDelta"] = deltas.round(4) + 0.0
+        keys["BMatrices"] = (mean_b(series.weighting.b)[volumes] / S_MM2).round(4) + 0.0
+        keys["BMatricesFormat"] = "xx yy zz xy xz yz in s/mm^2 and world axes, not doubled"
     if tr := repetition_time(timeline, layout):
         keys["RepetitionTime"] = tr
     if starts.max() - starts.min() > (tr or np.inf) - _SHORTEST_SHOT:
@@ -87,6 +97,12 @@ def write_images(folder: Path, series: Series, timeline: Timeline) -> None:
     Of complex images these hold the magnitude, and `dwi_phase.nii.gz` and `reversed_phase.nii.gz` the phase.
     Every image is written with a negative determinant.
     """
+    if count := np.count_nonzero(~is_linear(mean_b(series.weighting.b))):
+        warn(
+            f"{count} volumes are weighted along several axes, which .bval and .bvec cannot hold. A tool "
+            "that reads only those will fit wrongly. dwi.bdelta gives their shapes, and dwi.bmatrix the "
+            "whole tensors, which `fit` uses."
+        )
     _write_dwi(folder / "dwi", series, sidecar(series, timeline))
     write_b_matrices(folder / "dwi", series.weighting.b[..., ~series.reversed, :], _file_affine(series))
     if series.reversed.any():
@@ -99,7 +115,6 @@ def write_images(folder: Path, series: Series, timeline: Timeline) -> None:
 def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
     """Write magnitude images as a BIDS data set of one subject. Reversed blips go into `fmap`."""
     (folder / "sub-phantom" / "dwi").mkdir(parents=True)
-    (folder / "README").write_text(_README, encoding="utf-8")
     generator = {"Name": "seqsim", "Version": __version__}
     description = {
         "Name": "Simulated diffusion MRI",
@@ -109,6 +124,10 @@ def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
     }
     write_json(folder / "dataset_description.json", description)
     keys, stem = sidecar(series, timeline), "sub-phantom/dwi/sub-phantom_dwi"
+    (folder / "README").write_text(_README + _README_TENSORS * ("BDelta" in keys), encoding="utf-8")
+    if "BDelta" in keys:
+        (folder / ".bidsignore").write_text("*.bdelta\n*.bmatrix\n*_bmatrix.nii.gz\n", encoding="utf-8")
+        write_b_matrices(folder / stem, series.weighting.b[..., ~series.reversed, :], _file_affine(series))
     if series.reversed.any():
         keys |= {"B0FieldIdentifier": "pepolar", "B0FieldSource": "pepolar"}
         opposite = sidecar(series, timeline, True)
@@ -131,14 +150,18 @@ def _write_dwi(stem: Path, series: Series, keys: dict[str, Any]) -> None:
 
 
 def _write_tables(stem: Path, series: Series, volumes: Bools) -> None:
-    matrices = series.weighting.b.reshape(-1, len(volumes), 6).mean(axis=0)[volumes]
-    b, second = trace(matrices), np.linalg.eigvalsh(to_matrix(matrices))[:, 1]
-    if count := np.count_nonzero((second > _LINEAR * b) & (second > 50 * S_MM2)):
-        warn(
-            f"{count} volumes are weighted along several axes, which .bval and .bvec cannot hold. "
-            "A tool that reads only those will fit wrongly. dwi.bmatrix holds the whole tensors."
-        )
-    write_fsl(stem, Table(series.weighting.directions[volumes], b), _file_affine(series))
+    matrices = mean_b(series.weighting.b)[volumes]
+    write_fsl(stem, Table(series.weighting.directions[volumes], trace(matrices)), _file_affine(series))
+    if (deltas := _b_deltas(series, volumes)) is not None:
+        write_b_deltas(stem, deltas)
+
+
+def _b_deltas(series: Series, volumes: Bools) -> Floats | None:
+    """None if all of these volumes are linear. One that is too weak for a direction counts as spherical."""
+    matrices = mean_b(series.weighting.b)[volumes]
+    if is_linear(matrices).all():
+        return None
+    return np.asarray(b_delta(matrices).clip(-0.5, 1) * series.weighting.directions[volumes].any(axis=1))
 
 
 def _write(stem: Path, series: Series, volumes: Bools, keys: dict[str, Any]) -> None:

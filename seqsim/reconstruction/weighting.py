@@ -7,6 +7,8 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import to_matrix, to_six, trace
 from seqsim.core.units import MS, S_MM2, TICK
+from seqsim.estimator.shapes import b_delta, is_linear, symmetry_axis
+from seqsim.estimator.voxels import mean_b
 from seqsim.pathways import history, no_single_b
 from seqsim.reconstruction.log import Log
 from seqsim.reconstruction.solver import UNWEIGHTED
@@ -29,7 +31,9 @@ class VolumeTable(NamedTuple):
         (volumes, 6) in s/m². It is (1, y, z, volumes, 6) if it differs between lines or between slices, with
         a length of 1 where it does not.
     directions
-        (volumes, 3): the principal axis of each b-matrix, with the sign of the first diffusion lobe.
+        (volumes, 3): the principal axis of each b-matrix, with the sign of the first diffusion lobe. If some
+        are not linear it is the axis of symmetry: the normal of a planar one, and for a spherical one the
+        axis of what little anisotropy it has.
     echo_time
         (volumes,) in s, without any mixing time.
     line_time
@@ -75,7 +79,8 @@ def weighting(timeline: Timeline, layout: ImageLayout, log: Log) -> VolumeTable:
         log.note(f"Several pathways form the echoes, so b is an effective one, for {sums[0].tissue}.")
     if caution := no_single_b([shot.echo for shot, _ in central]):
         log.warn(caution)
-    directions = np.array([_direction(timeline, shot) for shot, _ in central])
+    linear = bool(is_linear(mean_b(b)).all())
+    directions = np.array([_direction(timeline, shot, linear) for shot, _ in central])
     return VolumeTable(b, directions, times, np.array([_line_time(layout, shot) for shot, _ in central]))
 
 
@@ -131,10 +136,15 @@ def _line_matrices(layout: ImageLayout, image: Image) -> Floats:
     return layout.grid.along_lines(np.array([shot.echo.b for shot in image])[nearest])
 
 
-def _direction(timeline: Timeline, shot: AcquiredShot) -> Floats:
-    """The b-matrix's principal axis, signed by where k first reaches 30% of its peak: the first lobe."""
+def _direction(timeline: Timeline, shot: AcquiredShot, linear: bool) -> Floats:
+    """The b-matrix's axis, signed by where k first reaches 30% of its peak: the first lobe.
+
+    No lobe plays along the normal of a planar one, so its largest component is made positive.
+    """
     if trace(shot.echo.b) < UNWEIGHTED:
         return np.zeros(3)
-    axis = np.linalg.eigh(to_matrix(shot.echo.b))[1][:, 2]
+    axis = np.linalg.eigh(to_matrix(shot.echo.b))[1][:, 2] if linear else symmetry_axis(shot.echo.b)
+    if not linear and b_delta(shot.echo.b) < 0:
+        return np.asarray(axis * np.sign(axis[np.abs(axis).argmax()]))
     along = history(timeline, shot.echo.main).k @ axis
     return np.asarray(axis * np.sign(along[np.argmax(np.abs(along) > 0.3 * np.abs(along).max())]))

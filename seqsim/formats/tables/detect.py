@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 from seqsim.core.arrays import Floats
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, warn
+from seqsim.formats.tables.b_deltas import find_b_deltas
 from seqsim.formats.tables.columns import read_camino, read_columns
 from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.fsl import find_fsl, fsl_entries
@@ -31,6 +32,7 @@ def read_entries(
     *,
     affine: Floats | None = None,
     assumed_b_max: float | None = None,
+    shaped: bool = False,
 ) -> TableEntries:
     """Read a gradient table: FSL, MRtrix, b-first, Siemens, Philips, GE, Camino or plain directions.
 
@@ -47,6 +49,8 @@ def read_entries(
     assumed_b_max
         Used with a warning if a Siemens or GE file has shorter vectors and no b is known, s/m². Without it,
         such a file is refused.
+    shaped
+        Whether the caller knows the shapes of the b-tensors. If not, b-deltas beside the file are warned of.
 
     Returns
     -------
@@ -61,6 +65,11 @@ def read_entries(
         raise InputError(
             f"{error} A {path.suffix} file may hold a gradient waveform, which is not a table of directions."
         ) from None
+    if not shaped and (deltas := find_b_deltas(path.with_suffix(""))):
+        warn(
+            f"{path}: {deltas.name} lies beside it, so its vectors may be the axes of planar or spherical "
+            "b-tensors. They are taken as plain directions, and the shapes are not read."
+        )
     if SIEMENS_SET.search(text):
         return siemens_entries(text, path, count, b_max, assumed_b_max)
     rows, fsl = parse_rows(text, path), _FSL_NAME.fullmatch(path.name)
