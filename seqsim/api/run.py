@@ -23,14 +23,15 @@ from seqsim.api.simulate import Engine, Options, Simulation, simulated
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.progress import working_on
-from seqsim.core.tensors import outer, to_six
+from seqsim.core.tensors import to_six
 from seqsim.core.units import MM2_S, S_MM2
+from seqsim.designer.protocol import Protocol
 from seqsim.estimator import TensorMaps
 from seqsim.estimator.agreement import difference_key, differences, label, summary
 from seqsim.estimator.model import Maps
 from seqsim.estimator.models import model_for, require_method
 from seqsim.estimator.qti import QTIModel
-from seqsim.estimator.shapes import idealised, is_spherical, is_strong, shape_name, shapes_of
+from seqsim.estimator.shapes import axisymmetric, idealised, is_spherical, is_strong, shape_name, shapes_of
 from seqsim.figures.b_values import b_value_figure
 from seqsim.figures.images import bias_figure, g_factor_figure, maps_beside_truth
 from seqsim.formats.bids import write_bids, write_images
@@ -40,6 +41,8 @@ from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.formats.pulseq.read import SeqFile
+from seqsim.parts.optimized import Optimized
+from seqsim.parts.trapezoids import Trapezoids
 from seqsim.pathways import Echo, find_echoes
 from seqsim.phantom.phantom import Phantom
 from seqsim.reconstruction.grid import middle_slice
@@ -305,11 +308,12 @@ def carried_out(
     with working_on("Choosing the directions"):
         protocol, geometry = source.protocol, source.protocol.geometry
     b = protocol.diffusion.b[: len(protocol.diffusion.b) - protocol.diffusion.reversed_b0]
-    directions = protocol.diffusion.directions[: len(b)]
     if b.min() > 0.9 * b.max():
         raise InputError(f"{source.name}: one b-value cannot tell S0 from MD. Set b0_volumes to 1 or more.")
-    if "encoding" not in source.parts:
-        _chosen(model, method, source.name, outer(directions) * b[:, None], directions)
+    if (deltas := _b_deltas(protocol)) is not None:
+        directions = protocol.diffusion.directions[: len(b)]
+        planned = axisymmetric(b, deltas[: len(b)], directions)
+        _chosen(model, method, source.name, planned, directions if (deltas == 1).all() else None)
     require_room(math.prod(geometry.matrix) * protocol.interpolation**2 * geometry.slices, len(b))
     with working_on("Designing"):
         sequence = ready or designed(source)
@@ -322,6 +326,14 @@ def carried_out(
     images = recon.recon(simulation)
     _warn_of_faint_volumes(simulation, images)
     return Run(sequence, simulation, images, fit(images, method=method, model=model), notes)
+
+
+def _b_deltas(protocol: Protocol) -> Floats | None:
+    """Of each volume, if they are known before the waveforms are."""
+    encoding, diffusion = protocol.encoding, protocol.diffusion
+    if isinstance(encoding, Optimized) and diffusion.shapes is not None:
+        return np.array(encoding.b_deltas, float)[diffusion.shapes]
+    return np.ones(len(diffusion.b)) if isinstance(encoding, Trapezoids) else None
 
 
 def _chosen(

@@ -110,12 +110,8 @@ def fit(
         result.save(output, tensor_order=tensor_order)
         summary = result.to_dict()
     tables = " and ".join(summary[role] for role in ("bmatrix", "bval", "bvec", "table") if role in summary)
-    if "bdelta" in summary:
-        tables += (
-            f", and the b-deltas of {summary['bdelta']}"
-            if summary["bdelta"] != "array"
-            else f" at b-delta {bdelta}"
-        )
+    if source := summary.get("bdelta"):
+        tables += f", at a b-delta of {bdelta}" if source == "array" else f", and the b-deltas of {source}"
     say(f"Fitted {summary['fitted_voxels']:,} voxels by {method}, with {tables}.")
     if model == "adc":
         trace, computed = (summary[f"{name}_b_s_mm2"] for name in ("trace_weighted", "computed_dwi"))

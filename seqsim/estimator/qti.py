@@ -46,7 +46,7 @@ _ERROR = 0.1, 0.5
 without a refusal."""
 _NOISE = 3.0, 20.0
 """The same for the noise in a kurtosis, over that of a usual protocol with as many volumes."""
-_USUAL_NOISE = 120.0
+_USUAL_NOISE = 145.0
 """That of linear and spherical b-tensors on two shells, at an SNR of 1, times the root of their number."""
 _DECAY = 1.5
 """The usual MD times the highest b."""
@@ -231,7 +231,7 @@ class QTIModel(Model):
     def _leak(self, b: Floats) -> float:
         """The most by which the parts of C that are not fitted can shift a kurtosis where fibres cross.
 
-        `b` is (N, 6). A shift of D over MD counts twice, as it does in MD², and is that at a highest b of 1 / MD.
+        `b` is (N, 6). A shift of D counts too: twice, as it does in MD², and at a highest b of 1 / MD.
         """
         unseen = np.linalg.svd(self._parts).Vh[len(self._parts) :]
         shifts = np.linalg.pinv(self.design(b))[:8] @ _square(b / self.scale) @ unseen.T / 2

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from seqsim.core.arrays import Array, Floats, Ints
-from seqsim.core.tensors import trace
+from seqsim.core.tensors import outer, trace
 from seqsim.core.units import GAMMA_BAR, MM, MS, S_MM2, TICK, US
+from seqsim.estimator.shapes import b_delta, is_linear, is_spherical
+from seqsim.estimator.voxels import mean_b
 from seqsim.reconstruction.log import Log
 from seqsim.reconstruction.sorting import ImageLayout
-from seqsim.reconstruction.weighting import repetition_time, weighting
+from seqsim.reconstruction.weighting import VolumeTable, repetition_time, weighting
 from seqsim.timeline import Timeline
 
 with warnings.catch_warnings():  # importing it overrides the program's own warning filters
@@ -170,8 +172,11 @@ def xml_header(timeline: Timeline, heads: Heads, coils: int, layout: ImageLayout
                 **encoding | (_encoding(layout) if layout else {}),
             )
         ],
-        sequenceParameters=_parameters(timeline, layout, heads) if layout else None,
     )
+    if layout:
+        found = weighting(timeline, layout, Log())
+        header.sequenceParameters = _parameters(timeline, layout, heads, found)
+        header.userParameters = _b_tensors(mean_b(found.b))
     return str(xsd.ToXML(header))
 
 
@@ -228,14 +233,14 @@ def _multiband(layout: ImageLayout) -> Any:
     )
 
 
-def _parameters(timeline: Timeline, layout: ImageLayout, heads: Heads) -> Any:
-    """The diffusion table has the true b of each volume, in the order of the counter that numbers them."""
+def _parameters(timeline: Timeline, layout: ImageLayout, heads: Heads, found: VolumeTable) -> Any:
+    """The diffusion table has the true b of each volume, in the order of the counter that numbers them.
+
+    A spherical b-tensor has no direction.
+    """
     xsd, volumes = ismrmrd.xsd, layout.volumes(0)
-    found, tr, lines = (
-        weighting(timeline, layout, Log()),
-        repetition_time(timeline, layout),
-        volumes[0][0][0].lines,
-    )
+    tr, lines = repetition_time(timeline, layout), volumes[0][0][0].lines
+    directions = found.directions * ~is_spherical(mean_b(found.b))[:, None]
     b = trace(found.b).reshape(-1, len(volumes)).mean(axis=0) / S_MM2
     events = [averages[0][0].lines.event[0] for averages in volumes]
     numbering = [
@@ -246,7 +251,7 @@ def _parameters(timeline: Timeline, layout: ImageLayout, heads: Heads) -> Any:
     table = [
         xsd.diffusionType(gradientDirection=xsd.gradientDirectionType(rl=rl, ap=ap, fh=fh), bvalue=value)
         for (rl, ap, fh), value in zip(
-            (found.directions * _TO_LPS + 0.0).round(6).tolist(), b.round(3).tolist(), strict=True
+            (directions * _TO_LPS + 0.0).round(6).tolist(), b.round(3).tolist(), strict=True
         )
     ]
     weighted = bool(found.directions.any())
@@ -258,3 +263,13 @@ def _parameters(timeline: Timeline, layout: ImageLayout, heads: Heads) -> Any:
         diffusionDimension=xsd.diffusionDimensionType(numbering[0]) if numbering and weighted else None,
         diffusion=table if weighted else [],
     )
+
+
+def _b_tensors(b: Floats) -> Any:
+    """The diffusion table cannot hold (volumes, 6) b-tensors that are not linear, so user parameters do."""
+    if is_linear(b).all():
+        return None
+    numbers = {"b_delta": b_delta(b), "b_matrices_lps_xx_yy_zz_xy_xz_yz_s_mm2": b * outer(_TO_LPS) / S_MM2}
+    texts = {name: " ".join(f"{value:z.4f}" for value in values.flat) for name, values in numbers.items()}
+    strings = [ismrmrd.xsd.userParameterStringType(name=name, value=text) for name, text in texts.items()]
+    return ismrmrd.xsd.userParametersType(userParameterString=strings)

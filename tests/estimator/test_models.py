@@ -193,7 +193,11 @@ def test_the_bootstrap_and_the_residuals_tell_the_noise(model):
         (table("6v", [1000]), {"model": "adc", "method": "seven"}, "does not apply to the model"),
         (table("6v", [1000]), {"computed_b_s_mm2": 2000}, "applies to the model 'adc'"),
         (table("6v", [1000]), {"model": "adc", "computed_b_s_mm2": 2}, "must be 10 to"),
-        (table("6v", [1000]), {"model": "adc", "maps": "fa"}, "belongs to the model 'tensor' or 'dki'"),
+        (
+            table("6v", [1000]),
+            {"model": "adc", "maps": "fa"},
+            "belongs to the model 'tensor' or 'dki' or 'qti'",
+        ),
         (table("3x", [1000]), {"model": "adc", "bootstrap": "wild"}, "more than 4 volumes"),
     ],
 )
