@@ -31,7 +31,7 @@ from seqsim.estimator.agreement import difference_key, differences, label, summa
 from seqsim.estimator.model import Maps
 from seqsim.estimator.models import model_for, require_method
 from seqsim.estimator.qti import QTIModel
-from seqsim.estimator.shapes import axisymmetric, idealised, is_spherical, is_strong, shape_name, shapes_of
+from seqsim.estimator.shapes import axisymmetric, idealised, is_spherical, is_strong, shape_names, shapes_of
 from seqsim.figures.b_values import b_value_figure
 from seqsim.figures.images import bias_figure, g_factor_figure, maps_beside_truth
 from seqsim.formats.bids import write_bids, write_images
@@ -352,7 +352,7 @@ def _usual_model(b: Floats) -> tuple[ModelName, tuple[str, ...]]:
     """QTI if b-matrices of several shapes give it, else the tensor, else the ADC. A note says why."""
     notes: tuple[str, ...] = ()
     if len(shapes := shapes_of(b)) > 1:
-        several = f"The b-tensors are {' and '.join(map(shape_name, shapes))}"
+        several = f"The b-tensors are {shape_names(shapes)}"
         if not (fault := QTIModel(b).fault()):
             return "qti", (f"{several}, so the model 'qti' was fitted.",)
         notes = (f"{several}, but the model 'qti' was not fitted: {fault}",)

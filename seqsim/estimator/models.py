@@ -7,7 +7,7 @@ from seqsim.estimator.ivim import IVIMModel
 from seqsim.estimator.kurtosis import KurtosisModel
 from seqsim.estimator.model import Model
 from seqsim.estimator.qti import QTIModel
-from seqsim.estimator.shapes import shape_name, shapes_of
+from seqsim.estimator.shapes import shape_names, shapes_of
 from seqsim.estimator.tensor_model import TensorModel
 from seqsim.estimator.voxels import mean_b
 
@@ -52,7 +52,7 @@ def caveats(model: Model) -> list[str]:
             not QTIModel(model.b).fault()
         )
         said.append(
-            f"the b-tensors are {' and '.join(map(shape_name, shapes))}. The model '{model.name}' is right "
+            f"the b-tensors are {shape_names(shapes)}. The model '{model.name}' is right "
             "for them only where a voxel holds one tensor. Elsewhere each shape gives another signal, and "
             f"the maps are a blend. {instead}."
         )

@@ -17,7 +17,7 @@ from seqsim.estimator.fit import Flag
 from seqsim.estimator.indices import ratio
 from seqsim.estimator.maps import MAPS, TensorMaps
 from seqsim.estimator.model import Maps, Model, b_levels
-from seqsim.estimator.shapes import anisotropy, idealised, is_strong, shape_name, shapes_of
+from seqsim.estimator.shapes import anisotropy, idealised, is_strong, shape_name, shape_names, shapes_of
 from seqsim.estimator.voxels import design_matrix, mean_b, repeats
 
 COVARIANCE_ELEMENTS = (
@@ -135,7 +135,7 @@ class QTIModel(Model):
             )
         if np.ptp(anisotropy(b[is_strong(b)])) < 0.15:
             return (
-                f"b-tensors that are {' and '.join(map(shape_name, shapes))} are equally anisotropic, and "
+                f"b-tensors that are {shape_names(shapes)} are equally anisotropic, and "
                 "QTI needs a difference. Add linear ones."
             )
         if len(levels) < 3:

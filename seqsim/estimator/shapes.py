@@ -78,4 +78,10 @@ def shapes_of(b: Floats) -> list[float]:
 def shape_name(delta: float) -> str:
     """Return what messages and figures call b-tensors of this b-delta."""
     named = {"linear": 1, "spherical": 0, "planar": -0.5}
-    return next((name for name, at in named.items() if abs(delta - at) < 0.1), f"b-delta {delta:.2g}")
+    return next((name for name, at in named.items() if abs(delta - at) < 0.1), f"of b-delta {delta:.2g}")
+
+
+def shape_names(deltas: list[float]) -> str:
+    """Name two or more shapes, as in "linear, spherical and planar"."""
+    *others, last = map(shape_name, deltas)
+    return f"{', '.join(others)} and {last}"

@@ -91,7 +91,9 @@ def _encoding(b: Floats, direction: Floats) -> str:
         return "\nspherical"
     axis, delta = f"({', '.join(f'{value:z.2f}' for value in direction)})", float(b_delta(b))
     return (
-        f"\n{axis}" if is_linear(b) else f"\n{shape_name(delta)} {'across' if delta < 0 else 'along'} {axis}"
+        f"\n{axis}"
+        if is_linear(b)
+        else f"\n{shape_name(delta).removeprefix('of ')} {'across' if delta < 0 else 'along'} {axis}"
     )
 
 

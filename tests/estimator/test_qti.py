@@ -131,16 +131,21 @@ def test_three_perpendicular_sticks_have_no_fa_and_a_micro_fa_of_one():
 
 
 @pytest.mark.parametrize(
-    ("highest", "ufa", "md", "k_mu"),
-    [(1000, 0.985, 0.99, 2.12), (2000, 0.979, 0.957, 1.95), (3000, 0.993, 0.904, 1.94)],
+    ("highest", "ufa", "md", "k_mu", "k_bulk"),
+    [(1000, 0.985, 0.99, 2.12, -0.1), (2000, 0.979, 0.957, 1.95, -0.25), (3000, 0.993, 0.904, 1.94, -0.47)],
 )
-def test_the_bias_of_the_series_for_sticks_is_as_the_manual_says(highest, ufa, md, k_mu):
+def test_the_bias_of_the_series_for_sticks_is_as_the_manual_says(highest, ufa, md, k_mu, k_bulk):
     rows = table(shells=[highest / 2, highest])
     x = 2e-3 * rows["bval"]
     linear = np.exp(-x[:, None] * ((np.arange(2000) + 0.5) / 2000) ** 2).mean(axis=1)
     result = seqsim.fit(np.where(rows["bdelta"], linear, np.exp(-x / 3)), **rows, model="qti")
-    found = [result["ufa"].item(), result["md"].item() / (2e-3 / 3), result["k_mu"].item()]
-    assert found == pytest.approx([ufa, md, k_mu], abs=0.005)
+    found = [
+        result["ufa"].item(),
+        result["md"].item() / (2e-3 / 3),
+        result["k_mu"].item(),
+        result["k_bulk"].item(),
+    ]
+    assert found == pytest.approx([ufa, md, k_mu, k_bulk], abs=0.005)
 
 
 @pytest.mark.parametrize(("tensors", "bound"), [(STICKS, 1), (np.eye(3)[None] * 8e-4, 0)])
