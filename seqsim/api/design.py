@@ -1,18 +1,22 @@
 """`seqsim.design`: the shortest legal sequence for a protocol."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from seqsim.api.arguments import checked
 from seqsim.api.findings import cautions, check_dicts, failures
+from seqsim.api.measures import EchoMeasures, lost_signal, measure_volumes
 from seqsim.checks import Check, as_warning, check_sequence
 from seqsim.checks.any_angle import any_angle_check
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError, warn
-from seqsim.core.tensors import to_matrix, trace
+from seqsim.core.tensors import MULTIPLICITY, to_matrix, trace
 from seqsim.core.units import GAMMA_BAR, MM, MS, MT_M, S_MM2, TICK
 from seqsim.designer import explain, slice_profile
 from seqsim.designer.advice import advise
@@ -29,9 +33,12 @@ from seqsim.designer.repetition import Scan, solve_scan
 from seqsim.designer.scan import shot_length, shots_per_tr, triggers
 from seqsim.designer.solve import Solution, solve_shot
 from seqsim.formats.folder import output_folder, write_json
+from seqsim.formats.fwf_export import ExportedWaveform, exported_waveforms, fwf_text
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.hardware.scanner import Scanner
+from seqsim.parts.trapezoids import Trapezoids
+from seqsim.pathways.measures import b_delta
 from seqsim.schemes import gives_trace, tensor_fault
 from seqsim.timeline import Timeline
 
@@ -42,6 +49,7 @@ if TYPE_CHECKING:
 
 _CHECK_OF = {"pns": "nerve stimulation", "max_b1": "peak B1"}
 _ANY_ANGLE_ROUNDS = 6
+_TRACE = np.array([1.0, 1, 1, 0, 0, 0])
 FILES = ("sequence.seq", "design.json", "diagram.png", "protocol.toml")
 
 
@@ -68,6 +76,7 @@ class Design:
     _source: LoadedProtocol
     _solution: Solution
     _scan: Scan
+    _measures: tuple[EchoMeasures, ...]
 
     @property
     def protocol(self) -> dict[str, Any]:
@@ -136,6 +145,20 @@ class Design:
         total = self._solution.b_matrices.total
         return to_matrix(total[:, total.shape[1] // 2]) / S_MM2
 
+    @property
+    def volumes(self) -> list[dict[str, Any]]:
+        """What each volume plays, as `design.json` lists it. In a line scan, that is the middle line.
+
+        Returns
+        -------
+        list of dict
+            `b_nominal`, `b_true` and the (3, 3) `b_matrix` in s/mm², with its terms, the `direction` and
+            `gradient_mT_m`. Also the measures that `Inspection.echoes` has, from `b_delta` on, and the
+            `b_delta_nominal` that the protocol asks for. `concomitant_loss` is the worst of all slices.
+        """
+        nominal = self._solution.nominal_b
+        return [self._volume(number, b) for number, b in enumerate(nominal)]
+
     @cached_property
     def seq(self) -> bytes:
         """The bytes of the signed Pulseq file."""
@@ -151,7 +174,7 @@ class Design:
 
     @checked
     def waveforms(self, volume: int | None = None) -> "Waveforms":
-        """Give the gradients, RF, k(t) and b(t) of one shot as arrays.
+        """Give the gradients, RF, k(t), b(t), moments and spectrum of one shot as arrays.
 
         The shot is for a slice at the origin, or bands around it, with the interleave that reads the centre
         of k-space.
@@ -202,30 +225,43 @@ class Design:
             **self._trigger(),
             "rf": self._rf(),
             "readout": dict(solution.shot.readout.facts),
+            "waveform_files": [deepcopy(waveform.facts) for waveform in self._exported],
             "checks": check_dicts(self.checks),
-            "volumes": [self._volume(number) for number in range(len(self.b_nominal))],
+            "volumes": self.volumes,
         }
 
     @checked
-    def figure(self, volume: int | None = None) -> "Figure":
+    def figure(self, volume: int | None = None, *, measures: bool | None = None) -> "Figure":
         """Draw the timing diagram of one shot.
 
         Parameters
         ----------
         volume
             Counted from 0. By default the one that sets TE, of which the explanation speaks.
+        measures
+            Whether to draw the moments, the concomitant integral and the spectrum too. By default they are
+            drawn unless the volume is unweighted or plays a plain pair of trapezoids.
 
         Returns
         -------
         A Matplotlib figure.
         """
+        from seqsim.figures.measures import caption
         from seqsim.figures.shot import shot_figure
 
-        return shot_figure(self._solution, self._solution.chosen_volume(volume))
+        volume = self._solution.chosen_volume(volume)
+        own = self._measures[volume]
+        if measures is None:
+            paired = self._plays_trapezoids and len(self._solution.timing.lobes) == 2
+            measures = bool(self.b_nominal[volume]) and not paired
+        words = caption(own.to_dict()) if own.weighted or measures else ""
+        return shot_figure(self._solution, volume, words, own.gradient if measures else None)
 
     @checked
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `sequence.seq`, `design.json`, `diagram.png` and `protocol.toml`: all of them or none.
+
+        Any waveform but the built-in trapezoids is also written as FWF text files, which `design.json` lists.
 
         Parameters
         ----------
@@ -243,6 +279,17 @@ class Design:
         write_json(report, self.to_dict())
         save_figure(self.figure(), diagram)
         protocol.write_text(self._source.portable().toml(), encoding="utf-8")
+        for waveform in self._exported:
+            for name, rows in waveform.files.items():
+                (folder / name).write_text(fwf_text(rows), encoding="utf-8", newline="\n")
+
+    @property
+    def _plays_trapezoids(self) -> bool:
+        return isinstance(self._solution.protocol.encoding, Trapezoids)
+
+    @cached_property
+    def _exported(self) -> list[ExportedWaveform]:
+        return [] if self._plays_trapezoids else exported_waveforms(self._solution)
 
     @cached_property
     def _costs(self) -> tuple[explain.Cost, ...]:
@@ -304,7 +351,7 @@ class Design:
             "b1_rms_uT": float(scan.sum() / self.duration_s) ** 0.5 / GAMMA_BAR * 1e6,
         }
 
-    def _volume(self, number: int) -> dict[str, Any]:
+    def _volume(self, number: int, nominal: Floats) -> dict[str, Any]:
         terms, protocol = self._solution.b_matrices, self._solution.protocol
         lines = terms.total[number] / S_MM2
         middle = len(lines) // 2
@@ -318,6 +365,8 @@ class Design:
                 f"b_matrix_{name}": to_matrix(part[number, middle]) / S_MM2
                 for name, part in terms._asdict().items()
             },
+            "b_delta_nominal": b_delta(nominal) if nominal.any() else None,
+            **self._measures[number].to_dict(),
         }
         if len(lines) > 1 or protocol.readout._scans_lines:
             volume["line_b_matrices"] = to_matrix(lines)
@@ -379,13 +428,6 @@ def design(
 def designed(source: LoadedProtocol, force: bool = False) -> Design:
     source.warn_of_unused_keys()
     wanted, solved = source.protocol, partial(_solved, scanner=source.scanner)
-    directions = wanted.diffusion.directions[wanted.diffusion.b > 0]
-    if (
-        len(directions)
-        and not gives_trace(directions)
-        and (fault := tensor_fault(wanted.diffusion.directions))
-    ):
-        warn(f"{source.name}: these directions cannot give a tensor: {fault}.")
     try:
         found = compromise(wanted, solved)
     except InfeasibleError as error:
@@ -393,6 +435,8 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
             raise InfeasibleError(f"{source.name}: {error}") from None
         found = compromise(_without_site_limits(wanted), solved)
     solution, scan = found.result
+    if fault := _tensor_fault(solution):
+        warn(f"{source.name}: {fault}")
     advise(solution, scan)
     _ = solution.b_matrices  # refuses an echo that is too faint to follow
     checks = check_sequence(scan.timeline, source.scanner)
@@ -408,7 +452,28 @@ def designed(source: LoadedProtocol, force: bool = False) -> Design:
         warn(f"{source.name}: {caution}")
     if (echoes := check_echoes(solution, scan.tr)).status == "warning":
         warn(echoes.detail)
-    return Design((*checks, echoes), source, solution, scan)
+    measures = measure_volumes(solution, scan.timeline)
+    if loss := lost_signal(dict(enumerate(measures)), "volume"):
+        warn(f"{source.name}: {loss}")
+    return Design((*checks, echoes), source, solution, scan, tuple(measures))
+
+
+def _tensor_fault(solution: Solution) -> str | None:
+    """Say why the volumes give neither a tensor nor its trace, if that is so."""
+    diffusion = solution.protocol.diffusion
+    if not (weighted := diffusion.b > 0).any():
+        return None
+    if solution.timing.channels == 1:
+        fault = not gives_trace(diffusion.directions[weighted]) and tensor_fault(diffusion.directions)
+        return f"these directions cannot give a tensor: {fault}." if fault else None
+    rows = (solution.nominal_b[weighted] / diffusion.b[weighted, None] * MULTIPLICITY).T
+    weights, _, rank, _ = np.linalg.lstsq(rows, _TRACE, rcond=1e-3)
+    if np.allclose(rows @ weights, _TRACE, atol=0.02):
+        return None
+    return (
+        f"these b-tensors cannot give a tensor or its trace: they fix only {rank} of its 6 components. "
+        "Use more directions."
+    )
 
 
 def _solved(protocol: Protocol, scanner: Scanner) -> tuple[Solution, Scan]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from seqsim.api.arguments import checked
 from seqsim.api.findings import cautions, check_dicts
+from seqsim.api.measures import WEIGHTED, SequenceMeasures, lost_signal
 from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.api.tissue import stated_tissue
 from seqsim.api.waveforms import Waveforms, echo_waveforms
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
 
 _FIGURES = ("diagram", "pathways", "animation")
 _MOST_DRAWN = 50_000  # blocks
-_WEIGHTED = 50 * S_MM2
 _CARRIED_OVER = 0.03
 """Of the echo, where the pathway is strongest. Across the slice that is about half as much."""
 
@@ -72,8 +72,14 @@ class Inspection:
             `pathways`: the main one, and then the others by strength. Where many pathways add up,
             `effective` is true, and `b_true` and `b_matrix` are the effective ones of their sum in the stated
             tissue. `b_varied` then gives that b with the tissue's `md`, `t1` or `t2` halved and doubled.
+
+            The measures of its encoding are `b_delta`, the vectors `m1_mT_ms2_per_m` and `m2_mT_ms3_per_m`,
+            `maxwell_index_mT2_ms_per_m2` before the readout and `maxwell_index_at_echo_mT2_ms_per_m2`, the
+            shares of signal `concomitant_loss` and `concomitant_loss_at_60_mm` (None without a thin slice),
+            `spectrum_peak_Hz`, `spectrum_centroid_Hz` and the effective `diffusion_time_ms`. The last three
+            and `b_delta` are None below a b of 1 s/mm².
         """
-        return [self._echo(echo) for echo in self._imaging]
+        return [self._echo(echo, self._measures.of(echo).to_dict()) for echo in self._imaging]
 
     @cached_property
     def seq(self) -> bytes:
@@ -112,7 +118,7 @@ class Inspection:
 
     @checked
     def waveforms(self, echo: int | None = None) -> Waveforms:
-        """Sample the gradients, RF, k(t) and b(t) of the shot that forms one echo.
+        """Sample the gradients, RF, k(t), b(t), moments and spectrum of the shot that forms one echo.
 
         Parameters
         ----------
@@ -158,11 +164,17 @@ class Inspection:
             "warnings": self._warnings(),
             "checks": check_dicts(self.checks),
             "echoes": self.echoes,
-            "navigators": [self._echo(echo) for echo in self._found if echo.navigator],
+            "navigators": [self._echo(echo, {}) for echo in self._found if echo.navigator],
         }
 
     @checked
-    def figure(self, window_ms: tuple[float, float] | None = None, *, echo: int | None = None) -> "Figure":
+    def figure(
+        self,
+        window_ms: tuple[float, float] | None = None,
+        *,
+        echo: int | None = None,
+        measures: bool | None = None,
+    ) -> "Figure":
         """Draw the timing diagram of one echo, or of a window of time.
 
         Parameters
@@ -172,6 +184,9 @@ class Inspection:
         echo
             An index into `echoes`. By default the first with the highest b, among those with an unwanted
             pathway if there are any.
+        measures
+            Whether to draw the echo's moments, concomitant integral and spectrum too. By default they are
+            drawn unless it is unweighted or has a plain pair of trapezoids. A window has none.
 
         Returns
         -------
@@ -179,6 +194,7 @@ class Inspection:
             RF, gradients and ADC against time.
         """
         from seqsim.figures.diagram import Mark, diagram_figure
+        from seqsim.figures.measures import caption, measures_figure
 
         timeline, title = self._file.timeline, Path(self._file.name).name
         if window_ms is not None or not self._imaging:
@@ -187,7 +203,11 @@ class Inspection:
         main = chosen.main
         mark = Mark(f"TE {(main.echo - main.excitation) / MS:.4g} ms", main.excitation, main.echo, 0)
         title += f": {'effective' if chosen.effective else 'true'} b {trace(chosen.b) / S_MM2:.5g} s/mm²"
-        return diagram_figure(timeline, self._around(chosen, 1), [mark], main.excitation, title)
+        own, window = self._measures.of(chosen), self._around(chosen, 1)
+        title += caption(own.to_dict()) if own.weighted or measures else ""
+        if measures or (measures is None and not own.is_plain):
+            return measures_figure(timeline, window, [mark], main.excitation, title, own.gradient)
+        return diagram_figure(timeline, window, [mark], main.excitation, title)
 
     @checked
     def pathway_figure(self, echo: int | None = None) -> "Figure":
@@ -258,6 +278,15 @@ class Inspection:
             warn(f"{file.name} is written without {'; '.join(file.omitted)}.")
         return with_rf_uses(file.timeline, (echo.main for echo in self._found))
 
+    @cached_property
+    def _measures(self) -> SequenceMeasures:
+        return SequenceMeasures(self._file.timeline, self._imaging)
+
+    @cached_property
+    def _lost_signal(self) -> str | None:
+        weighted = ((n, echo) for n, echo in enumerate(self._imaging) if trace(echo.b) >= WEIGHTED)
+        return lost_signal({n: self._measures.of(echo) for n, echo in weighted}, "echo")
+
     @property
     def _imaging(self) -> list[Echo]:
         return [echo for echo in self._found if not echo.navigator]
@@ -299,7 +328,7 @@ class Inspection:
             )
         return float(start), float(min(stop, timeline.duration))
 
-    def _echo(self, echo: Echo) -> dict[str, Any]:
+    def _echo(self, echo: Echo, measures: dict[str, Any]) -> dict[str, Any]:
         varied = (echo.summed.varied / S_MM2).tolist() if echo.summed else None
         return {
             **_pathway(echo.main, brief=True),
@@ -307,18 +336,18 @@ class Inspection:
             "b_matrix": (to_matrix(echo.b) / S_MM2).tolist(),
             "effective": echo.effective,
             "b_varied": dict(zip(("md", "t1", "t2"), varied, strict=True)) if varied else None,
+            **measures,
             "block": int(self._file.timeline.adcs.position[echo.adcs[0]]) + 1,
             "adc_events": len(echo.adcs),
             "pathways": [_pathway(pathway) for pathway in echo.pathways],
         }
 
     def _warnings(self) -> list[str]:
-        spread = no_single_b(self._found)
         return [
             *cautions(self.checks),
             *self._unwanted(),
             *self._carried_over(),
-            *([spread] if spread else []),
+            *filter(None, (no_single_b(self._found), self._lost_signal)),
         ]
 
     def _unwanted(self) -> list[str]:
@@ -341,12 +370,12 @@ class Inspection:
 
     def _carried_over(self) -> list[str]:
         """Equal unweighted shots recall each other's stimulated echoes. Lobes end that, so it biases MD."""
-        if max((trace(echo.main.b) for echo in self._imaging), default=0) < _WEIGHTED:
+        if max((trace(echo.main.b) for echo in self._imaging), default=0) < WEIGHTED:
             return []
         joined = [
             (pathway.share, number)
             for number, echo in enumerate(self._imaging)
-            if echo.main.refocused and not echo.effective and trace(echo.main.b) < _WEIGHTED
+            if echo.main.refocused and not echo.effective and trace(echo.main.b) < WEIGHTED
             for pathway in echo.pathways
             if pathway.excitation < echo.main.excitation and not pathway.unwanted
             if pathway.share > _CARRIED_OVER and np.allclose(pathway.k, echo.main.k, atol=1)

@@ -1,4 +1,4 @@
-"""The gradients, RF, k(t) and b(t) of one shot, as arrays on one time axis."""
+"""The gradients, RF, k(t), b(t) and moments of one shot as arrays on one time axis, and its spectrum."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from seqsim.core.errors import InputError
 from seqsim.core.tensors import trace
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2, TICK
 from seqsim.pathways import Echo, Pathway
+from seqsim.pathways.measures import M1_UNIT, M2_UNIT, MAXWELL_UNIT, EffectiveGradient, GradientIntegrals
 from seqsim.pathways.steps import K, b_gain, evolution
 from seqsim.pathways.transfer import KEEP, REFOCUS, STORE, STORE_MIRRORED, TIP_MIRRORED
 from seqsim.timeline import RF, Timeline, Waveform
@@ -50,6 +51,14 @@ class Waveforms:
     b_s_mm2
         (n,) the b-value that this pathway has gathered from all gradients (the trace of its b-matrix),
         s/mm². It is 0 before the excitation.
+    m1_mT_ms2_per_m, m2_mT_ms3_per_m
+        (n, 3) the moments ∫ s G t dt and ∫ s G t² dt from the excitation on. s is +1 at first, changes sign
+        at each refocusing, and is 0 while the magnetization is stored.
+    maxwell_mT2_ms_per_m2
+        (n, 3, 3) the concomitant integral ∫ s G Gᵀ dt. Its Frobenius norm is the Maxwell index.
+    frequency_Hz, spectrum_s_mm2_per_Hz
+        (m,) the trace of the encoding spectrum up to the echo, 2 |Q(f)|², whose integral is b. In a shot
+        with several echoes it is that of the middle one.
     """
 
     time_ms: Floats
@@ -58,6 +67,11 @@ class Waveforms:
     adc: Bools
     k_per_m: Floats
     b_s_mm2: Floats
+    m1_mT_ms2_per_m: Floats
+    m2_mT_ms3_per_m: Floats
+    maxwell_mT2_ms_per_m2: Floats
+    frequency_Hz: Floats
+    spectrum_s_mm2_per_Hz: Floats
 
     def __repr__(self) -> str:
         return (
@@ -146,8 +160,12 @@ def _sampled(timeline: Timeline, positions: range, adcs: Ints, echoes: Sequence[
         b1[during] = np.interp(times[during], knots, envelope) * np.exp(1j * phase)
 
     handovers = np.searchsorted(times, [_read_until(timeline, echo) for echo in echoes[:-1]], side="right")
-    parts = zip(echoes, np.split(times, handovers), strict=True)
+    parts = list(zip(echoes, np.split(times, handovers), strict=True))
     k, b = zip(*(_k_and_b(timeline, echo.main, part) for echo, part in parts), strict=True)
+    sums = (_integrals(timeline, echo.main, part) for echo, part in parts)
+    m1, m2, maxwell = map(np.concatenate, zip(*sums, strict=True))
+    imaging = [echo for echo in echoes if not echo.navigator] or echoes
+    spectrum = EffectiveGradient.along(timeline, imaging[len(imaging) // 2].main).spectrum()
     return Waveforms(
         time_ms=(times - origin) / round(MS / TICK),
         gradient_mT_m=Waveform(corners, played.values).at(times) / (GAMMA_BAR * MT_M),
@@ -155,7 +173,17 @@ def _sampled(timeline: Timeline, positions: range, adcs: Ints, echoes: Sequence[
         adc=np.isin(times, samples),
         k_per_m=np.concatenate(k),
         b_s_mm2=np.concatenate(b) / S_MM2,
+        m1_mT_ms2_per_m=m1 / M1_UNIT,
+        m2_mT_ms3_per_m=m2 / M2_UNIT,
+        maxwell_mT2_ms_per_m2=maxwell / MAXWELL_UNIT,
+        frequency_Hz=spectrum.frequencies,
+        spectrum_s_mm2_per_Hz=spectrum.power / S_MM2,
     )
+
+
+def _integrals(timeline: Timeline, pathway: Pathway, times: Floats) -> GradientIntegrals:
+    gradient = EffectiveGradient.along(timeline, pathway, times.max(initial=0) * TICK)
+    return gradient.integrals(times * TICK - pathway.excitation)
 
 
 def _rounded(times: Floats) -> Floats:

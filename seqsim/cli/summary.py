@@ -1,9 +1,13 @@
 """Results as plain lines of text."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 _MOST_ROWS = 12
+_WEIGHTED = 50  # s/mm²
+_SHELL_GAP = 1.15
+"""In a file, a true b that is this many times the next lower one starts a shell."""
 
 
 def check_lines(checks: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -22,6 +26,7 @@ def design_lines(design: Mapping[str, Any]) -> list[str]:
     times = "  ".join(
         f"{name} {design[key]:g} ms"
         for name, key in (("TE", "te_ms"), ("δ", "small_delta_ms"), ("Δ", "big_delta_ms"), ("TR", "tr_ms"))
+        if design[key] is not None
     )
     lines = [f"{times}  scan {design['duration_s']:.5g} s", design["explanation"]]
     slice_, rf = design["slice"], design["rf"]
@@ -32,10 +37,23 @@ def design_lines(design: Mapping[str, Any]) -> list[str]:
         f"{rf['energy_per_shot_uT2_ms']:.4g} µT²·ms a shot",
     ]
     lines += _layout_lines(design)
-    shells = sorted({round(volume["b_nominal"]) for volume in design["volumes"]})
-    for shell in shells if len(shells) <= _MOST_ROWS else (shells[0], shells[-1]):
-        true = [volume["b_true"] for volume in design["volumes"] if round(volume["b_nominal"]) == shell]
-        lines.append(f"  {len(true):>3} × nominal b {shell} s/mm²: true b {min(true):.1f} to {max(true):.1f}")
+    shells: dict[tuple[int, float], list[Mapping[str, Any]]] = {}
+    for volume in design["volumes"]:
+        shape = 1 if volume["b_delta_nominal"] is None else round(volume["b_delta_nominal"], 2)
+        shells.setdefault((round(volume["b_nominal"]), -shape), []).append(volume)
+    keys, tensors = sorted(shells), any(shape != -1 for _, shape in shells)
+    paired = design["waveform"] == "trapezoid" and design["preparation"] != "twice-refocused"
+    for b, shape in keys if len(keys) <= _MOST_ROWS else (keys[0], keys[-1]):
+        shell, named = shells[b, shape], f", b-delta {-shape:z.2f}" * (tensors and b > 0)
+        true = [volume["b_true"] for volume in shell]
+        lines.append(
+            f"  {len(true):>3} × nominal b {b} s/mm²{named}: true b {min(true):.1f} to {max(true):.1f}"
+        )
+        if b and not paired and all(each["b_delta"] is not None for each in shell):
+            lines += _measure_lines(shell)
+    for waveform in design["waveform_files"]:
+        stem, ends = zip(*(name.rsplit("_", 1) for name in waveform["files"]), strict=True)
+        lines.append(f"  b-delta {waveform['b_delta']:z.2f} as FWF text: {stem[0]}_{', _'.join(ends)}")
     return lines
 
 
@@ -98,4 +116,45 @@ def inspection_lines(found: Mapping[str, Any]) -> list[str]:
             f"  {min(sums):.4g} to {max(sums):.4g} s/mm² in {len(sums):,} echoes, "
             f"and {sums[-1]:.4g} in the last."
         )
-    return [*lines, "", *check_lines(found["checks"])]
+    return [*lines, *_shell_lines(echoes), "", *check_lines(found["checks"])]
+
+
+def _shell_lines(echoes: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The measures of the weighted echoes, gathered by b and by b-delta."""
+    shells: dict[tuple[float, int], list[Mapping[str, Any]]] = {}
+    start = last = 0.0
+    for echo in sorted((e for e in echoes if e["b_true"] >= _WEIGHTED), key=lambda echo: echo["b_true"]):
+        start, last = echo["b_true"] if echo["b_true"] > _SHELL_GAP * last else start, echo["b_true"]
+        shells.setdefault((start, -round(4 * echo["b_delta"])), []).append(echo)
+    lines = [""] if shells else []
+    for _, own in sorted(shells.items())[-_MOST_ROWS:]:
+        lines += [f"  {len(own):>3} × true b {_range(own, 'b_true', '.0f')} s/mm²", *_measure_lines(own)]
+    return lines
+
+
+def _measure_lines(shell: Sequence[Mapping[str, Any]]) -> list[str]:
+    """For volumes or echoes: ranges of the shape and the spectrum, and the highest moments and residue."""
+    m1, m2 = (max(math.hypot(*each[key]) for each in shell) for key in ("m1_mT_ms2_per_m", "m2_mT_ms3_per_m"))
+    before, at_echo = (
+        max(each[f"maxwell_index{end}_mT2_ms_per_m2"] for each in shell) for end in ("", "_at_echo")
+    )
+    lines = [
+        f"        b-delta {_range(shell, 'b_delta', 'z.2f')}, diffusion time "
+        f"{_range(shell, 'diffusion_time_ms', '.1f')} ms, spectrum's peak "
+        f"{_range(shell, 'spectrum_peak_Hz', '.0f')} Hz, "
+        f"centroid {_range(shell, 'spectrum_centroid_Hz', '.0f')} Hz",
+        f"        |M1| ≤ {m1:,.0f} mT/m·ms², |M2| ≤ {m2:,.0f} mT/m·ms³",
+        f"        Maxwell index ≤ {before:,.0f} (mT/m)²·ms before the readout, {at_echo:,.0f} at the echo",
+    ]
+    if sliced := [each for each in shell if each["concomitant_loss"] is not None]:
+        here, away = (max(each[f"concomitant_loss{end}"] for each in sliced) for end in ("", "_at_60_mm"))
+        lines.append(
+            f"        it takes up to {here:.1%} of the signal in these slices, and {away:.1%} at 60 mm from "
+            "the isocentre"
+        )
+    return lines
+
+
+def _range(shell: Sequence[Mapping[str, Any]], key: str, form: str) -> str:
+    values = [each[key] for each in shell]
+    return " to ".join(dict.fromkeys(format(end(values), form) for end in (min, max)))

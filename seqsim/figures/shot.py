@@ -9,19 +9,24 @@ from seqsim.designer.lobes import Annotation
 from seqsim.designer.scan import triggers
 from seqsim.designer.solve import Solution
 from seqsim.figures.diagram import Mark, diagram_figure
+from seqsim.figures.measures import measures_figure
+from seqsim.pathways.measures import EffectiveGradient
 from seqsim.timeline import Timeline
 
 _ECHOES_SHOWN = 3
 
 
-def shot_figure(solution: Solution, volume: int) -> Figure:
+def shot_figure(
+    solution: Solution, volume: int, caption: str = "", gradient: EffectiveGradient | None = None
+) -> Figure:
+    """`caption` follows the title. With the `gradient` of the echo, its moments and spectrum are drawn too."""
     protocol, diffusion = solution.protocol, solution.protocol.diffusion
     timeline, window, origin = shot_timeline(solution, volume)
     direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])
-    along = "along" if solution.timing.channels == 1 else "as a b-tensor about"
+    along = "along" if solution.is_linear(volume) else "as a b-tensor turned to"
     title = (
         f"{protocol.readout.name}, {protocol.excitation.name}: "
-        f"volume {volume}, nominal b {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction})"
+        f"volume {volume}, nominal b {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction}){caption}"
     )
     if trigger := protocol.timing.trigger:
         plan = triggers(solution.shot, solution.timing)
@@ -29,6 +34,8 @@ def shot_figure(solution: Solution, volume: int) -> Figure:
             f"\nThe first shot after each {trigger} trigger ({plan.blocks[0].triggers[0].name}) starts "
             f"{plan.delay * TICK / MS:g} ms later"
         )
+    if gradient:
+        return measures_figure(timeline, window, shot_marks(solution), origin, title, gradient)
     return diagram_figure(timeline, window, shot_marks(solution), origin, title)
 
 
