@@ -185,10 +185,11 @@ def lost_signal(measures: Mapping[int, EchoMeasures], what: str) -> str | None:
         if before > at_echo / 2
         else "Most of that is the readout's, which costs unweighted images as much."
     )
+    count = f"{len(hit)} {what}" + ("es" if what == "echo" else "s") * (len(hit) > 1)
     fov = " × ".join(f"{size / MM:.0f}" for size in worst.slices.fov)
     return (
         f"Concomitant fields take up to {loss:.0%} of the signal off centre, within a field of view of {fov} "
-        f"mm, and over {_MOST_LOSS:.0%} in {len(hit)} {what}{'es' if what == 'echo' else 's'}. In {what} "
+        f"mm, and over {_MOST_LOSS:.0%} in {count}. In {what} "
         f"{number}, the Maxwell index at the echo is {at_echo:,.0f} (mT/m)²·ms. {cause} Thinner slices, and "
         "slices nearer the isocentre, lose less."
     )

@@ -19,7 +19,7 @@ _ECHOES_SHOWN = 3
 def shot_figure(
     solution: Solution, volume: int, caption: str = "", gradient: EffectiveGradient | None = None
 ) -> Figure:
-    """`caption` follows the title. With the `gradient` of the echo, its moments and spectrum are drawn too."""
+    """`caption` follows the title. With the echo's `gradient`, its moments and spectrum are drawn too."""
     protocol, diffusion = solution.protocol, solution.protocol.diffusion
     timeline, window, origin = shot_timeline(solution, volume)
     direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])

@@ -54,7 +54,7 @@ class ImagedSlices(NamedTuple):
         return self._loss(middle.min(axis=0) - spread, middle.max(axis=0) + spread)
 
     def loss_at(self, slopes: Floats, distance: float) -> float:
-        """Return the same for such a slice at a `distance` in m from the isocentre, in the worst direction."""
+        """Return the same for such a slice `distance` m from the isocentre, in the worst direction."""
         reach = distance * np.sqrt(((self.axes @ slopes) ** 2).sum(axis=1))
         return self._loss(-reach, reach)
 

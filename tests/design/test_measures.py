@@ -1,6 +1,7 @@
 """b-delta, moments, the concomitant residue, spectrum and diffusion time, against formulas and PyPulseq."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import peer
@@ -19,7 +20,7 @@ INDEX, AT_ECHO = "maxwell_index_mT2_ms_per_m2", "maxwell_index_at_echo_mT2_ms_pe
 
 
 def spin_echo(first, pause, second, durations):
-    """Hard pulses around two parts, each (n, 3) in mT/m as played. Times are in ms, and a part starts at 1."""
+    """Hard pulses around two parts, each (n, 3) in mT/m as played. Times are in ms. The first starts at 1."""
 
     def part(values, duration):
         times = np.arange(round(duration * 100) + 1) * 1e-5
@@ -179,7 +180,6 @@ def test_the_loss_that_is_warned_of_is_the_simulated_one():
 
     (design, real), (_, ideal) = signal(True), signal(False)
     loss = design.volumes[1]["concomitant_loss"]
-    print(loss, 1 - real / ideal)
     assert loss > 0.1
     assert 1 - real / ideal == pytest.approx(loss, rel=0.1)
     with pytest.warns(seqsim.SeqsimWarning, match=f"take up to {loss:.0%} .* In echo 1"):
@@ -196,8 +196,7 @@ def test_b_tensors_are_judged_as_tensors_and_not_by_their_directions():
 def test_the_command_reports_and_draws_a_b_tensor(cli):
     design = seqsim.design(protocol(diffusion={"b_s_mm2": 200}), encoding=SKEW)
     design.save("out")
-    with open("out/design.json", encoding="utf-8") as file:
-        assert json.load(file)["volumes"][1]["b_delta"] == pytest.approx(-0.5, abs=0.05)
+    assert json.loads(Path("out/design.json").read_bytes())["volumes"][1]["b_delta"] == pytest.approx(-0.5, abs=0.05)
     assert "b-delta -0.50, diffusion time" in cli("inspect", "out/sequence.seq").out
     plain = seqsim.design(protocol())
     for result, drawn in (design, True), (plain, False):
