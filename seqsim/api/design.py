@@ -32,13 +32,13 @@ from seqsim.designer.readout import Readout
 from seqsim.designer.repetition import Scan, solve_scan
 from seqsim.designer.scan import shot_length, shots_per_tr, triggers
 from seqsim.designer.solve import Solution, solve_shot
+from seqsim.estimator.shapes import b_delta
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.fwf_export import ExportedWaveform, exported_waveforms, fwf_text
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.hardware.scanner import Scanner
 from seqsim.parts.trapezoids import Trapezoids
-from seqsim.pathways.measures import b_delta
 from seqsim.schemes import gives_trace, tensor_fault
 from seqsim.timeline import Timeline
 
@@ -279,6 +279,9 @@ class Design:
         write_json(report, self.to_dict())
         save_figure(self.figure(), diagram)
         protocol.write_text(self._source.portable().toml(), encoding="utf-8")
+        self._write_waveforms(folder)
+
+    def _write_waveforms(self, folder: Path) -> None:
         for waveform in self._exported:
             for name, rows in waveform.files.items():
                 (folder / name).write_text(fwf_text(rows), encoding="utf-8", newline="\n")
@@ -365,7 +368,7 @@ class Design:
                 f"b_matrix_{name}": to_matrix(part[number, middle]) / S_MM2
                 for name, part in terms._asdict().items()
             },
-            "b_delta_nominal": b_delta(nominal) if nominal.any() else None,
+            "b_delta_nominal": float(b_delta(nominal)) if nominal.any() else None,
             **self._measures[number].to_dict(),
         }
         if len(lines) > 1 or protocol.readout._scans_lines:

@@ -12,6 +12,7 @@ from seqsim.core.tensors import trace
 from seqsim.core.units import MM, MS, S_MM2, TICK
 from seqsim.designer.solve import Solution
 from seqsim.designer.weighting import imaging_echoes
+from seqsim.estimator.shapes import b_delta
 from seqsim.pathways import Echo
 from seqsim.pathways.concomitant import ImagedSlices, imaged_slices, phase_slopes, read_k_space
 from seqsim.pathways.measures import (
@@ -20,7 +21,6 @@ from seqsim.pathways.measures import (
     MAXWELL_UNIT,
     EffectiveGradient,
     GradientIntegrals,
-    b_delta,
 )
 from seqsim.timeline import Timeline
 
@@ -81,7 +81,7 @@ class EchoMeasures:
         before, at_echo = np.sqrt((sums.maxwell**2).sum(axis=(1, 2))) / MAXWELL_UNIT
         peak, centroid = self.gradient.frequencies if felt else (None, None)
         return {
-            "b_delta": b_delta(self.b) if felt else None,
+            "b_delta": float(b_delta(self.b)) if felt else None,
             "m1_mT_ms2_per_m": (sums.m1[1] / M1_UNIT).tolist(),
             "m2_mT_ms3_per_m": (sums.m2[1] / M2_UNIT).tolist(),
             "maxwell_index_mT2_ms_per_m2": float(before),

@@ -70,6 +70,7 @@ def measures_figure(
     maxwell.tick_params(labelbottom=True)
     maxwell.set_xlabel("time from the excitation, ms")
     place = last.get_subplotspec()
+    assert place
     last.remove()
     _draw_spectrum(figure.add_subplot(place), gradient.spectrum(), gradient.diffusion_time)
     figure.suptitle(title, fontsize=11, parse_math=False)

@@ -15,7 +15,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.tensors import to_six
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2, TICK
 from seqsim.designer.solve import Solution
-from seqsim.pathways.measures import b_delta
+from seqsim.estimator.shapes import b_delta
 from seqsim.timeline import Waveform
 
 _MOST_STEPS = 1000
@@ -73,7 +73,7 @@ def _exported(number: int, parts: list[Waveform], signs: list[int], volumes: lis
     whole = Waveform(times, np.concatenate([sign * p.values for sign, p in zip(signs, parts, strict=True)]))
     peak, longest = float(np.abs(whole.values).max()), max(np.ptp(part.times) for part in parts)
     # Where few steps meet every corner, nothing is lost.
-    step = max(math.gcd(*np.diff(times).tolist()), longest / _MOST_STEPS)
+    step = max(float(math.gcd(*np.diff(times).tolist())), float(longest) / _MOST_STEPS)
     rows = {"AB": _sampled([whole], [1], step)[0]}
     durations = [np.ptp(times)]
     if signs == [1, -1]:
@@ -92,7 +92,7 @@ def _exported(number: int, parts: list[Waveform], signs: list[int], volumes: lis
         "durations_ms": milliseconds,
         "peak_mT_m": strongest,
         "b_s_mm2": float(np.trace(b)) / S_MM2,
-        "b_delta": b_delta(to_six(b)),
+        "b_delta": float(b_delta(to_six(b))),
         "volumes": volumes,
     }
     return ExportedWaveform(files, facts)
@@ -104,7 +104,9 @@ def _sampled(parts: list[Waveform], signs: list[int], step: float) -> list[Float
     Straight lines between the samples cut corners. On each axis, the polarity that has gained by that is
     scaled down, which raises neither the amplitude nor the slew rate.
     """
-    grids = [np.linspace(*p.times[[0, -1]], math.ceil(np.ptp(p.times) / step - 1e-9) + 1) for p in parts]
+    grids = [
+        np.linspace(p.times[0], p.times[-1], math.ceil(np.ptp(p.times) / step - 1e-9) + 1) for p in parts
+    ]
     felt = [sign * part.at(grid) for sign, part, grid in zip(signs, parts, grids, strict=True)]
     up, down = (
         sum((side * g).clip(0).sum(axis=0) * (t[1] - t[0]) for g, t in zip(felt, grids, strict=True))

@@ -69,7 +69,7 @@ def phase_slopes(maxwell: Floats, field_strength: float) -> Floats:
     """Return H, (3, 3) in cycles/m², from M in (Hz/m)² s with s = +1 at the echo, and B₀ in T."""
     (xx, _, xz), (_, yy, yz), (*_, zz) = maxwell.tolist()
     curvature = np.array([[zz / 2, 0, -xz], [0, zz / 2, -yz], [-xz, -yz, 2 * (xx + yy)]])
-    return curvature / (2 * GAMMA_BAR * field_strength)
+    return np.asarray(curvature / (2 * GAMMA_BAR * field_strength))
 
 
 def read_k_space(timeline: Timeline, echo: Echo) -> Floats:

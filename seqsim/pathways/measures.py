@@ -31,16 +31,6 @@ _WEAK = 1 / 3
 """A gradient that moves q by less than this share of its peak does not count for the diffusion time."""
 
 
-def b_delta(b: Floats) -> float:
-    """Return (λ∥ − λ⊥) / b of a b-matrix (6,): 1 if it is linear, 0 if spherical, and −0.5 if planar.
-
-    λ∥ is the eigenvalue farthest from b / 3, and λ⊥ the mean of the others.
-    """
-    values = np.linalg.eigvalsh(to_matrix(b))
-    apart = values / values.sum() - 1 / 3
-    return float(1.5 * apart[np.abs(apart).argmax()])
-
-
 class GradientIntegrals(NamedTuple):
     """Integrals from the excitation to each of n times, with G in Hz/m.
 
@@ -183,13 +173,13 @@ class EffectiveGradient:
 
         A lobe lasts until all three axes are 0 together.
         """
-        q, quiet = self.areas(self.times), ~self._felt.values.any(axis=1)
+        q, quiet = self.areas(self.times), np.abs(self._felt.values).sum(axis=1) == 0
         quiet[[0, -1]] = True
         edges = np.flatnonzero(quiet)
         since = edges[np.maximum(quiet.cumsum() - 1 - quiet, 0)]
         moved = np.maximum.reduceat(((q - q[since]) ** 2).sum(axis=1)[1:], edges[:-1])
         peak = (q**2).sum(axis=1).max()
-        return np.column_stack([edges[:-1], edges[1:]])[moved > _WEAK**2 * peak]
+        return np.asarray(np.column_stack([edges[:-1], edges[1:]])[moved > _WEAK**2 * peak])
 
     @cached_property
     def _felt(self) -> Waveform:

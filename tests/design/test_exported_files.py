@@ -3,6 +3,7 @@
 import hashlib
 from contextlib import nullcontext
 
+import lossy
 import numpy as np
 import peer
 import pytest
@@ -35,7 +36,7 @@ def assert_reads_back(design, path, vendor):
     """PyPulseq's timing check, our checks, and one b-matrix for each volume, slice, shot and line."""
     ok, faults = peer.read(path, vendor).check_timing()
     assert ok, faults[:3]
-    found = seqsim.inspect(path, scanner=design._source.content())
+    found = lossy.inspect(path, scanner=design._source.content())
     assert not [check for check in found.checks if check.status == "failed"]
     assert found.to_dict()["signature"] == "valid"
     volumes, readout = design.to_dict()["volumes"], design._source.file.readout
@@ -133,7 +134,7 @@ def test_random_scanners_and_geometries(tmp_path_factory, data):
     )
     if diffusion["preparation"] != "spin-echo":  # three pulses need a gap against their neighbours' echoes
         geometry["slice_gap_mm"] = geometry["slice_thickness_mm"]
-    design = seqsim.design(
+    design = lossy.design(
         protocol(kind, scanner=scanner, geometry=geometry, readout=readout, diffusion=diffusion)
     )
     assert_reads_back(design, exported(design, tmp_path_factory.mktemp("random")), vendor)

@@ -1,5 +1,6 @@
 """The rules of GE's interpreter, on small files that PyPulseq writes and on ours as PyPulseq reads them."""
 
+import lossy
 import numpy as np
 import peer
 import pypulseq as pp
@@ -189,7 +190,7 @@ def waveforms(block):
     [
         ("se-epi", {"frame": TURNED}),
         ("line-scan", {"frame": TURNED}),
-        ("se-epi", {"encoding": Pairs(((1, 0, 0), (0, 1, 0)))}),
+        ("se-epi", {"encoding": Pairs(((0, 1, 0), (0, 0, 1)))}),
         ("se-epi", {"excitation": Swept()}),
     ],
     ids=["turned EPI", "turned line scan", "planar encoding", "changing slice gradient"],
@@ -203,7 +204,7 @@ def test_our_instances_are_multiples_of_the_first(kind, parts, tmp_path):
         readout={"shots": 2, "reversed_b0": True} if epi else {},
     )
     content["timing"] |= {"dummy_scans": 1}
-    (tmp_path / "a.seq").write_bytes(seqsim.design(content, **parts).seq)
+    (tmp_path / "a.seq").write_bytes(lossy.design(content, **parts).seq)
     assert faults_of(load_sequence(tmp_path / "a.seq", None)[0].timeline) == {}
     theirs, instances = peer.read(tmp_path / "a.seq", "ge"), []
     for number in theirs.block_events:

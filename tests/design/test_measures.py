@@ -140,15 +140,15 @@ def test_a_real_file_agrees_with_pypulseq(field):
 
 
 @pytest.mark.parametrize(
-    ("name", "b", "b_delta", "compensated"),
+    ("name", "b", "b_delta", "index"),
     [
-        ("szczepankiewicz2019_lte", 1999.5, 1, True),
-        ("szczepankiewicz2019_ste_l2", 1998.3, 0.002, True),
-        ("sjolund2015_ste_max", 1998.9, -0.002, False),
-        ("lasic2019_ste_max_m1", 2000.1, 0, True),
+        ("szczepankiewicz2019_lte", 1999.5, 1, 0),
+        ("szczepankiewicz2019_ste_l2", 1998.3, 0.002, 0),
+        ("sjolund2015_ste_max", 1998.9, -0.002, 270_000),
+        ("lasic2019_ste_max_m1", 2000.1, 0, 533_291),  # √2 times its xy element, by a sum over the samples
     ],
 )
-def test_published_waveforms(field, name, b, b_delta, compensated):
+def test_published_waveforms(field, name, b, b_delta, index):
     stored = loadmat(field / "waveforms" / f"{name}.mat", simplify_cells=True)
     stored = stored if "gwf" in stored else next(v for v in stored.values() if isinstance(v, dict))
     signs = np.array([1, -1]) * stored["rf"][np.flatnonzero(stored["rf"])[0]]
@@ -159,7 +159,7 @@ def test_published_waveforms(field, name, b, b_delta, compensated):
     (echo,) = seqsim.inspect(spin_echo(first, pause, second, durations)).echoes
     assert echo["b_true"] == pytest.approx(b, rel=0.002)
     assert echo["b_delta"] == pytest.approx(b_delta, abs=0.001)
-    assert echo[INDEX] < 1500 if compensated else echo[INDEX] == pytest.approx(270_000, rel=0.02)
+    assert echo[INDEX] == pytest.approx(index, rel=0.02, abs=1440)
     assert (np.linalg.norm(echo["m1_mT_ms2_per_m"]) < 100) == ("m1" in name)
 
 
@@ -196,7 +196,9 @@ def test_b_tensors_are_judged_as_tensors_and_not_by_their_directions():
 def test_the_command_reports_and_draws_a_b_tensor(cli):
     design = seqsim.design(protocol(diffusion={"b_s_mm2": 200}), encoding=SKEW)
     design.save("out")
-    assert json.loads(Path("out/design.json").read_bytes())["volumes"][1]["b_delta"] == pytest.approx(-0.5, abs=0.05)
+    assert json.loads(Path("out/design.json").read_bytes())["volumes"][1]["b_delta"] == pytest.approx(
+        -0.5, abs=0.05
+    )
     assert "b-delta -0.50, diffusion time" in cli("inspect", "out/sequence.seq").out
     plain = seqsim.design(protocol())
     for result, drawn in (design, True), (plain, False):

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from itertools import product
 
+import lossy
 import numpy as np
 import peer
 import pypulseq as pp
@@ -172,10 +173,10 @@ def random_protocol(seed):
 @pytest.mark.parametrize("seed", range(16))
 def test_with_only_a_preset_the_exported_file_keeps_the_limit_and_uses_it(seed, tmp_path):
     name, content = random_protocol(seed)
-    design = seqsim.design(content)
+    design = lossy.design(content)
     share = share_of_limit(design, tmp_path, name)
     assert share <= 1
-    if design.te_ms > seqsim.design(content, overrides={"scanner.stimulation": "none"}).te_ms:
+    if design.te_ms > lossy.design(content, overrides={"scanner.stimulation": "none"}).te_ms:
         assert share > 0.95
 
 

@@ -5,6 +5,7 @@ import math
 from itertools import pairwise
 
 import ismrmrd
+import lossy
 import numpy as np
 import pytest
 from samples import OBLIQUE, protocol, region
@@ -110,7 +111,7 @@ def test_noise_is_as_the_g_factor_map_says():
 )
 def test_bands_work_with_the_other_features(content):
     content = content | {"timing": {"tr_ms": 6000}}
-    assert_md_within_2_percent(seqsim.run(content, HEAD, snr=math.inf))
+    assert_md_within_2_percent(seqsim.run(lossy.design(content), HEAD, snr=math.inf))
 
 
 def test_the_raw_file_names_the_bands_and_gives_the_same_images(clean, tmp_path):

@@ -4,6 +4,7 @@ import math
 import pickle
 from contextlib import nullcontext
 
+import lossy
 import numpy as np
 import peer
 import pypulseq as pp
@@ -25,7 +26,7 @@ ONE_VOLUME = {"diffusion.directions": [DIRECTION], "diffusion.b0_volumes": 0, "t
 
 def one_volume(content, **parts):
     with pytest.warns(seqsim.SeqsimWarning, match="cannot give a tensor"):
-        return seqsim.design(content, overrides=ONE_VOLUME, **parts)
+        return lossy.design(content, overrides=ONE_VOLUME, **parts)
 
 
 def read(design, tmp_path):
@@ -182,7 +183,7 @@ def test_a_frame_turns_the_trajectory_and_moves_the_slice(kind, tmp_path):
 
 def test_opposite_directions_play_opposite_b_tensor_waveforms(tmp_path):
     content = protocol(diffusion={"opposite_pairs": True, "scheme": "6x"})
-    design = seqsim.design(content, encoding=SKEW)
+    design = lossy.design(content, encoding=SKEW)
     for volume in range(1, 13, 2):
         plus, minus = (design.waveforms(n) for n in (volume, volume + 1))
         middle = np.abs(plus.time_ms - design.te_ms / 8).argmin()
@@ -299,7 +300,7 @@ def test_a_faulty_part_is_refused_with_its_cause(make, message):
 def test_a_b_tensor_attenuates_as_its_closed_form():
     """Planar encoding measures the mean diffusivity across its normal."""
     content = protocol(diffusion={"b_s_mm2": 1500}, geometry={"slice_thickness_mm": 10})
-    design = seqsim.design(content, encoding=PLANAR)
+    design = lossy.design(content, encoding=PLANAR)
     signal = seqsim.recon(seqsim.simulate(design, phantom())).data[16, 16, 0]
     tensor, normals = matrix(OBLIQUE), design.directions[1:]
     across = (np.trace(tensor) - np.einsum("vi,ij,vj->v", normals, tensor, normals)) / 2
