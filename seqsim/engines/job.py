@@ -14,6 +14,7 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR
+from seqsim.engines.shot_clock import ShotClock, shot_clocks
 from seqsim.hardware.coils import CoilArray
 from seqsim.hardware.imperfections import Imperfections
 from seqsim.phantom.voxels import Voxels
@@ -46,6 +47,8 @@ class Job:
         (3, 3): its columns are the x, y and z of `timeline` and `voxels` on the scanner's axes. They differ
         from those only in the result of `upright`. The imperfections, the coils, the background gradient and
         the motion always go by the scanner's axes.
+    clocks
+        The result of `shot_clocks`, in the jobs of `by_flow` that flow.
     """
 
     timeline: Timeline
@@ -56,6 +59,7 @@ class Job:
     executor: Executor | None = None
     bounds: Floats | None = None
     axes: Floats = field(default_factory=lambda: np.eye(3))
+    clocks: dict[int, ShotClock] = field(default_factory=dict)
 
     @cached_property
     def coil_array(self) -> CoilArray:
@@ -71,6 +75,18 @@ class Job:
     def background(self) -> Floats:
         """(3,) the object's background gradient, Hz/m."""
         return np.asarray(GAMMA_BAR * np.array(self.voxels.conditions.background) @ self.axes)
+
+    def by_flow(self) -> list["Job"]:
+        """Split it into jobs whose voxels each move as one. Their signals add up to this job's."""
+        if not (self.voxels.conditions.flows or self.voxels.conditions.flow):
+            return [self]
+        parts = [part for part in self.voxels.by_flow() if part.pd.any()]
+        flows = [part.conditions.flow for part in parts]
+        clocks = shot_clocks(self.timeline, flows) if any(flows) else {}
+        return [
+            replace(self, voxels=part, bounds=self.coil_array.bounds, clocks=clocks if flow else {})
+            for part, flow in zip(parts, flows, strict=True)
+        ]
 
     def upright(self) -> "Job":
         """Return the same job along the axes of its voxels' grid."""

@@ -13,6 +13,7 @@ from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Unbounded, plaus
 from seqsim.core.tensors import to_matrix
 from seqsim.core.units import MM, MM2_S, MT_M
 from seqsim.formats.builtins import builtins, locate
+from seqsim.formats.flow_keys import FlowKeys
 from seqsim.formats.phantom_folder import is_fit_folder
 from seqsim.formats.phantom_maps import MapsTable, voxels_from_maps, with_maps_wrapped
 from seqsim.formats.tissue_keys import RANGES, Diffusivity, Extent, Length, in_si
@@ -30,7 +31,7 @@ _WHITE_MATTER = {"t1_ms": 830, "t2_ms": 80}
 """At 3 T, as in the built-in brain. A fit of tensors gives no relaxation times."""
 
 
-class RegionTable(KeyTable):
+class RegionTable(FlowKeys):
     """A [[region]] table: one shape, filled with one tissue."""
 
     shape: Annotated[Literal["box", "cylinder", "ellipsoid", "arc"], AnyCase]
@@ -113,6 +114,7 @@ class RegionTable(KeyTable):
             angles=(start, stop if stop > start else stop + 2 * np.pi),
             fraction=self.fraction,
             folds=(depth * MM, wavelength * MM),
+            flow=self.flow(np.array(self.center_mm) * MM),
         )
 
 
@@ -125,8 +127,8 @@ class BlobTable(KeyTable):
     b1: Annotated[Number, plausible(-1, 3, "")] = 0.0
 
 
-class MotionTable(KeyTable):
-    """The [motion] table: standard deviations of the rigid motion that each shot draws."""
+class MotionTable(FlowKeys):
+    """The [motion] table: the whole phantom's flow, and the size of a rigid motion that each shot draws."""
 
     speed_mm_s: Annotated[Number, plausible(0, 100, "mm/s")] = 0.0
     turn_deg_s: Annotated[Number, plausible(0, 100, "deg/s")] = 0.0
@@ -198,7 +200,11 @@ def load_phantom(source: PhantomSource) -> Phantom:
         size,
         tuple(Blob(np.array(b.center_mm) * MM, np.array(b.width_mm) * MM, b.b0_hz, b.b1) for b in file.blob),
         file.b0_hz,
-        Conditions((x, y, z), Motion(file.motion.speed_mm_s * MM, np.radians(file.motion.turn_deg_s))),
+        Conditions(
+            (x, y, z),
+            Motion(file.motion.speed_mm_s * MM, np.radians(file.motion.turn_deg_s)),
+            file.motion.flow(np.zeros(3)),
+        ),
     )
 
 

@@ -14,11 +14,12 @@ from pydantic import Field, WrapValidator, model_validator
 
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, warn
-from seqsim.core.keys import AnyCase, KeyFault, KeyTable, Number, plausible, repeated
+from seqsim.core.keys import AnyCase, KeyFault, Number, plausible, repeated
 from seqsim.core.limits import MAX_VOXELS, require_within
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MM, MM2_S
 from seqsim.formats import phantom_tensors
+from seqsim.formats.flow_keys import FlowKeys
 from seqsim.formats.nifti import read_image
 from seqsim.formats.phantom_folder import read_fit_folder, tissue_of
 from seqsim.formats.phantom_grid import LoadedMap, common_grid, in_one_order, upright_grid
@@ -47,11 +48,14 @@ class _InMemory:
 def with_maps_wrapped(value: Any, depth: int = 3) -> Any:
     """Copy a phantom's mapping, with its images and large arrays wrapped so that validation passes them on.
 
-    An array of up to six numbers is a vector or one tensor, and stays as it is. `depth` counts the levels
-    that are searched: the phantom, a list of tables, and a table.
+    An array of up to six numbers is a vector or one tensor, and stays as it is, as does a flow's gradient.
+    `depth` counts the levels that are searched: the phantom, a list of tables, and a table.
     """
     if isinstance(value, Mapping) and depth:
-        return {key: with_maps_wrapped(item, depth - 1) for key, item in value.items()}
+        return {
+            key: item if str(key).lower() in FlowKeys.model_fields else with_maps_wrapped(item, depth - 1)
+            for key, item in value.items()
+        }
     if isinstance(value, list | tuple) and depth:
         return [with_maps_wrapped(item, depth - 1) for item in value]
     shape = getattr(value, "shape", ()) if hasattr(value, "__array__") else ()
@@ -68,7 +72,7 @@ def _map_or_number(value: Any, check_number: Callable[[Any], Any]) -> Any:
 _OR_MAP = WrapValidator(_map_or_number)
 
 
-class MapsTable(KeyTable):
+class MapsTable(FlowKeys):
     """A [maps] table. Each property is a number, a NIfTI file, a NiBabel image or an array.
 
     `voxel_mm` is the size of the arrays' voxels, and `center_mm` moves the centre of the grid. The tensors
@@ -130,7 +134,7 @@ def voxels_from_maps(tables: Sequence[MapsTable], folder: Path, name: str, size:
     if centre := next((table.center_mm for table in tables if table.center_mm), None):
         affine[:, 3] = np.array(centre) * MM - affine[:, :3] @ (np.array(shape) - 1) / 2
     origin, size, index, source = upright_grid(shape, affine, size, name)
-    parts = []
+    parts, flows = [], [table.flow(affine @ np.r_[(np.array(shape) - 1) / 2, 1]) for table in tables]
     for table in tables:
         scalars = (key for key in RANGES if key != "tensor_mm2_s")
         values = {key: _values(table, key, maps, count, name)[source] for key in scalars}
@@ -144,7 +148,7 @@ def voxels_from_maps(tables: Sequence[MapsTable], folder: Path, name: str, size:
         parts.append(Voxels(origin, size, index[kept], tensor=tensor.astype(np.float32), **in_si(values)))
     if not sum(map(len, parts)):
         raise InputError(f"{name}: no voxel has a proton density and relaxation times above 0.")
-    return Voxels.joined(parts)
+    return Voxels.joined([part.flowing(flows, number) for number, part in enumerate(parts)])
 
 
 def _with_fit(table: MapsTable, folder: Path, name: str) -> MapsTable:

@@ -5,7 +5,7 @@ import numpy as np
 from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled
 from seqsim.core.tensors import MULTIPLICITY
 from seqsim.pathways.graph import PhaseGraph, SpinClasses
-from seqsim.pathways.steps import PHASE, TAU, K, Steps, b_gain
+from seqsim.pathways.steps import PHASE, TAU, Steps, b_gain
 from seqsim.pathways.transfer import REFOCUS, STAY, STORE_MIRRORED, TIP_MIRRORED, phase_factor, transfer
 
 _KINDS = TIP_MIRRORED + 1
@@ -92,7 +92,7 @@ def evaluate(
     step = graph.step_of(used)
     slot = np.arange(len(used)) - np.searchsorted(step, step)
     following = steps.evolution[np.minimum(step + 1, len(steps.pulse) - 1)]
-    b = b_gain(graph.coordinates[used, K], following, graph.transverse[used].astype(float)) * MULTIPLICITY
+    b = b_gain(graph.weighting_k(used), following, graph.transverse[used].astype(float)) * MULTIPLICITY
     times = following[:, TAU, None] * (graph.transverse[used, None] == [False, True])
     exposures, exposure = _distinct(np.hstack([times, b]).astype(np.float32))
     rates = -np.vstack([spins.r1, spins.r2, spins.tensor.T]).astype(np.float32)

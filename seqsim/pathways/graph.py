@@ -14,10 +14,10 @@ from seqsim.core.arrays import Bools, Complexes, Floats, Ints, compiled, inlined
 from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_GRAPH_NODES, MAX_STATES, require_memory
 from seqsim.pathways.probes import carry, merge, overlap, relax, size
-from seqsim.pathways.steps import PHASE, Steps
+from seqsim.pathways.steps import COLUMNS, PHASE, SHIFT, K, Steps
 from seqsim.pathways.transfer import STAY, STORE, STORE_MIRRORED, TIP, phase_factor
 
-_QUANTA = np.array([0.7e-6, *[7e-3] * 3, *[0.07] * 4])
+_QUANTA = np.array([0.7e-6, *[7e-3] * 3, *[0.07] * 4, *[7e-3] * 3, *[7e-4] * 3])
 """States merge if their coordinates round to the same multiples of these. Over 0.1 m or 500 Hz, one multiple
 is a phase of less than a thousandth of a cycle."""
 _COARSEST = 3e-3
@@ -55,7 +55,7 @@ class PhaseGraph(NamedTuple):
     first_node
         (steps + 2,): step n makes the nodes from `first_node[n + 1]` up to `first_node[n + 2]`.
     coordinates
-        (nodes, 8) τ, k and the concomitant moments: see `steps`.
+        (nodes, 8) τ, k and the concomitant moments, and six more under flow: see `steps`.
     transverse
         (nodes,) true for an F state and false for a Z state.
     strength
@@ -79,6 +79,11 @@ class PhaseGraph(NamedTuple):
     def made_by(self, step: int) -> slice:
         """Return the nodes that exist right after the pulse of `step`."""
         return slice(self.first_node[step + 1], self.first_node[step + 2])
+
+    def weighting_k(self, nodes: Ints) -> Floats:
+        """Return the k by which `nodes` lose signal to diffusion, (n, 3) in cycles/m."""
+        places = self.coordinates[nodes]
+        return places[:, K] - places[:, SHIFT] if places.shape[1] > PHASE else places[:, K]
 
     def step_of(self, nodes: Ints) -> Ints:
         """Return the step that made each of `nodes`, or −1 for node 0."""
@@ -106,7 +111,7 @@ def build_graph(steps: Steps, probes: SpinClasses, scale: float, tolerance: floa
         The graph, with the tolerance that was used.
     """
     # Allocate generously: pages that are never written cost nothing, and running out means starting again.
-    count = len(steps.pulse)
+    count, width = len(steps.pulse), PHASE + steps.evolution.shape[1] - COLUMNS
     capacity = min(128 * count + min(384 * count, 600_000) + 16_384, MAX_GRAPH_NODES)
     by_class = probes.rotations.transpose(0, 1, 3, 2).reshape(len(probes.rotations), 2, -1)
     rotations = np.array(by_class, np.complex64, order="C")
@@ -114,7 +119,7 @@ def build_graph(steps: Steps, probes: SpinClasses, scale: float, tolerance: floa
     while True:
         require_memory(capacity * _BYTES_PER_NODE, "The phase graph", "Use a shorter sequence.")
         first = np.r_[0, 1, np.zeros(count, np.int64)]
-        coordinates, transverse = np.empty((capacity, 8)), np.empty(capacity, bool)
+        coordinates, transverse = np.empty((capacity, width)), np.empty(capacity, bool)
         strength = np.empty(capacity, np.float32)
         coordinates[0], transverse[0], strength[0] = 0, False, 1
         edges, flow = np.empty((3 * capacity, 3), np.int32), np.empty(3 * capacity, np.float32)
@@ -139,7 +144,7 @@ def _fill_graph(
     steps: Steps, rotations: Complexes, rates: Floats, scale: float, graph: PhaseGraph
 ) -> tuple[int, int]:
     """Fill the arrays of `graph` until they are full. Return the number of steps done and of edges made."""
-    probes, first = rotations.shape[2], graph.first_node
+    probes, first, width = rotations.shape[2], graph.first_node, graph.coordinates.shape[1]
     amplitudes, reaches = np.full((2, 1, probes), 0.5, np.complex64), np.array([[[0, probes]]] * 2)
     step, links = 0, 0
     while step < len(steps.pulse):
@@ -150,8 +155,8 @@ def _fill_graph(
         kept = amplitudes[old], reaches[old]
         amplitudes, reaches = np.empty((2, room, probes), np.complex64), np.empty((2, room, 2), np.int64)
         amplitudes[old], reaches[old] = kept
-        keys, table = np.empty((room, 9), np.int64), np.empty(4 * room, np.int64)
-        scratch = keys, table, np.empty(probes, np.complex64), np.empty(8)
+        keys, table = np.empty((room, width + 1), np.int64), np.empty(4 * room, np.int64)
+        scratch = keys, table, np.empty(probes, np.complex64), np.empty(width)
         inputs: tuple[Any, ...] = (*steps, rotations, rates, scale, *graph, amplitudes, reaches, *scratch)
         step, links = _take_steps(step, links, *inputs)
     return step, links
@@ -184,14 +189,14 @@ def _child(kind: int, moved: Floats, place: Floats, key: Ints) -> int:
     """
     sign = (1, -1, 1, -1, 1, 1, -1)[kind]
     if kind == STORE:
-        for column in range(8):
+        for column in range(len(moved)):
             if np.rint(moved[column] / _QUANTA[column]) != 0:
                 sign = 1 if moved[column] > 0 else -1
                 break
-    for column in range(8):
+    for column in range(len(moved)):
         place[column] = sign * moved[column]
         key[column] = np.rint(place[column] / _QUANTA[column])
-    key[8] = kind < STORE or kind > STAY
+    key[len(moved)] = kind < STORE or kind > STAY
     return STORE_MIRRORED if kind == STORE and sign < 0 else kind
 
 
@@ -235,9 +240,9 @@ def _take_steps(
             slots[n] = -1
         for n in range(probes):
             children[0, n] = 0
-        for column in range(8):
+        for column in range(len(moved)):
             keys[0, column], coordinates[nodes, column] = 0, 0
-        keys[0, 8], reached[0, 0], reached[0, 1] = 0, 0, probes
+        keys[0, len(moved)], reached[0, 0], reached[0, 1] = 0, 0, probes
         _slot(slots, keys, 0)
         for state in range(alive):
             source, whole, reach = first[step] + state, amplitudes[step % 2, state], reaches[step % 2, state]
@@ -246,8 +251,9 @@ def _take_steps(
             values, carried = whole[low:high], scratch[low:high]
             if state and size(values, scale) < tolerance / 2:
                 continue
-            for column in range(8):
-                moved[column] = coordinates[source, column] + transverse[source] * row[column]
+            for column in range(len(moved)):
+                gained = row[column if column < PHASE else column - PHASE + COLUMNS]
+                moved[column] = coordinates[source, column] + transverse[source] * gained
             alpha, beta = rotations[pulse[step], 0][low:high], rotations[pulse[step], 1][low:high]
             touched = state == 0 or 2 * (scale or 1) * overlap(values, beta) > tolerance / 4
             for way in range(3 if touched else 1):
@@ -267,7 +273,7 @@ def _take_steps(
                     edges[links, 0], edges[links, 1], edges[links, 2] = source, child, kind
                     links += 1
         for child in range(count):
-            transverse[nodes + child] = keys[child, 8]
+            transverse[nodes + child] = keys[child, len(moved)]
         new = coordinates[nodes:], transverse[nodes:], strength[nodes:]
         first[step + 2] = nodes + _prune(children, reached, *new, slots[:count], pinned, scale, tolerance)
         links = _relink(edges, flow, old_links, links, slots, nodes)
@@ -300,7 +306,7 @@ def _prune(
             renumbered[child], strength[born] = born, max(strong, tolerance)
             if born < child:
                 transverse[born], reaches[born, 0], reaches[born, 1] = transverse[child], low, high
-                for column in range(8):
+                for column in range(coordinates.shape[1]):
                     coordinates[born, column] = coordinates[child, column]
                 for n in range(len(values)):
                     into[n] = values[n]

@@ -17,6 +17,10 @@ PHASE, FIRST, SECOND, COLUMNS = 8, slice(9, 12), slice(12, 18), 18
 """The further columns of an *evolution*, a row that describes an interval without RF. Its first eight are
 what a transverse state's coordinates gain. Then come the phase from a uniform field (cycles), ∫ q dt, and the
 six elements of ∫ q qᵀ dt, where q = ∫ G dt from the interval's start."""
+SHIFT, SPREAD = slice(-6, -3), slice(-3, None)
+"""In tissue that flows, states and evolutions end in six more columns. The first three are the part of k that
+the flow made, which gives no diffusion weighting. The others are M₁ times the spread of velocities, cycles.
+"""
 
 
 class Steps(NamedTuple):
@@ -126,7 +130,7 @@ def steps_through(
         One step for each kept pulse. The first starts from equilibrium, so its evolution is zero.
     """
     kept = np.asarray(kept, dtype=np.int64)
-    rows = np.zeros((len(kept), COLUMNS))
+    rows = np.zeros((len(kept), evolutions.shape[1]))
     _join(evolutions, span_ids, kept, rows)
     return Steps(rows, pulse_ids[kept].astype(np.int64), phasors[kept])
 
@@ -144,5 +148,5 @@ def _join(evolutions: Floats, span_ids: Ints, kept: Ints, rows: Floats) -> None:
                 total[12 + element] += qi * qj * row[TAU] + qi * row[9 + j] + qj * row[9 + i]
             for axis in range(3):
                 total[9 + axis] += total[1 + axis] * row[TAU]
-            for column in range(COLUMNS):
+            for column in range(len(row)):
                 total[column] += row[column]

@@ -3,7 +3,7 @@
 import itertools
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -141,7 +141,8 @@ class Phantom:
             height = blob.height(voxels.centres)
             b0 += blob.b0 * height
             b1 += blob.b1 * height
-        return replace(voxels, b0=b0, b1=b1.clip(0), conditions=self.conditions)
+        conditions = replace(self.conditions, flows=voxels.conditions.flows)
+        return replace(voxels, b0=b0, b1=b1.clip(0), conditions=conditions)
 
     def _compartments(self, b: float) -> list[list[Compartment]]:
         try:
@@ -229,16 +230,16 @@ def _paint(
         finer = (points[unclear, None] + _SUBDIVISION * grid.size @ grid.axes.T).reshape(-1, 3)
         parts = _shares(regions, finer, box / 3)[0]
         shares[:, unclear] = parts.reshape(len(regions), len(unclear), -1).mean(axis=2)
-    rows = []
-    for region, members, share in zip(regions, compartments, shares, strict=True):
+    rows, flows = [], [region.flow for region in regions]
+    for number, (region, members, share) in enumerate(zip(regions, compartments, shares, strict=True)):
         mine = np.flatnonzero(share * (region.tissue.pd > 0) > _LEAST_SHARE)
-        values = {
+        values: dict[str, Any] = {
             name: np.full(len(mine), value, np.float32) for name, value in asdict(region.tissue).items()
         }
         pd = (values["pd"] * share[mine]).astype(np.float32)
         for member, tensor in zip(members, region.tensors(points[mine], members), strict=True):
             values |= {"pd": pd * member.share, "tensor": tensor.astype(np.float32)}
-            rows.append(Voxels(index=index[mine], conditions=Conditions(), **grid._asdict(), **values))
+            rows.append(Voxels(index=index[mine], **grid._asdict(), **values).flowing(flows, number))
     return rows
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.tensors import outer, to_matrix
 from seqsim.phantom.distribution import Compartment, Distribution
+from seqsim.phantom.flow import Flow
 
 _FOLD_DIRECTIONS = np.array(
     [[1, 0.3, 0.2], [-0.4, 1, 0.3], [0.6, 0.7, -0.5], [0.2, -0.3, 1], [0.8, -0.7, 0.4]]
@@ -75,6 +76,8 @@ class Region:
         The share of the volume that it takes. What lies below it keeps the rest.
     folds
         The depth and the wavelength of the folds in an ellipsoid's surface, m.
+    flow
+        How its tissue moves.
     """
 
     shape: Literal["box", "cylinder", "ellipsoid", "arc"]
@@ -91,6 +94,7 @@ class Region:
     angles: tuple[float, float] = (0.0, 2 * np.pi)
     fraction: float = 1.0
     folds: tuple[float, float] = (0.0, 1.0)
+    flow: Flow = field(default_factory=Flow)
 
     @property
     def bounds(self) -> Floats:

@@ -1,6 +1,6 @@
 """A phantom as the engines see it: uniform box-shaped voxels on a grid, and what acts on all of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from seqsim.core.arrays import Array, Floats, Ints
 from seqsim.core.tensors import to_matrix, to_six
 from seqsim.core.units import ticks
+from seqsim.phantom.flow import Flow
 from seqsim.timeline import Timeline
 
 _LONGEST_SHOT = ticks(0.25)
@@ -85,11 +86,17 @@ class Conditions:
     background
         A gradient that is always on, as from a poor shim: x, y and z in T/m.
     motion
-        Its bulk motion.
+        Its random bulk motion.
+    flow
+        The motion that it repeats in every shot.
+    flows
+        Those of single tissues, which add to `flow`. `Voxels.flow_index` tells which is whose.
     """
 
     background: tuple[float, float, float] = (0.0, 0.0, 0.0)
     motion: Motion = Motion()
+    flow: Flow = field(default_factory=Flow)
+    flows: tuple[Flow, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +130,8 @@ class Voxels:
     axes
         (3, 3): its columns are the directions of the grid. Tensors, `centres` and `bounds` are along x, y and
         z whatever they are.
+    flow_index
+        (n,) each row's place in `conditions.flows`. None if there are no such flows.
     """
 
     origin: Floats
@@ -138,6 +147,7 @@ class Voxels:
     tensor: Floats
     conditions: Conditions = field(default_factory=Conditions)
     axes: Floats = field(default_factory=lambda: np.eye(3))
+    flow_index: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.pd)
@@ -166,7 +176,28 @@ class Voxels:
 
     def take(self, rows: Array) -> Self:
         """Return the rows that an array of indices or a mask selects, on the same grid."""
-        return replace(self, **{name: getattr(self, name)[rows] for name in ("index", *PROPERTIES)})
+        return replace(self, **{name: getattr(self, name)[rows] for name in self._columns})
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return "index", *PROPERTIES, *["flow_index"] * (self.flow_index is not None)
+
+    def flowing(self, flows: Sequence[Flow], number: int) -> Self:
+        """Return the same voxels with one of `flows`, ready to be `joined` to those with the others."""
+        if not any(flows):
+            return self
+        index = np.full(len(self), flows.index(flows[number]), np.int16)
+        return replace(self, conditions=replace(self.conditions, flows=tuple(flows)), flow_index=index)
+
+    def by_flow(self) -> Iterator[Self]:
+        """Yield the parts that each move as one, with all their flow in `conditions.flow`."""
+        if self.flow_index is None:
+            yield self
+            return
+        for number in np.unique(self.flow_index).tolist():
+            flow = self.conditions.flow + self.conditions.flows[number]
+            part = self.take(self.flow_index == number)
+            yield replace(part, conditions=replace(self.conditions, flow=flow, flows=()), flow_index=None)
 
     def split(self, parts: Ints) -> Self:
         """Return the same object on a finer grid, with each voxel cut into `parts` (3,) along x, y and z."""
@@ -183,8 +214,7 @@ class Voxels:
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """Concatenate the rows of several parts that share a grid."""
-        names = "index", *PROPERTIES
         rows: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0]._columns
         }
         return replace(parts[0], **rows)

@@ -53,11 +53,12 @@ def simulate_analytic(job: Job, signal: Signal, views: list[View] | None = None)
     views
         The result of `find_views` for this sequence on the axes of the voxels' grid, if it is known.
     """
-    planner = _UnitPlanner(job := job.upright())
-    batches = planner.batches(find_views(job.timeline) if views is None else views)
-    units = (unit for view, parts in batches for unit in planner.units(view, parts))
-    timeline = job.timeline
-    total = sum(len(parts) for _, parts in batches)
+    timeline = (job := job.upright()).timeline
+    views = find_views(timeline) if views is None else views
+    planners = [_UnitPlanner(part) for part in job.by_flow()]
+    batches = [(planner, *batch) for planner in planners for batch in planner.batches(views)]
+    units = (unit for planner, view, parts in batches for unit in planner.units(view, parts))
+    total = sum(len(parts) for *_, parts in batches)
     coarsest = 0.0
     for spans, signals, tolerance in map_units(run_unit, units, total, "Simulating", job.executor):
         coarsest = max(coarsest, tolerance)

@@ -11,11 +11,15 @@ import numpy as np
 from seqsim.core.arrays import Floats, Ints, compiled
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.job import Job
-from seqsim.pathways.steps import evolution
+from seqsim.engines.shot_clock import ShotClock
+from seqsim.pathways.steps import FIRST, SECOND, evolution
+from seqsim.phantom.flow import Flow
 from seqsim.timeline import Span, Waveform
 
 _RAMP_PIECES = np.arange(1, 6) / 6
 """Shares of a ramp at which it is sampled for the concomitant field, which is quadratic in the gradient."""
+_FLOW_POINTS = 9
+"""Times in a span at which flow is sampled, besides the corners."""
 _DECAY_POINTS = -4 * np.log(1 - np.arange(1, 120) / 120)
 """Time constants after a corner at which an eddy current is sampled."""
 
@@ -31,15 +35,26 @@ class PlayedSpan(NamedTuple):
         The real gradients, Hz/m.
     fields
         The four concomitant terms in Hz/m² and a uniform field in Hz. None under ideal conditions.
+    flow
+        The rates of the columns SHIFT and SPREAD. The first three are part of `gradients`. None without flow.
+    echo
+        Under flow, the time of its echo, s.
     """
 
     span: Span
     gradients: Waveform
     fields: Waveform | None
+    flow: Waveform | None = None
+    echo: float = 0.0
 
     def evolution(self, times: Floats) -> Floats:
         """Return the free evolution from the span's start to `times` (n,) in s, as (n, COLUMNS)."""
-        return evolution(times, self.gradients, self.fields)
+        rows = evolution(times, self.gradients, self.fields)
+        if self.flow is None:
+            return rows
+        still = evolution(times, Waveform(self.flow.times, self.gradients.values - self.flow.values[:, :3]))
+        rows[:, FIRST], rows[:, SECOND] = still[:, FIRST], still[:, SECOND]
+        return np.hstack([rows, self.flow.areas(times)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +90,11 @@ def play(job: Job) -> Playback:
     items: list[PlayedSpan] = []
     ids = []
     for number, span_id in enumerate(span_ids.tolist()):
-        key = span_id, number if conditions.motion else 0, (eddy.round(-1) + 0.0).tobytes()
+        clock = job.clocks.get(number)
+        key = span_id, clock, number if conditions.motion else 0, (eddy.round(-1) + 0.0).tobytes()
         if key not in known:
             elapsed = (timeline.span_edges[number] - shot_starts[number]) * TICK
-            played, after = _play_span(job, spans[span_id], eddy, motion[number], elapsed)
+            played, after = _play_span(job, spans[span_id], eddy, motion[number], elapsed, clock)
             known[key] = len(items), after
             items.append(played)
         index, eddy = known[key]
@@ -90,17 +106,17 @@ def play(job: Job) -> Playback:
 
 
 def _play_span(
-    job: Job, span: Span, eddy: Floats, motion: Floats, elapsed: float
+    job: Job, span: Span, eddy: Floats, motion: Floats, elapsed: float, clock: ShotClock | None
 ) -> tuple[PlayedSpan, Floats]:
     """Play one span. Also return the state of the eddy currents at its end, which `eddy` is at its start.
 
     That state is ∫ G′(s) exp(−(t − s) / time constant) ds in Hz/m. `motion` is v (m/s) and ω (rad/s), and
-    `elapsed` is the time in s from the shot's start to the span's.
+    `elapsed` is the time in s from the shot's start to the span's. Without a `clock` nothing flows.
     """
     imperfections, conditions = job.imperfections, job.voxels.conditions
     if imperfections == type(imperfections)() and conditions == type(conditions)():
         return PlayedSpan(span, span.gradients, None), eddy
-    times = _sampling(job, span)
+    times = _sampling(job, span, clock)
     nominal = span.gradients.at(times) @ job.axes.T  # on the scanner's axes, as is all that follows
     field = np.zeros((len(times), 4))
     for axis, (gain, delay) in enumerate(zip(imperfections.gain, imperfections.delay, strict=True)):
@@ -117,8 +133,32 @@ def _play_span(
     squares = np.stack([gx**2 + gy**2, gz**2, gx * gz, gy * gz], axis=1) / (
         2 * GAMMA_BAR * job.timeline.field_strength
     )
-    fields = _same_area(times, np.hstack([squares, uniform]))
-    return PlayedSpan(span, _same_area(times, gradient @ job.axes), fields), after
+    flow = None
+    if conditions.flow:
+        felt, spread = _flow_fields(conditions.flow, gradient, times, clock)
+        gradient, uniform = gradient + felt[:, :3], uniform + felt[:, 3:]
+        flow = _same_area(times, np.hstack([felt[:, :3] @ job.axes, spread]))
+    gradients, fields = (
+        _same_area(times, gradient @ job.axes),
+        _same_area(times, np.hstack([squares, uniform])),
+    )
+    return PlayedSpan(span, gradients, fields, flow, clock.echo if clock else 0.0), after
+
+
+def _flow_fields(
+    flow: Flow, gradient: Floats, times: Floats, clock: ShotClock | None
+) -> tuple[Floats, Floats]:
+    """Compute G · displacement under `gradient` (n, 3) in Hz/m, at `times` (n,) in s from the span's start.
+
+    Return it for the flow as a gradient and a uniform field, (n, 4), and for one standard deviation of the
+    spread of velocities along each axis, (n, 3) in Hz.
+    """
+    if clock is None:
+        return np.zeros((len(times), 4)), np.zeros((len(times), 3))
+    since_home = np.minimum(times, clock.stop)[:, None] - clock.home
+    halfway = clock.home + since_home / 2 - clock.excitation
+    felt = gradient @ np.array(flow.velocity) + halfway * (gradient @ np.array(flow.acceleration))
+    return since_home * felt, since_home * flow.spread * gradient
 
 
 def _same_area(times: Floats, values: Floats) -> Waveform:
@@ -145,11 +185,13 @@ def concomitant_shapes(points: Floats) -> Floats:
     return np.stack([z * z, (x * x + y * y) / 4, -x * z, -y * z], axis=1)
 
 
-def _sampling(job: Job, span: Span) -> Floats:
+def _sampling(job: Job, span: Span, clock: ShotClock | None) -> Floats:
     """Choose times, in s, between which every field is nearly straight, and add their midpoints."""
     imperfections, corners = job.imperfections, np.unique(span.gradients.times)
     gaps = np.diff(corners)[:, None]
     times = [np.array([0, span.duration * TICK]), *(corners + delay for delay in {0.0, *imperfections.delay})]
+    if clock:
+        times.append(np.linspace(0, min(clock.stop, span.duration * TICK), _FLOW_POINTS))
     if imperfections.concomitant:
         times.append((corners[:-1, None] + gaps * _RAMP_PIECES).ravel())
     for constant in {current.time_constant for current in imperfections.eddy_currents}:

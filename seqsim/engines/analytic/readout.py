@@ -13,7 +13,7 @@ from seqsim.core.arrays import Bools, Floats, Ints
 from seqsim.core.units import TICK
 from seqsim.engines.analytic.played import Playback, PlayedSpan
 from seqsim.engines.passband import Passband, Passbands
-from seqsim.pathways.steps import CONCOMITANT, TAU, K, evolution
+from seqsim.pathways.steps import CONCOMITANT, SPREAD, TAU, K, evolution
 from seqsim.timeline import Waveform
 
 STILL = 1e-2
@@ -138,7 +138,7 @@ class SpanReadout(NamedTuple):
     Attributes
     ----------
     lead
-        (COLUMNS,) the free evolution from the pulse to the first sample.
+        (COLUMNS,) the free evolution from the pulse to the first sample. SPREAD runs to the echo.
     train
         What follows. Spans in which it is equal share one object.
     band
@@ -178,7 +178,10 @@ class SpanReadouts:
             gradients, fields = waveforms
             assert gradients
             self._trains[key] = ADCTrain(played.span.sample_times - ends[0], gradients, fields), span
-        return played.evolution(np.array(ends[:1]))[0], *self._trains[key]
+        lead = played.evolution(np.array(ends[:1]))[0]
+        if played.flow is not None:
+            lead[SPREAD] = played.evolution(np.clip([played.echo], *ends))[0, SPREAD]
+        return lead, *self._trains[key]
 
 
 def _between(waveform: Waveform, start: float, stop: float) -> Waveform:

@@ -19,6 +19,7 @@ from seqsim.engines.analytic.basis import (
     times_needed,
 )
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
+from seqsim.engines.analytic.concomitant import ConcomitantSlopes, Tilt
 from seqsim.engines.analytic.filtering import VoxelFilter
 from seqsim.engines.analytic.low_rank import factorised
 from seqsim.engines.analytic.played import concomitant_shapes
@@ -55,6 +56,8 @@ class Emission(NamedTuple):
         (shots, classes) then, as shares of M₀, averaged across the voxel on the axes where k stands still.
     samples
         For x, y and z, the index of the profile's point, or −1 if that axis is already averaged.
+    tilt
+        Which part of the state this is, where the concomitant field dephases the voxels unequally.
     importance
         (shots,) its signal over that of the shot's strongest state.
     """
@@ -62,6 +65,7 @@ class Emission(NamedTuple):
     coordinates: Floats
     amplitudes: Complexes
     samples: tuple[int, ...]
+    tilt: Tilt
     importance: Floats
 
 
@@ -131,7 +135,7 @@ class Receiver:
         self._protons = (voxels.box_mm3 * voxels.pd).astype(np.float32)
         self._single = Rates(*(values.astype(np.float32) for values in self._rates))
         self._fastest, self._has_t2_prime = np.abs(self._tensors).max(axis=0), voxels.r2_prime.any()
-        self._longest = longest
+        self._longest, self.slopes = longest, ConcomitantSlopes(self._centres, voxels, axes)
         self._times_needed = lru_cache(16)(lambda duration: times_needed(self._rates, duration))
         self._groups = lru_cache(16)(self._filter.groups)
         self._tables = lru_cache(4)(self._make_table)
@@ -152,24 +156,6 @@ class Receiver:
         fastest = np.abs(rates.offset).max() + rates.r2_prime.max()
         shapes = concomitant_shapes(far[None] @ np.abs(self._axes.T))[0]
         return np.asarray(2 * np.pi * np.r_[fastest, far, np.abs(shapes)])
-
-    def concomitant_k(self, moments: Floats) -> Floats:
-        """Return the slope of the concomitant phase at the centroid, which dephases a voxel as k does.
-
-        Parameters
-        ----------
-        moments
-            (..., 4) concomitant moments, cycles/m².
-
-        Returns
-        -------
-        Floats
-            (..., 3) in cycles/m.
-        """
-        if not moments.any():
-            return np.zeros((*moments.shape[:-1], 3))
-        ahead, behind = (self._shapes(self._centroid + sign * np.eye(3)) for sign in (1, -1))
-        return np.asarray(moments @ (ahead - behind).T / 2)
 
     def lead_factors(self, k: Floats, leads: Floats) -> Floats | Complexes:
         """Compute what decay, diffusion and a uniform field do to states from the pulse to the first sample.
@@ -225,7 +211,7 @@ class Receiver:
         tolerance = TOLERANCE * max(_WEAK / emission.importance.max(), 1)
         basis = segment.times, factors.echo, factors.concomitant_rate
         transform = self._transforms(segment.trajectory, *basis)
-        weights = self._weights(factors.delay, factors.echo, factors.at_first)
+        weights = self._weights(factors.delay, factors.echo, factors.at_first, emission.tilt)
         sums = np.zeros((len(patterns), self._coils.shape[1], len(segment.rows)), np.complex64)
         for samples, row in self._groups(segment.band, len(segment.rows)):
             passed = weights if row is None else weights * self._filter.shares(row)
@@ -252,7 +238,7 @@ class Receiver:
             duration,
             round(min(max(-at_first[TAU], 0), duration), 9) if self._has_t2_prime else 0.0,
             (round(at_first[TAU], 9), *at_first[1:].round(4).tolist()),
-            tuple((at_first[K] + self.concomitant_k(at_first[CONCOMITANT])).round(2).tolist()),
+            tuple((at_first[K] + self.slopes.mean(at_first[CONCOMITANT])).round(2).tolist()),
             tuple(segment.concomitant_rate.round(1)),
             self._drift(segment),
         )
@@ -294,10 +280,6 @@ class Receiver:
         return concomitant_shapes(points @ self._axes.T)
 
     @cached_property
-    def _centroid(self) -> Floats:
-        return np.asarray(np.average(self._centres, axis=0, weights=self._voxels.pd + 1e-30))
-
-    @cached_property
     def _mean_shapes(self) -> Floats:
         return np.asarray(np.average(self._shapes(self._centres), axis=0, weights=self._voxels.pd + 1e-30))
 
@@ -313,7 +295,9 @@ class Receiver:
     def _make_transform(self, trajectory: Alike, *basis: Any) -> Transform:
         return Transform(self._grid, trajectory.values, self._bases(*basis))
 
-    def _make_weights(self, delay: float, echo: float, coordinates: tuple[float, ...]) -> Complexes:
+    def _make_weights(
+        self, delay: float, echo: float, coordinates: tuple[float, ...], tilt: Tilt
+    ) -> Complexes:
         """Compute each voxel's factor at the first sample, (voxels,) in mm³.
 
         It holds proton density, phase, T2 decay since the span's first sample, and the T2′ decay that
@@ -327,7 +311,7 @@ class Receiver:
         if state[CONCOMITANT].any():
             cycles += self._shapes(self._centres) @ state[CONCOMITANT]
         decay = self._single.r2 * float(delay) + self._single.r2_prime * float(abs(state[TAU] + echo))
-        return phasors(cycles, np.exp(-decay) * self._protons)
+        return phasors(cycles, np.exp(-decay) * self._protons * self.slopes.weights(tilt))
 
     def _make_box(self, trajectory: Alike, k: tuple[float, ...], samples: tuple[int, ...]) -> Complexes:
         """Compute the intravoxel dephasing at each sample, on the axes along which the trajectory moves."""

@@ -12,13 +12,14 @@ import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.engines.analytic.classes import VoxelClasses, box_weights
+from seqsim.engines.analytic.concomitant import Tilt
 from seqsim.engines.analytic.readout import ReadoutSegment, SpanReadout
 from seqsim.engines.analytic.receiver import Emission, Receiver
 from seqsim.hardware.coils import CoilArray
 from seqsim.pathways.amplitudes import evaluate, important_edges
 from seqsim.pathways.graph import PhaseGraph, build_graph
 from seqsim.pathways.rotation import PulseResponse
-from seqsim.pathways.steps import CONCOMITANT, PHASE, TAU, K, Steps
+from seqsim.pathways.steps import COLUMNS, CONCOMITANT, PHASE, SPREAD, TAU, K, Steps
 from seqsim.phantom.voxels import Voxels
 
 TOLERANCE = 1e-4
@@ -181,10 +182,10 @@ def _emissions(
 ) -> Iterator[tuple[Ints, Emission]]:
     """Evaluate the visible states in every class. Yield (its readouts, Emission) for each strong one."""
     classes, leads = receiver.classes, leads[seen.readouts]
-    coordinates = graph.coordinates[seen.nodes] + leads[:, :PHASE]
+    coordinates = graph.coordinates[seen.nodes, :PHASE] + leads[:, :PHASE]
     read = [segments[n] for n in seen.readouts]
     edges = important_edges(graph, seen.nodes, seen.share, graph.tolerance / 2)
-    owners, samples, weights = _rows(coordinates, read, classes, receiver)
+    owners, samples, tilts, weights = _rows(coordinates, read, classes, receiver)
     nodes = seen.nodes[owners]
     amplitudes = _evaluated(graph, steps, classes, edges, nodes, weights)
     # The amplitudes already hold the dephasing across a voxel wherever k is still.
@@ -192,16 +193,19 @@ def _emissions(
     faded = np.where([segment.moving for segment in read], faded, 1).prod(axis=1)
     weight = classes.pd / classes.pd.sum()
     kept = np.abs(amplitudes) @ weight * faded[owners] > graph.tolerance / 4
-    amplitudes *= receiver.lead_factors(graph.coordinates[nodes, K], leads[owners])
+    amplitudes *= receiver.lead_factors(graph.weighting_k(nodes), leads[owners])
+    if leads.shape[1] > COLUMNS:
+        spread = graph.coordinates[nodes, SPREAD] + leads[owners, SPREAD]
+        amplitudes *= np.exp(-2 * np.pi**2 * (spread**2).sum(axis=1, keepdims=True))
     sizes = np.abs(amplitudes) @ weight * faded[owners]
     rows = _VisibleStates(seen.readouts[owners], nodes, faded[owners])
     importance = sizes / np.maximum(rows.strongest(sizes, len(segments))[rows.readouts], 1e-30)
     strong = np.flatnonzero(kept & (importance > _RELATIVE / 5))
-    kinds = [(read[owners[row]], samples[row]) for row in strong.tolist()]
+    kinds = [(read[owners[row]], samples[row], tilts[row][1:]) for row in strong.tolist()]
     for batch in _batches(kinds, coordinates[owners[strong]] * receiver.phase_reach):
         same = strong[batch]
         state, sample = coordinates[owners[same[0]]], samples[same[0]]
-        yield rows.readouts[same], Emission(state, amplitudes[same], sample, importance[same])
+        yield rows.readouts[same], Emission(state, amplitudes[same], sample, tilts[same[0]], importance[same])
 
 
 def _evaluated(
@@ -262,28 +266,27 @@ def _envelope(k: Floats, ends: Floats, classes: VoxelClasses) -> Floats:
 
 def _rows(
     coordinates: Floats, segments: list[ReadoutSegment], classes: VoxelClasses, receiver: Receiver
-) -> tuple[Ints, list[tuple[int, ...]], Complexes]:
+) -> tuple[Ints, list[tuple[int, ...]], list[Tilt], Complexes]:
     """Plan the sums over a voxel's points: one row for each state, or more where k moves on a selective axis.
 
-    Return each row's state, its `Emission.samples`, and the weights (rows, points).
+    A state has further rows if the concomitant field dephases its voxels unequally. Return each row's state,
+    its `Emission.samples` and `Emission.tilt`, and the weights (rows, points).
     """
-    firsts = np.array([segment.rows[len(segment.rows) // 2] for segment in segments])
-    k = (
-        coordinates[:, K]
-        + firsts[:, K]
-        + receiver.concomitant_k(coordinates[:, CONCOMITANT] + firsts[:, CONCOMITANT])
-    )
-    counts = classes.nodes.tolist()
-    averaged = [box_weights(k[:, axis], classes.voxels.size[axis], counts[axis]) for axis in range(3)]
-    owners, samples = [], []
+    middles = coordinates + np.array([segment.rows[len(segment.rows) // 2, :PHASE] for segment in segments])
+    counts, moments = classes.nodes.tolist(), middles[:, CONCOMITANT]
+    rows = []
     for state, segment in enumerate(segments):
-        for sample in itertools.product(
-            *(range(n) if moves else [-1] for n, moves in zip(counts, segment.moving, strict=True))
-        ):
-            owners.append(state)
-            samples.append(sample)
+        points = (range(n) if moves else [-1] for n, moves in zip(counts, segment.moving, strict=True))
+        parts = receiver.slopes.parts(moments[state], bool(segment.moving[2]))
+        rows += [(state, sample, *part) for sample in itertools.product(*points) for part in parts]
+    states, samples, tilts, further = zip(*rows, strict=True)
+    owners = np.array(states)
+    k = (middles[:, K] + receiver.slopes.mean(moments))[owners]
+    k[:, 2] += further
     x, y, z = (
-        np.where(chosen[:, None] < 0, averaged[axis][owners], np.eye(counts[axis])[chosen])
-        for axis, chosen in enumerate(np.array(samples).T)
+        np.where(
+            chosen[:, None] < 0, box_weights(k[:, axis], size, counts[axis]), np.eye(counts[axis])[chosen]
+        )
+        for axis, (chosen, size) in enumerate(zip(np.array(samples).T, classes.voxels.size, strict=True))
     )
-    return np.array(owners), samples, np.einsum("ni,nj,nk->nijk", x, y, z).reshape(len(owners), -1)
+    return owners, list(samples), list(tilts), np.einsum("ni,nj,nk->nijk", x, y, z).reshape(len(owners), -1)

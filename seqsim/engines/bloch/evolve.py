@@ -5,6 +5,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.engines.bloch import kernels
 from seqsim.engines.bloch.field import UNIFORM, phases
+from seqsim.engines.bloch.flow import FlowPhase
 from seqsim.engines.bloch.plan import FreePrecession
 from seqsim.engines.bloch.pulses import Nutation
 from seqsim.engines.bloch.spins import Isochromats, IsochromatState
@@ -19,6 +20,12 @@ def places(spins: Isochromats, state: IsochromatState) -> Floats:
     place = spins.home.copy()
     place[:3] += state.walked
     return place
+
+
+def flow_cycles(spins: Isochromats, state: IsochromatState, flow: FlowPhase) -> Floats:
+    """Return the phase that flow gives each isochromat beyond that of the channels, (n,) in cycles."""
+    own = 0.0 if spins.velocity is None else flow.moment @ spins.velocity
+    return np.asarray(own - flow.shift @ state.walked)
 
 
 def precess_and_diffuse(
@@ -44,6 +51,8 @@ def precess_and_diffuse(
     cycles = phases(precession.channels, places(spins, state))
     cycles += precession.channels[UNIFORM]
     cycles += precession.lever.astype(np.float32) @ step
+    if precession.flow is not None:
+        cycles += flow_cycles(spins, state, precession.flow)
     decay = precession.decay.astype(np.float32)
     _precess(state.m, cycles, decay @ spins.losses, decay[0] * spins.r1)
     walked += step

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from scipy.interpolate import PPoly
 
-from seqsim.core.arrays import Floats, compiled
+from seqsim.core.arrays import Floats, Ints, compiled
 from seqsim.core.tensors import outer
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.engines.job import Job
@@ -95,16 +95,28 @@ class Field:
         second
             (n, 6) ∫ q qᵀ dt.
         """
+        q, rows, _, half, inner = self._trajectory(start, times)
+        sums = _running(half, np.concatenate([inner, outer(inner)], axis=2))[rows]
+        return q[rows], sums[:, :3], sums[:, 3:]
+
+    def moments(self, start: float, times: Floats, origin: float) -> tuple[Floats, Floats]:
+        """Return ∫ q dt and ∫ q (t − `origin`) dt, each (n, 3), with the other arguments of `history`."""
+        _, rows, nodes, half, inner = self._trajectory(start, times)
+        return _running(half, inner)[rows], _running(half, inner * (nodes - origin)[..., None])[rows]
+
+    def _trajectory(self, start: float, times: Floats) -> tuple[Floats, Ints, Floats, Floats, Floats]:
+        """Cut the interval at the corners and at `times`.
+
+        Return q at the cuts, the place of `times` among them, and for each piece its Gauss points, its half
+        length, and q at those points.
+        """
         first, last = np.searchsorted(self._corners, (start, times.max()))
         grid = np.unique(np.concatenate([[start], self._corners[first:last], times]))
         half = np.diff(grid)[:, None] / 2
         nodes = grid[:-1, None] + half * (1 + _NODES)
         q = self.channels(np.concatenate([grid, nodes.ravel()]))[:, :3]
         q = q - q[0]
-        inner, rows = q[len(grid) :].reshape(-1, 3, 3), np.searchsorted(grid, times)
-        pieces = half * (_WEIGHTS @ np.concatenate([inner, outer(inner)], axis=2))
-        sums = np.cumsum(np.vstack([np.zeros(9), pieces]), axis=0)[rows]
-        return q[rows], sums[:, :3], sums[:, 3:]
+        return q, np.searchsorted(grid, times), nodes, half, q[len(grid) :].reshape(-1, 3, 3)
 
     def _lag(self, n: int, times: Floats) -> Floats:
         """Low-pass filter the gradient that drives eddy current n.
@@ -123,6 +135,11 @@ class Field:
         first = before._lag(n, corners[:1] + before.seconds(self.start))[0] if before else 0.0
         gained = _filtered(np.zeros(1), level, slope, lengths, eddy.time_constant)
         return _recur(first, np.exp(-lengths / eddy.time_constant), gained)
+
+
+def _running(half: Floats, values: Floats) -> Floats:
+    """Integrate `values` (pieces, 3, columns) at the Gauss points up to each cut: (pieces + 1, columns)."""
+    return np.cumsum(np.vstack([np.zeros(values.shape[2]), half * (_WEIGHTS @ values)]), axis=0)
 
 
 def _file_gradients(job: Job, start: int, stop: int) -> PPoly:

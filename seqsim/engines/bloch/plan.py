@@ -9,10 +9,12 @@ from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.core.tensors import MULTIPLICITY, outer
 from seqsim.core.units import TICK
 from seqsim.engines.bloch.field import UNIFORM, Field
+from seqsim.engines.bloch.flow import FlowPhase, add_flow
 from seqsim.engines.bloch.lines import LineSet, line_sets
 from seqsim.engines.bloch.pulses import Extremes, Nutation, off_resonance, plan_pulse, spectrum
 from seqsim.engines.job import Job
 from seqsim.engines.passband import Passbands
+from seqsim.engines.shot_clock import ShotClock
 from seqsim.timeline import Timeline
 
 _CHUNK_SPANS = 128
@@ -42,6 +44,8 @@ class FreePrecession(NamedTuple):
     pause
         Whether it ends one of the longest spans with samples, which few pathways cross. Isochromats that have
         strayed are then put back.
+    flow
+        What flow adds for each isochromat, if it acts.
     """
 
     channels: Floats
@@ -49,6 +53,7 @@ class FreePrecession(NamedTuple):
     stride: float
     lever: Floats
     pause: bool
+    flow: FlowPhase | None = None
 
 
 class ReadoutPlan(NamedTuple):
@@ -62,11 +67,14 @@ class ReadoutPlan(NamedTuple):
         (samples,) the phase factor of the ADC and of the uniform field.
     faint
         Isochromats with less transverse magnetisation than this share of M₀ are thinned out.
+    flow
+        What flow adds for each isochromat up to the echo, if it acts.
     """
 
     lines: list[LineSet]
     receiver: Complexes
     faint: float
+    flow: FlowPhase | None = None
 
 
 class Step(NamedTuple):
@@ -172,10 +180,13 @@ class Planner:
         ends = field.channels(np.array([field.seconds(start), field.seconds(stop)]))
         channels = ends[1:] - ends[:1]
         self._add_motion(channels, field, span, np.array([arrives]), q[1:], first[1:])
+        flow = self._add_flow(channels, field, span, leaves, np.array([arrives]))
         mean = first[1] / max(arrives - leaves, TICK)
         decay = np.r_[(stop - start) * TICK, _TO_B * (second[1] - outer(mean, first[1]))]
         stride = float(np.sqrt(2 * (arrives - leaves)))
-        return FreePrecession(channels[0], decay, stride, q[0] - mean, bool(closes and self._pauses[span]))
+        return FreePrecession(
+            channels[0], decay, stride, q[0] - mean, bool(closes and self._pauses[span]), flow
+        )
 
     def _readout(self, field: Field, span: int) -> ReadoutPlan:
         timeline = self._job.timeline
@@ -185,13 +196,22 @@ class Planner:
         q, first, second = field.history(centre, times)
         channels = field.channels(times) - field.channels(np.array([opens]))
         self._add_motion(channels, field, span, times, q, first)
+        flow = self._add_flow(channels, field, span, centre, times)
         decay = np.c_[times - opens, _TO_B * (outer(q, elapsed[:, None] * q - 2 * first) + second)]
         adcs, band = timeline.adc_events(span), self._passbands.of(span)
         phases = np.concatenate([adc.phases() for adc in adcs])
         receiver = np.exp(1j * (phases - 2 * np.pi * channels[:, UNIFORM]))
         rows, counts = band.rows if band else np.zeros((0, 5)), [adc.count for adc in adcs]
         lines = line_sets(channels, decay, rows, counts, self._extremes, self._spins)
-        return ReadoutPlan(lines, receiver, self._faint)
+        return ReadoutPlan(lines, receiver, self._faint, flow)
+
+    def _add_flow(
+        self, channels: Floats, field: Field, span: int, start: float, times: Floats
+    ) -> FlowPhase | None:
+        if (clock := self._job.clocks.get(span)) is None:
+            return None
+        clock = ShotClock(*np.add(clock, field.seconds(self._job.timeline.span_edges[span])))
+        return add_flow(channels, self._job.voxels.conditions.flow, field, clock, start, times)
 
     def _add_motion(
         self, channels: Floats, field: Field, span: int, times: Floats, q: Floats, first: Floats

@@ -6,7 +6,7 @@ import numpy as np
 
 from seqsim.core.arrays import Complexes, Floats, Ints
 from seqsim.engines.bloch import kernels
-from seqsim.engines.bloch.evolve import places
+from seqsim.engines.bloch.evolve import flow_cycles, places
 from seqsim.engines.bloch.field import phases
 from seqsim.engines.bloch.lines import LineSet
 from seqsim.engines.bloch.plan import ReadoutPlan
@@ -49,6 +49,8 @@ def read(spins: Isochromats, state: IsochromatState, readout: ReadoutPlan, toss:
         (coils, samples) in mm³.
     """
     chosen, m = _thinned(state.m, readout.faint, toss)
+    if readout.flow is not None:
+        m = m * np.exp(2j * np.pi * flow_cycles(spins, state, readout.flow)[chosen])
     place = places(spins, state).take(chosen, axis=1)
     tissue = spins.losses.take(chosen, axis=1), spins.tissue_offset[chosen]
     weights = spins.weights.take(chosen, axis=1).conj() * m

@@ -17,6 +17,8 @@ from seqsim.engines.job import Job
 
 _PLACING, _WALKING = 2, 3
 """The numbers of two random streams under the job's seed."""
+_STREAMS = 1000
+"""Each further part of the object that flows by itself adds this to those numbers."""
 _TOO_NOISY, _GOOD = 0.02, 0.01
 _MARGIN = 2
 """The safety factor on the count that the warning suggests, since the error behind it is itself an estimate.
@@ -64,10 +66,14 @@ def simulate_bloch(job: Job, signal: Signal, spins: int | None = None) -> BlochR
     if not (job.timeline.adcs.offsets[-1] and job.voxels.pd.any()):
         return BlochReport(0, 0.0, 0.0)
     count = spin_count(job, spins)
-    planner, ensemble = Planner(job, count), _Ensemble(job, count)
+    parts = job.by_flow()
+    protons = np.array([part.voxels.pd.sum() for part in parts], float)
+    counts = np.diff(np.rint(count * np.cumsum(protons) / protons.sum()), prepend=0).clip(BATCHES).astype(int)
+    ensembles = [_Ensemble(part, int(counts[n]), n) for n, part in enumerate(parts)]
+    count, planner = int(counts.sum()), ensembles[0].planner
     chunks, variance, peak = planner.chunks(), 0.0, 0.0
     for spans in track(chunks, "Bloch", len(chunks)):
-        batches = ensemble.advance(planner, spans)
+        batches = np.sum([ensemble.advance(spans) for ensemble in ensembles], axis=0)
         mean = batches.mean(axis=0)
         signal.add(int(planner.offsets[spans.start]), mean)
         variance += float((np.abs(batches - mean) ** 2).sum()) / (BATCHES * (BATCHES - 1))
@@ -78,10 +84,14 @@ def simulate_bloch(job: Job, signal: Signal, spins: int | None = None) -> BlochR
 
 
 class _Ensemble:
-    """All isochromats, in groups whose sizes and random numbers depend on the job alone, not the executor."""
+    """The isochromats of the part of an object with this `number`, which moves as one.
 
-    def __init__(self, job: Job, count: int) -> None:
-        self._job, placer, rng = job, IsochromatPlacer(job), np.random.default_rng([job.seed, _PLACING])
+    They lie in groups whose sizes and random numbers depend on the job alone, not the executor.
+    """
+
+    def __init__(self, job: Job, count: int, number: int) -> None:
+        self._job, self.planner, self._streams = job, Planner(job, count), _STREAMS * number
+        placer, rng = IsochromatPlacer(job), np.random.default_rng([job.seed, _PLACING + self._streams])
         self._groups = [
             (batch, spins)
             for batch in range(BATCHES)
@@ -89,14 +99,14 @@ class _Ensemble:
         ]
         self._states = [IsochromatState.at_rest(len(spins.b1)) for _, spins in self._groups]
 
-    def advance(self, planner: Planner, spans: range) -> Complexes:
+    def advance(self, spans: range) -> Complexes:
         """Play the next chunk, and return each batch's estimate of the signal, (batches, coils, samples)."""
-        job = self._job
+        job, planner = self._job, self.planner
         with listening(lambda *_: None):
             # As a unit, the planning has one BLAS thread, so its rounding does not depend on the cores.
             (steps,) = map_units(lambda chunk: list(planner.steps(chunk)), [spans], 1, "", None)
         units = (
-            BlochUnit(spins, self._states[n], steps, (job.seed, _WALKING, spans.start, n))
+            BlochUnit(spins, self._states[n], steps, (job.seed, _WALKING + self._streams, spans.start, n))
             for n, (_, spins) in enumerate(self._groups)
         )
         samples = planner.offsets[spans.stop] - planner.offsets[spans.start]

@@ -40,6 +40,8 @@ class Isochromats(NamedTuple):
         (3, 3, n) the tensor's matrix square root, m/√s.
     weights
         (coils, n) the signal that each gives with unit transverse magnetisation, mm³.
+    velocity
+        (3, n) each one's own, beyond the tissue's flow, m/s. None if they have none.
     """
 
     home: Floats
@@ -49,6 +51,7 @@ class Isochromats(NamedTuple):
     losses: Floats
     root: Floats
     weights: Complexes
+    velocity: Floats | None = None
 
 
 class IsochromatState(NamedTuple):
@@ -123,7 +126,9 @@ class IsochromatPlacer:
         received = self._job.coil_array.sensitivities(np.c_[x, y, z]) * weights.astype(np.float32)
         offset = self._offsets[rows]
         home = np.array([x, y, z, offset + lorentz])
-        return Isochromats(home, offset.astype(np.float32), b1, r1, losses, root, received)
+        spread = voxels.conditions.flow.spread
+        velocity = spread * strata.normal(len(rows), rng) if spread else None
+        return Isochromats(home, offset.astype(np.float32), b1, r1, losses, root, received, velocity)
 
 
 def _slice_density(job: Job, z: Floats) -> Floats:
