@@ -15,6 +15,9 @@ MAX_SAMPLES = 4_000_000_000
 """In one simulation, over all coils."""
 MAX_VOXELS = 100_000_000
 MAX_VOLUMES = 10_000
+MAX_WAVEFORM_BYTES = 5_000_000
+MAX_WAVEFORM_SAMPLES = 100_000
+"""In one waveform file."""
 MAX_STATES = 10_000
 """Pathway states alive at one instant."""
 MAX_GRAPH_NODES = 16_000_000

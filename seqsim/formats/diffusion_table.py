@@ -1,6 +1,7 @@
 """The [diffusion] table of a protocol, and the volumes that it describes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -16,6 +17,7 @@ from seqsim.core.limits import MAX_VOLUMES, require_within
 from seqsim.core.units import S_MM2
 from seqsim.formats.tables import read_entries
 from seqsim.formats.waveform_keys import ShellWaveform, WaveformKeys, one_or_each
+from seqsim.formats.waveform_meaning import FileWaveform
 from seqsim.parts import EXCITATIONS
 from seqsim.schemes.table import unit
 
@@ -112,23 +114,34 @@ class _Shells(NamedTuple):
         return np.asarray(np.r_[np.where(listed, listed.cumsum() - 1, -1), -1][self.of_row])
 
 
-def volumes(table: DiffusionTable, folder: Path, name: str) -> Volumes:
-    """Order, pair and repeat the directions of each shell, and add the unweighted volumes."""
-    place, asked = f"{name}: diffusion", table.shell_waveforms()
-    given, shells = _given(table, folder, place)
+def volumes(
+    table: DiffusionTable, folder: Path, name: str, files: Mapping[ShellWaveform, FileWaveform] | None = None
+) -> Volumes:
+    """Order, pair and repeat the directions of each shell, and add the unweighted volumes.
+
+    Waveform `files` give a shell its b and its direction where the keys do not.
+    """
+    place, asked, files = f"{name}: diffusion", table.shell_waveforms(), files or {}
+    own = [files[keys] for keys in asked] if files.keys() >= set(asked) else []
+    if unturned := own and not (table.scheme or table.directions):
+        table = table.model_copy(update={"directions": [[1.0, 0, 0]]})
+    given, shells = _given(table, folder, place, [file.b for file in own])
+    of_row = shells.places(len(asked), f"{place}.{table.shell_key}")
+    if unturned:
+        given = replace(given, directions=np.array([own[n].axis for n in of_row]))
     assert given.b is not None
     b = np.where(given.directions.any(axis=1), given.b, 0)
     directions = given.directions * (b > 0)[:, None]
     if table.rotate and b.any():
         directions = unit(schemes.rotate_for_merit(np.sqrt(b)[:, None] * directions))
-    of_row = shells.places(len(asked), f"{place}.{table.shell_key}")
     waveforms = list(dict.fromkeys(asked[n] for n in np.unique(of_row[b > 0]))) or asked[-1:]
     shapes = np.array([waveforms.index(asked[n]) if on else 0 for n, on in zip(of_row, b > 0, strict=True)])
     repeats = np.atleast_1d(table.repeats)
     counts = np.r_[repeats, 1][shells.places(len(repeats), f"{place}.repeats")]
     rows = schemes.Table(directions, b, np.arange(len(b)))
     if table.order == "load":
-        rows = rows.take(schemes.load_order(_amplitudes(rows, [waveforms[n] for n in shapes])))
+        known = [each._replace(b_delta=files[each].b_delta) if each in files else each for each in waveforms]
+        rows = rows.take(schemes.load_order(_amplitudes(rows, [known[n] for n in shapes])))
     elif table.order == "uniform":
         rows = rows.take(
             schemes.uniform_order(directions, rows.shell * len(waveforms) + shapes * rows.weighted)
@@ -163,8 +176,11 @@ def _amplitudes(rows: schemes.Table, waveforms: Sequence[ShellWaveform]) -> Floa
     return np.asarray(np.sqrt(rows.b)[:, None] * np.sqrt(share) * quickness)
 
 
-def _given(table: DiffusionTable, folder: Path, place: str) -> tuple[schemes.Table, _Shells]:
-    shells = np.array(table.b_s_mm2) * S_MM2
+def _given(
+    table: DiffusionTable, folder: Path, place: str, own_b: Sequence[float | None]
+) -> tuple[schemes.Table, _Shells]:
+    """The rows that the keys name. `own_b` holds the b of each shell's waveform file, in s/m²."""
+    shells = np.array(table.b_s_mm2) * S_MM2 if table.b_s_mm2 or None in own_b else np.array(own_b, float)
     if 0 < (top := max(table.b_s_mm2, default=0)) < _LEAST_TOP_SHELL:
         warn(
             f"{place}.b_s_mm2: {top:g} s/mm² weights almost nothing. "
@@ -173,21 +189,26 @@ def _given(table: DiffusionTable, folder: Path, place: str) -> tuple[schemes.Tab
     if bool(table.scheme) == bool(table.directions):
         raise InputError(f"{place}: give either scheme or directions.")
     weighted, by_shell = shells[shells > 0], len(table.shell_waveforms()) > 1
-    tops = [top * S_MM2] * len(table.scheme)
+    tops = [float(shells.max(initial=0))] * len(table.scheme)
     if by_shell and len(weighted) == len(tops):
         tops = weighted.tolist()
     read = [_scheme(*each, table, folder, f"{place}.scheme") for each in zip(table.scheme, tops, strict=True)]
     sources = [source for source, _ in read] or [schemes.Table(unit(np.array(table.directions)))]
     if (len(sources) == 1 or by_shell) and all(source.b is not None for source in sources):
         for (source, scaled), wanted in zip(read, tops, strict=True):
-            if len(shells) and not scaled and not np.isclose(wanted, _top(source), rtol=0.05):
+            if table.b_s_mm2 and not scaled and not np.isclose(wanted, _top(source), rtol=0.05):
                 warn(
                     f"{place}: the table brings its own b-values, up to {_top(source) / S_MM2:g} s/mm². "
                     "b_s_mm2 is not used."
                 )
         return _joined(sources) if len(sources) > 1 else (sources[0], _own_shells(table, sources[0], place))
     if not len(shells):
-        raise InputError(f"{place}.b_s_mm2: is missing, and the scheme brings no b-values.")
+        peak = (
+            " A waveform file plays at its own amplitude only if waveform_peak_mT_m or its name gives that."
+        )
+        raise InputError(
+            f"{place}.b_s_mm2: is missing, and the scheme brings no b-values.{peak * bool(own_b)}"
+        )
     if len(sources) not in (1, len(weighted)):
         raise InputError(f"{place}.scheme: give one scheme, or one for each of the {len(weighted)} shells.")
     sets = [source.directions for source in sources] * (len(weighted) if len(sources) == 1 else 1)

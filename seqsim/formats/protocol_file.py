@@ -22,7 +22,7 @@ from seqsim.designer.protocol import Diffusion, Geometry, Protocol, Target, Timi
 from seqsim.designer.readout import Readout
 from seqsim.formats.builtins import builtins, locate
 from seqsim.formats.diffusion_table import Volumes, volumes
-from seqsim.formats.encodings import keyed_encoding
+from seqsim.formats.encodings import Files, encoding_notes, keyed_encoding, load_files
 from seqsim.formats.folding import require_inner_volume, require_unfoldable, usual_coils
 from seqsim.formats.orientation_keys import slice_orientation
 from seqsim.formats.overrides import FilledProtocol, Overrides, is_file, merged, overridden
@@ -196,7 +196,14 @@ class LoadedProtocol:
         return for_any_angle(protocol) if shape.any_angle else protocol
 
     def warn_of_unused_keys(self) -> None:
-        """Name the keys that have no effect, as those of a built-in part that another has replaced."""
+        """Name the keys that have no effect, as those of a built-in part that another has replaced.
+
+        It also says what was inferred from a waveform file, so that a design says that once.
+        """
+        if "encoding" not in self.parts:
+            _ = self.protocol  # a refusal comes before any note
+            for note in encoding_notes(self.file.diffusion, self._files, self.scanner.profile.raster):
+                warn(f"{self.name}: {note}")
         readout, owned = self._keyed_readout, dict[str, dict[str, Any]]()
         usual = dict(ReadoutTable()) | readout.defaults() | {"oversampling": readout.usual_oversampling}
         own = {*readout.table.model_fields, "oversampling"} - {"reversed_b0", "multiband"}
@@ -236,13 +243,21 @@ class LoadedProtocol:
         return not self.parts.get("readout", self._keyed_readout)._scans_lines
 
     @cached_property
+    def _files(self) -> Files:
+        if "encoding" in self.parts:
+            return {}
+        return load_files(
+            self.file.diffusion, self.folder, self.scanner.profile.raster, f"{self.name}: diffusion"
+        )
+
+    @cached_property
     def _volumes(self) -> Volumes:
-        return volumes(self.file.diffusion, self.folder, self.name)
+        return volumes(self.file.diffusion, self.folder, self.name, self._files)
 
     def _keyed_encoding(self) -> Encoding:
         table = self.file.diffusion
         once = "excitation" not in self.parts and table.preparation != "twice-refocused"
-        return keyed_encoding(table, self._volumes.waveforms, once, f"{self.name}: diffusion")
+        return keyed_encoding(table, self._volumes.waveforms, self._files, once, f"{self.name}: diffusion")
 
     def _diffusion(self) -> Diffusion:
         table, rows, extra = self.file.diffusion, self._volumes.table, int(self.file.readout.reversed_b0)

@@ -1,23 +1,30 @@
 """The keys under [diffusion] that choose the waveform, and what they ask of each shell."""
 
 from os import PathLike
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
 
-from seqsim.core.keys import KeyFault, KeyTable, Listed, Number, Whole, milliseconds, plausible
+from seqsim.core.keys import AnyCase, KeyFault, KeyTable, Listed, Number, Whole, milliseconds, plausible
 
 WAVEFORMS = ("trapezoid", "optimized", "oscillating")
 """The built-in ones. Any other name is a file's."""
+FILE_KEYS = ("waveform_ms", "waveform_pause_ms", "waveform_peak_mT_m", "waveform_form")
 _MOST_SHELLS = 1000
 
+Form = Literal["played", "effective", "twice"]
 
-def one_or_each(kind: Any) -> Any:
-    """A validator for one value of `kind`, or a list. An error speaks only of the form that was given."""
+
+def one_or_each(kind: Any, nested: bool = False) -> Any:
+    """A validator for one value of `kind`, or a list. An error speaks only of the form that was given.
+
+    `nested` says that one value is itself a list.
+    """
 
     def check(value: Any) -> Any:
         each = Annotated[list[kind], Field(min_length=1, max_length=_MOST_SHELLS)]
-        return TypeAdapter(each if isinstance(value, list | tuple) else kind).validate_python(value)
+        inner = value[0] if nested and isinstance(value, list | tuple) and value else value
+        return TypeAdapter(each if isinstance(inner, list | tuple) else kind).validate_python(value)
 
     return PlainValidator(check)
 
@@ -28,9 +35,24 @@ def _name_or_file(value: Any) -> Any:
     return name if (name := str(value).strip().lower()) in WAVEFORMS else str(value)
 
 
+def _three_times(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 3:
+        raise ValueError("three times are needed: [first part, pause, second part].")
+    return value
+
+
+def _oscillation(value: float) -> float:
+    if 0 < value < 1:
+        raise ValueError(f"{value:g} Hz does not fit into any TE. Is it in kHz? Then write {1e3 * value:g}.")
+    return value
+
+
+_Time = Annotated[Number, milliseconds(0.1, 1000)]
+_Times = Annotated[tuple[_Time, _Time, _Time], BeforeValidator(_three_times)]
+_Peak = Annotated[Number, plausible(1, 5000, "mT/m", {1e3: "T/m"})]
 _Waveform = Annotated[str, BeforeValidator(_name_or_file)]
 _BDelta = Annotated[Number, plausible(-0.5, 1, "")]
-_Frequency = Annotated[Number, plausible(0, 2000, "Hz")]
+_Frequency = Annotated[Number, plausible(0, 2000, "Hz"), AfterValidator(_oscillation)]
 
 
 class ShellWaveform(NamedTuple):
@@ -39,6 +61,10 @@ class ShellWaveform(NamedTuple):
     waveform: str = "trapezoid"
     b_delta: float | None = None
     frequency_Hz: float | None = None
+    waveform_ms: tuple[float, ...] | None = None
+    waveform_pause_ms: float | None = None
+    waveform_peak_mT_m: float | None = None
+    waveform_form: Form | None = None
 
 
 class WaveformKeys(KeyTable):
@@ -50,6 +76,12 @@ class WaveformKeys(KeyTable):
         default=[], max_length=8
     )
     null_concomitant: bool | None = None
+    waveform_ms: Annotated[tuple[float, ...] | list[tuple[float, ...]], one_or_each(_Times, True)] | None = (
+        None
+    )
+    waveform_pause_ms: _Time | None = None
+    waveform_peak_mT_m: Annotated[float | list[float], one_or_each(_Peak)] | None = None
+    waveform_form: Annotated[Form | list[Form], one_or_each(Annotated[Form, AnyCase])] | None = None
 
     @model_validator(mode="after")
     def _lists_agree(self) -> Self:

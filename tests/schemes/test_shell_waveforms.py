@@ -15,7 +15,7 @@ QTI = {
     "waveform": "optimized",
     "b_s_mm2": [500, 2000, 2000, 2000],
     "b_delta": [1, 1, 0, -0.5],
-    "scheme": ["energy-6", "energy-10", "energy-7", "energy-8"],
+    "scheme": [{"directions": np.random.default_rng(n).normal(size=(n, 3))} for n in (6, 10, 7, 8)],
     "repeats": [1, 2, 3, 1],
 }
 
@@ -88,7 +88,7 @@ def test_a_key_that_cannot_be_honoured_is_refused(keys, message):
         _ = loaded({"b_s_mm2": [500, 1000], "directions": [[1, 2, 3]]} | keys).protocol
 
 
-@pytest.mark.parametrize("keys", [QTI | {"null_eddy_ms": 60}, {"b_s_mm2": 900, "scheme": "energy-6"}])
+@pytest.mark.parametrize("keys", [QTI | {"null_eddy_ms": 60}, {"b_s_mm2": 900, "scheme": "6v"}])
 def test_the_filled_protocol_goes_back_in(keys):
     source = loaded(keys)
     again = load_protocol(json.loads(json.dumps(source.with_defaults())))

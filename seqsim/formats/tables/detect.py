@@ -11,7 +11,7 @@ from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.fsl import find_fsl, fsl_entries
 from seqsim.formats.tables.rows import parse_rows, table_text
 from seqsim.formats.tables.vendors import SIEMENS_SET, ge_entries, is_marked_as_ge, siemens_entries
-from seqsim.formats.tables.waveforms import BINARY_SUFFIXES, require_no_waveform
+from seqsim.formats.tables.waveforms import AS_WAVEFORM, BINARY_SUFFIXES, require_no_waveform
 from seqsim.schemes.table import Table
 
 _FSL_NAME = re.compile(r"(?:.*\.)?(bval|bvec)s?", re.IGNORECASE)
@@ -63,7 +63,8 @@ def read_entries(
         if path.suffix.lower() not in BINARY_SUFFIXES or not path.is_file():
             raise
         raise InputError(
-            f"{error} A {path.suffix} file may hold a gradient waveform, which is not a table of directions."
+            f"{error} A {path.suffix} file may hold a gradient waveform, which is not a table of directions. "
+            f"{AS_WAVEFORM}"
         ) from None
     if not shaped and (deltas := find_b_deltas(path.with_suffix(""))):
         warn(

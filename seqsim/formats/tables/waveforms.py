@@ -11,6 +11,8 @@ from seqsim.formats.tables.rows import Rows
 BINARY_SUFFIXES = (".mat", ".wav", ".bin")
 """Those of the waveform files of md-dmri, GE and Lund."""
 
+AS_WAVEFORM = "A protocol plays a waveform file with the key diffusion.waveform."
+
 _FEWEST_SAMPLES = 8
 _JUMP = 0.8
 """Of the peak. The slew rate keeps a waveform's steps below this, and a table's are about 1.4."""
@@ -19,7 +21,7 @@ _ROUNDING = 1e-3
 
 def waveform_error(path: Path, evidence: str) -> InputError:
     """Return the error for a waveform that was given as a table."""
-    return InputError(f"{path} is a gradient waveform, not a table of directions: {evidence}.")
+    return InputError(f"{path} is a gradient waveform, not a table of directions: {evidence}. {AS_WAVEFORM}")
 
 
 def require_no_waveform(rows: Rows) -> None:
