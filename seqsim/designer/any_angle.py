@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from seqsim.checks.any_angle import pns_bounds
+from seqsim.core.arrays import Floats
 from seqsim.core.units import MS
-from seqsim.designer.encoding import Candidates, Encoding, Request, Window
+from seqsim.designer.encoding import Candidates, Encoding, FixedTimes, Request, Window
 from seqsim.designer.excitation import Preparation, PulseTiming
 from seqsim.designer.lobes import vector_peaks
 from seqsim.designer.protocol import Protocol
+from seqsim.designer.search import TESearch
 from seqsim.hardware.pns import FilterBank, SAFEModel
 from seqsim.hardware.scanner import Scanner
 from seqsim.timeline import Timeline
@@ -28,7 +30,7 @@ def for_any_angle(protocol: Protocol) -> Protocol:
     if isinstance(model := scanner.pns, SAFEModel):
         worst = _WorstAxisModel(model.source, model.time_constants, model.weights, model.cardiac)
         scanner = replace(scanner, pns=worst)
-    return replace(protocol, scanner=scanner, encoding=_ByLength(protocol.encoding))
+    return replace(protocol, scanner=scanner, encoding=ByLength(protocol.encoding))
 
 
 def with_lower_pns(protocol: Protocol, timeline: Timeline, scanner: Scanner) -> Protocol | None:
@@ -61,7 +63,7 @@ class _WorstAxisModel(SAFEModel):
 
 
 @dataclass(frozen=True)
-class _ByLength(Encoding):
+class ByLength(Encoding):
     """An encoding that is asked for every volume as if it played along one axis."""
 
     own: Encoding
@@ -83,6 +85,9 @@ class _ByLength(Encoding):
             [vector_peaks(each.lobes, each.matrices(weights, request.shapes)) for each in timings]
         ).T
         return found._replace(rise_times=amplitude / slew, demand=amplitude**2)
+
+    def _own_search(self, protocol: Protocol, weights: Floats, fixed: FixedTimes) -> TESearch | None:
+        return self.own._own_search(protocol, weights, fixed)
 
     def _closed_form_te(self, preparation: Preparation, request: Request) -> float | None:
         return self.own._closed_form_te(preparation, _along_x(request))

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,9 @@ from seqsim.designer.part import Part
 from seqsim.designer.protocol import Protocol
 from seqsim.hardware.opts import pulseq_opts
 from seqsim.timeline import Waveform
+
+if TYPE_CHECKING:
+    from seqsim.designer.search import TESearch
 
 _SLEW_SHARES = np.geomspace(1, 1 / 30, 36)
 """Under a PNS limit, a waveform is asked for at each of these shares of the slew limit, 10% apart."""
@@ -134,6 +137,10 @@ class Encoding(Part, ABC):
         windows = tuple(Window(start * TICK, stop * TICK, sign) for start, stop, sign in pulses.gaps)
         given = self.waveform(windows, pulseq_opts(limits.scanner, limits.grad, limits.slew))
         return None if given is None else placed(given, pulses, limits.raster, f"{self.name}.waveform")
+
+    def _own_search(self, protocol: Protocol, weights: Floats, fixed: FixedTimes) -> "TESearch | None":
+        """A search for an encoding that is too costly to be asked at every TE and slew rate."""
+        return None
 
     def _closed_form_te(self, preparation: Preparation, request: Request) -> float | None:
         """A TE in s that no real shot can beat, if the part knows one."""

@@ -1,16 +1,18 @@
 """What limits TE, and what each limit costs."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from seqsim.core.errors import SeqsimError
 from seqsim.core.units import MS, MT_M, S_MM2, TICK
 from seqsim.designer.context import Context
+from seqsim.designer.optimizing import OptimizingSearch
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.readout import Readout, ReadoutBlocks
 from seqsim.designer.refusal import lobe_limit
-from seqsim.designer.solve import Solution, solve_shot
+from seqsim.designer.solve import Solution, search_for, solve_shot
 
 _RELAXED = 1.25
 
@@ -38,11 +40,12 @@ def limited_by(solution: Solution) -> str:
     search, te = solution.search, solution.timing.te
     if search.fixed.te is not None:
         return "fixed te_ms"
-    shorter = te - 2 * solution.shot.raster
-    reach = search.reach(shorter)
-    if reach >= 1 and search.pns_limited:
+    if isinstance(search, OptimizingSearch):
+        return search.limit(solution.timing)
+    if search.held_by_pns(solution.timing):
         return "nerve stimulation"
-    if reach > 0 and (search.fixed.small_delta is None or search.fixed.big_delta is None):
+    shorter = te - 2 * solution.shot.raster
+    if search.reach(shorter) > 0 and (search.fixed.small_delta is None or search.fixed.big_delta is None):
         return lobe_limit(search, shorter)
     fixed = [f"{name}_ms" for name in ("small_delta", "big_delta") if getattr(search.fixed, name) is not None]
     return "fixed " + " and ".join(fixed) if fixed else "readout and pulses"
@@ -54,9 +57,8 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
     sentence, limit = f"TE is {solution.timing.te * TICK / MS:g} ms", limited_by(solution)
     if costs and (best := max(costs, key=lambda cost: cost.te_gain_ms)).te_gain_ms > 0:
         name = "the readout" if best.limit == "readout" else best.limit
-        sentence += (
-            f", limited most by {name}: with {best.relaxed}, it would be {best.te_gain_ms:g} ms shorter."
-        )
+        gain = "about " * _estimated(solution) + f"{best.te_gain_ms:g} ms"
+        sentence += f", limited most by {name}: with {best.relaxed}, it would be {gain} shorter."
     else:
         sentence += f", limited by {limit}."
     diffusion, volume = solution.protocol.diffusion, solution.hardest_volume
@@ -65,7 +67,7 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
         held = "" if limit.startswith(("fixed", "readout")) else f" Its lobes are at the limit of {limit}."
         sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² along ({direction}), "
         sentence += f"asks most of the gradients.{held}"
-    if len(solution.timing.pulses.gaps) == 2:
+    if len(solution.timing.pulses.gaps) == 2 and not isinstance(solution.search, OptimizingSearch):
         blocked = (
             intervals.ssrc + intervals.t_epi if intervals.case == 1 else intervals.t_rf1 + intervals.sslc
         )
@@ -81,6 +83,8 @@ def te_costs(solution: Solution, wanted: Protocol) -> tuple[Cost, ...]:
 
     `wanted` is the protocol before any compromise, to which a TE that is left free returns.
     """
+    if isinstance(search := solution.search, OptimizingSearch) and _estimated(solution):
+        return _estimated_costs(search)
     costs = []
     for limit, relaxed, protocol in _relaxations(wanted if wanted.timing.te else solution.protocol):
         try:
@@ -90,6 +94,20 @@ def te_costs(solution: Solution, wanted: Protocol) -> tuple[Cost, ...]:
             continue
         costs.append(Cost(limit, relaxed, round(max(gain, 0) * TICK / MS, 6)))
     return tuple(costs)
+
+
+def _estimated(solution: Solution) -> bool:
+    """Whether the costs are estimates, since the waveform would have to be optimized for each."""
+    return isinstance(solution.search, OptimizingSearch) and solution.search.fixed.te is None
+
+
+def _estimated_costs(search: OptimizingSearch) -> tuple[Cost, ...]:
+    others = search.relaxations()
+    for limit, relaxed, protocol in _relaxations(search.shot.protocol):
+        with suppress(SeqsimError), warnings.catch_warnings(action="ignore"):
+            if isinstance(other := search_for(protocol), OptimizingSearch):
+                others.append((limit, relaxed, search.like(other)))
+    return tuple(Cost(limit, relaxed, search.gain_ms(other)) for limit, relaxed, other in others)
 
 
 def _relaxations(protocol: Protocol) -> list[tuple[str, str, Protocol]]:

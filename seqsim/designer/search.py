@@ -245,6 +245,20 @@ class TESearch:
         """
         return self._worst(timing, None).load <= 1
 
+    def held_by_pns(self, timing: ShotTiming) -> bool:
+        """Tell whether PNS is what keeps the lobes from a shorter TE.
+
+        Parameters
+        ----------
+        timing
+            At the shortest TE.
+
+        Returns
+        -------
+        Whether amplitude and slew rate would allow one.
+        """
+        return self.pns_limited and self.reach(timing.te - 2 * self.shot.raster) >= 1
+
     def most_stimulating(self, timing: ShotTiming) -> int:
         """Find the volume that comes nearest to the PNS limit. The scanner must have a model.
 

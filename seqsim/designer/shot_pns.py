@@ -144,7 +144,7 @@ class ShotPNS:
             ends = (Worst(self._end(number, n)[0], number, n) for n in readouts)
             worst = max(worst, *ends, key=attrgetter("load"))
             states[number] = self._left_over(number, readouts, amplitudes)
-        lobes = _lobe_waveform(timing, self.shot.preparation.before[0])
+        lobes = lobe_waveform(timing, self.shot.preparation.before[0])
         for variant, volumes in groups:
             weighted = volumes[0] >= 0
             matrices = amplitudes[volumes] if weighted else np.zeros((1, 3, timing.channels))
@@ -153,7 +153,7 @@ class ShotPNS:
             for n in readouts:
                 if weighted and n >= len(self.shot.readout.interleaves):
                     continue  # the reference and the reversed volume are unweighted
-                waveform = self._without_lobes(timing, weighted, variant, n)
+                waveform = self.without_lobes(timing, weighted, variant, n)
                 for number in banks:
                     bank = self.scanner.pns_banks[number]
                     most = bank.limit * self.share
@@ -163,7 +163,7 @@ class ShotPNS:
                         worst = Worst(found.level / most, number, n, volumes[found.matrix])
         return worst
 
-    def _without_lobes(self, timing: ShotTiming, weighted: bool, variant: int, readout: int) -> Waveform:
+    def without_lobes(self, timing: ShotTiming, weighted: bool, variant: int, readout: int) -> Waveform:
         """The pulse groups and the start of a readout. Another timing only moves these pieces."""
         preparation, key = self.shot.preparation, (weighted, variant, readout)
         if key not in self._imaging:
@@ -239,7 +239,7 @@ def _lobe_outputs(scanner: Scanner, bank: FilterBank, amplitude: float) -> Float
     return np.asarray(outputs)
 
 
-def _lobe_waveform(timing: ShotTiming, excitation: int) -> Waveform:
+def lobe_waveform(timing: ShotTiming, excitation: int) -> Waveform:
     """The lobes' columns, in a shot whose excitation has its centre at this tick."""
     times = [excitation + lobe.start + time for lobe in timing.lobes for time in lobe.times]
     return Waveform(np.array(times) * TICK, np.concatenate([lobe.columns for lobe in timing.lobes]))

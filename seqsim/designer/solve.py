@@ -111,8 +111,8 @@ class Solution:
     @cached_property
     def hardest_volume(self) -> int:
         """The volume that sets TE: with the highest PNS if that is the limit, else the strongest gradient."""
-        search, shorter = self.search, self.timing.te - 2 * self.shot.raster
-        if search.pns_limited and search.weights.any() and not search.fixed.te and search.reach(shorter) >= 1:
+        search = self.search
+        if search.weights.any() and not search.fixed.te and search.held_by_pns(self.timing):
             return max(search.most_stimulating(self.timing), 0)
         return int(np.argmax([np.abs(self.gradient(volume)).max() for volume in range(len(search.weights))]))
 
@@ -132,13 +132,19 @@ class Solution:
         return as_played(shot, self.protocol)
 
 
-def solve_shot(protocol: Protocol) -> Solution:
-    """The shortest shot that reaches every b and keeps the fixed times, or an InfeasibleError."""
+def search_for(protocol: Protocol) -> TESearch:
+    """The search for the protocol's TE, in the shot whose imaging gradients suit it best."""
     diffusion, timing, limits = protocol.diffusion, protocol.timing, GradientLimits.of(protocol.scanner)
     weights = np.sqrt(diffusion.b)[:, None] * diffusion.directions
     times = ((timing.te, 2), (timing.small_delta, 1), (timing.big_delta, 1), (timing.mixing, 1))
     fixed = FixedTimes(*(None if time is None else limits.round(time, steps) for time, steps in times))
-    search = best_search(protocol, weights, fixed)
+    return protocol.encoding._own_search(protocol, weights, fixed) or best_search(protocol, weights, fixed)
+
+
+def solve_shot(protocol: Protocol) -> Solution:
+    """The shortest shot that reaches every b and keeps the fixed times, or an InfeasibleError."""
+    search, diffusion = search_for(protocol), protocol.diffusion
+    fixed = search.fixed
     free = replace(search, fixed=fixed._replace(te=None))
     if diffusion.adjust and fixed.te and (found := free.shortest()):
         # Judge a fixed TE by the adjusted lobes, so that the shortest TE can be asked for.

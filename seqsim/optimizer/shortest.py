@@ -1,0 +1,185 @@
+"""The shortest TE at which an optimized waveform reaches a b."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from seqsim.core.arrays import Floats
+from seqsim.optimizer.ascent import Ascent
+from seqsim.optimizer.grid import Grid, Shape
+from seqsim.optimizer.problem import Demands, Headroom, Limits, Windows
+
+_ROUGH_GAIN, _FINE_GAIN = 2e-3, 1e-4
+_ROUGH_B = 0.02
+"""A rough search ends when b is this near."""
+_REFINEMENTS = 3
+_ROUNDS = 5
+"""Of optimizing and asking the surroundings, at one TE."""
+_MOST_TRIALS = 30
+
+
+class Verdict(NamedTuple):
+    """What the true limits say of a waveform in its shot.
+
+    Attributes
+    ----------
+    scale
+        The factor, at most 1, with which it keeps them.
+    headroom
+        The limits with which a waveform near to it would just keep them.
+    """
+
+    scale: float
+    headroom: Headroom
+
+
+class Found(NamedTuple):
+    """A waveform, and its TE in steps."""
+
+    te: int
+    shape: Shape
+
+
+@dataclass(frozen=True, eq=False)
+class WaveformSearch:
+    """Finds the waveform with the highest b for a TE, or the shortest TE for a b. TE counts in steps.
+
+    Attributes
+    ----------
+    windows
+        The free times at a TE.
+    tes
+        The TEs that may be tried.
+    demands, limits
+        What the waveform must meet.
+    b
+        The ∫ |q|² dt that it must reach, in s³.
+    surroundings
+        Judges a waveform at a TE by the true limits, where `limits` only come near them.
+    """
+
+    windows: Callable[[int], Windows]
+    tes: range
+    demands: Demands
+    limits: Limits
+    b: float
+    surroundings: Callable[[int, Shape], Verdict] | None = None
+
+    def rough(self) -> Found | None:
+        """Return about the shortest TE, from few nodes and without the surroundings. None if there is none."""
+        nulled = self.demands.moments + len(self.demands.eddy) + len(self.demands.axes)
+        span = (12 * nulled**2 * self.b) ** (1 / 3)  # two lobes that fill the time T give T³ / 12
+        te = min(self.tes.start + round(span / self._step), self.tes[-1])
+        near = self._solved(Found(te, self._rough_at(te, every_start=False)), self._followed, 10 * _ROUGH_B)
+        te = near.te if near else self.tes[-1]
+        return self._solved(Found(te, self._rough_at(te)), self._followed, _ROUGH_B)
+
+    def estimate(self, rough: Found) -> float:
+        """Return a better estimate of the shortest TE, given that of `rough`. It leaves out the surroundings."""
+        shape = self._climbed(rough.shape.refined(), self.limits, 5 * _FINE_GAIN)
+        root = (shape.b / self.b) ** (1 / 3) or 1.0
+        return max(rough.te + (1 / root - 1) * self._span(shape), self.tes.start)
+
+    def shortest(self, rough: Found) -> Found | None:
+        """Return the shortest TE, given that of `rough`. None if there is none."""
+        return self._solved(Found(rough.te, self._refined(rough.te, rough.shape)), self.polished, 0)
+
+    def at(self, te: int) -> Shape:
+        """Return the waveform with the highest b at one TE. It is 0 if none meets the demands."""
+        return self._refined(te, self._rough_at(te))
+
+    def polished(self, te: int, shape: Shape) -> Shape:
+        """Return the best waveform at a TE that is near to that of `shape`, with the same nodes."""
+        shape = shape.stretched(self.windows(te))
+        if self.surroundings is None or not shape.values.any():
+            return self._climbed(shape, self.limits, _FINE_GAIN)
+        best, headroom = shape._replace(values=0 * shape.values), self.surroundings(te, shape).headroom
+        for _ in range(_ROUNDS):
+            shape = self._climbed(shape, self.limits, _FINE_GAIN, headroom)
+            if not shape.b:
+                break
+            scale, left = self.surroundings(te, shape)
+            best = max(best, shape._replace(values=scale * shape.values), key=lambda one: one.b)
+            if scale > 1 - 2 * _FINE_GAIN:
+                break
+            headroom = Headroom(*map(np.minimum, headroom, left))
+        return best
+
+    @property
+    def _step(self) -> float:
+        return 2 * self.limits.raster
+
+    def _span(self, shape: Shape) -> float:
+        """The windows' time in steps of TE. b grows about as its cube."""
+        return max(sum(stop - start for start, stop, _ in shape.grid.windows) / self._step, 1)
+
+    def _climbed(self, shape: Shape, limits: Limits, gain: float, headroom: Headroom | None = None) -> Shape:
+        if not shape.values.any():
+            return shape
+        return Ascent(shape.grid, self.demands, limits, headroom).summit(shape.values, gain)
+
+    def _rough_grid(self, te: int) -> Grid:
+        lobes = (self.demands.moments + len(self.demands.eddy) + 2) * len(self.demands.axes)
+        return Grid.even(self.windows(te), 24 + 2 * lobes, self.limits.without_pns().rise_time, self.limits.raster)
+
+    def _rough_at(self, te: int, every_start: bool = True) -> Shape:
+        """The best of several starts, since there are local optima. Its first lobe is positive."""
+        grid = self._rough_grid(te)
+        best = Shape(grid, np.zeros((len(grid.free), len(self.demands.axes))))
+        if len(grid.free):
+            ascent = Ascent(grid, self.demands, self.limits.without_pns())
+            for start in _starts(grid, self.demands):
+                # A later start must be clearly better, so that rounding never chooses between equals.
+                if (shape := ascent.summit(start, _ROUGH_GAIN)).b > best.b * (1 + _FINE_GAIN):
+                    best = shape
+                if best.b and not every_start:
+                    break
+        first = best.values[np.abs(best.values[:, 0]) > np.abs(best.values[:, 0]).max(initial=0) / 2, 0][:1]
+        return best._replace(values=-best.values) if (first < 0).any() else best
+
+    def _followed(self, te: int, shape: Shape) -> Shape:
+        shape = self._climbed(shape.on(self._rough_grid(te)), self.limits.without_pns(), _ROUGH_GAIN)
+        return shape if shape.b else self._rough_at(te, every_start=False)
+
+    def _refined(self, te: int, shape: Shape) -> Shape:
+        for _ in range(_REFINEMENTS - 1):
+            shape = self._climbed(shape.refined(), self.limits, 5 * _FINE_GAIN)
+        return self.polished(te, shape.refined())
+
+    def _solved(self, start: Found, moved: Callable[[int, Shape], Shape], tolerance: float) -> Found | None:
+        """The TE at which b is reached, by secants on its cube root, which grows about linearly."""
+        (te, shape), last = start, None
+        low, high = self.tes.start - 1, None
+        for _ in range(_MOST_TRIALS):
+            root = (shape.b / self.b) ** (1 / 3)
+            if abs(root**3 - 1) < tolerance:
+                return Found(te, shape)
+            low, high = (low, Found(te, shape)) if root >= 1 else (te, high)
+            slope = root / self._span(shape)
+            if last and slope / 4 < (secant := (root - last[1]) / (te - last[0])) < 4 * slope:
+                slope = secant
+            length = te - self.tes.start + 1 + round(1e-3 / self._step)
+            wanted = math.ceil(te + min((1 - root) / slope if root else length, 2 * length))
+            if high and (high.te == low + 1 or (root >= 1 and wanted >= te)):
+                return high
+            if low >= self.tes[-1]:
+                return None
+            if wanted <= low:
+                wanted = max((low + te) // 2, low + 1)
+            last, te = (te, root), min(wanted, high.te - 1 if high else self.tes[-1])
+            shape = moved(te, shape if shape.b or not high else high.shape)
+        return high
+
+
+def _starts(grid: Grid, demands: Demands) -> Iterator[Floats]:
+    """Cosines, as the spins feel them. Each channel has its own number of half periods, the strongest the fewest."""
+    times, signs = grid.times[grid.free, None], grid.signs[grid.free, None]
+    phase = np.pi * (times - times[0]) / max(times[-1, 0] - times[0, 0], grid.raster)
+    least, channels = demands.moments + 1, len(demands.axes)
+    ranks = np.argsort(np.argsort(-demands.shares[demands.axes], kind="stable"))
+    for halves in combinations(range(least, least + max(channels + 1, 3 + len(demands.eddy))), channels):
+        yield np.asarray(signs * np.cos(phase * np.array(halves)[ranks]) / np.sqrt(channels))
