@@ -90,6 +90,8 @@ class ShotTiming(NamedTuple):
     annotations: tuple[Annotation, ...] = ()
     shapes: tuple[slice, ...] = (slice(None),)
     """The channels of each waveform, where shells play different ones. All have the same efficiency."""
+    cancels_cross_terms: bool = False
+    """Whether b-tensors are changed a little, so that the imaging gradients leave their shape as it is."""
 
     @property
     def te(self) -> int:
@@ -155,11 +157,17 @@ def vector_peaks(lobes: Sequence[Lobe], matrices: Floats) -> tuple[float, float]
     )
 
 
+def felt_lobes(lobes: Sequence[Lobe], pulses: PulseTiming) -> Waveform:
+    """The lobes' columns with the sign that the echo feels, in s from the excitation's centre."""
+    times = np.concatenate([np.add(lobe.start, lobe.times) for lobe in lobes]) * TICK
+    return Waveform(times, np.concatenate([lobe.columns * pulses.sign_at(lobe.start) for lobe in lobes]))
+
+
 def timing_of(pulses: PulseTiming, lobes: Sequence[Lobe], shapes: Sequence[slice] = ()) -> ShotTiming:
     """Integrate the b-tensor of lobes, and scale each of several `shapes` to the efficiency of the first."""
-    times = np.concatenate([np.add(lobe.start, lobe.times) for lobe in lobes]) * TICK
-    felt = np.concatenate([lobe.sign * lobe.values * pulses.sign_at(lobe.start) for lobe in lobes])
-    b = (2 * np.pi) ** 2 * Waveform(times, felt).moments(times[-1:]).second[0]
+    felt = felt_lobes(lobes, pulses)
+    channels = lobes[0].values.shape[1]
+    b = (2 * np.pi) ** 2 * felt.moments(felt.times[-1:]).second[0, :channels, :channels]
     shapes, scales = tuple(shapes or [slice(0, len(b))]), np.ones(len(b))
     efficiency = float(np.diag(b)[shapes[0]].sum())
     for columns in shapes[1:]:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from seqsim.core.units import MS, S_MM2, TICK
@@ -19,7 +18,7 @@ from seqsim.optimizer.problem import Demands
 from seqsim.optimizer.shortest import Found
 
 _PNS_SHARES = (0.9995, 0.995, 0.98, 0.95, 0.85)
-"""Tried in turn. The optimizer does not see what the shot before leaves in the nerves, nor every interleave."""
+"""Tried in turn. The optimizer sees neither every interleave nor what the shot before leaves."""
 _DUTY_ROUNDS = 8
 _NUDGES = 20
 """Steps of TE by which a waveform may miss b, where another has set TE."""
@@ -64,7 +63,7 @@ class OptimizingSearch(TESearch):
         TimingError
             If there is none. It names the constraint that costs most.
         """
-        with threadpool_limits(1):  # sums in one order, so that every machine's run gives the same file
+        with threadpool_limits(1):  # sums in one order, so that every run gives the same file
             free, te = self._within_duty(None), self.fixed.te
             found = free if not (free and te) or te == free.te else te > free.te and self._within_duty(te)
             if not found:
@@ -85,7 +84,11 @@ class OptimizingSearch(TESearch):
         if peaks(trimless, self.amplitudes(timing))[0] >= 0.9 * self.request.limits.grad:
             return "gradient amplitude"
         limits = (each.problem.limits for each in self._surroundings())
-        return "nerve stimulation" if any(x.without_pns().rise_time > x.rise_time for x in limits) else "slew rate"
+        return (
+            "nerve stimulation"
+            if any(x.without_pns().rise_time > x.rise_time for x in limits)
+            else "slew rate"
+        )
 
     def relaxations(self) -> list[Relaxation]:
         """Return the searches that each give up one of the demands, or the limit on gradient load."""
@@ -94,7 +97,9 @@ class OptimizingSearch(TESearch):
             fewer = [each._replace(moments=moments - 1) for each in self.demands]
             options.append((f"null_moments = {moments}", f"null_moments = {moments - 1}", fewer))
         if first.eddy:
-            options.append(("null_eddy_ms", "no null_eddy_ms", [each._replace(eddy=()) for each in self.demands]))
+            options.append(
+                ("null_eddy_ms", "no null_eddy_ms", [each._replace(eddy=()) for each in self.demands])
+            )
         if first.concomitant:
             free = [each._replace(concomitant=False) for each in self.demands]
             options.append(("null_concomitant", "null_concomitant = false", free))
@@ -116,7 +121,9 @@ class OptimizingSearch(TESearch):
         """About the shortest TE, in ticks."""
         with threadpool_limits(1):
             problems = [each.problem for each in self._surroundings()]
-            steps = [problem.estimate(rough) if (rough := problem.rough()) else math.inf for problem in problems]
+            steps = [
+                problem.estimate(rough) if (rough := problem.rough()) else math.inf for problem in problems
+            ]
         return min(2 * self.shot.raster * max(steps), LONGEST_TE)
 
     def _surroundings(self, pns_share: float = 1.0) -> list[Surroundings]:
@@ -142,7 +149,9 @@ class OptimizingSearch(TESearch):
     def _best(self, te: int | None) -> ShotTiming | None:
         plain = None
         if self.plain:
-            like = replace(self.plain, weights=self.weights, pinned=self.pinned, fixed=self.fixed._replace(te=te))
+            like = replace(
+                self.plain, weights=self.weights, pinned=self.pinned, fixed=self.fixed._replace(te=te)
+            )
             if (plain := like.shortest()) and self._learnt and allowed_energy(Solution(self, plain)):
                 plain = None
         for share in _PNS_SHARES:
@@ -160,7 +169,9 @@ class OptimizingSearch(TESearch):
         te = first.te if fixed is None else max(fixed // (2 * self.shot.raster), first.te)
         for number, problem in enumerate(problems):
             own = first.shape if (number, te) == (hardest, first.te) else problem.at(te)
-            if own.b < problem.b and (rough := roughs[number]):  # the starts at this TE found a lesser optimum
+            if own.b < problem.b and (
+                rough := roughs[number]
+            ):  # the starts at this TE found a lesser optimum
                 found.append(first if number == hardest else problem.shortest(rough) or Found(te, own))
             else:
                 found.append(Found(te, own))
@@ -182,10 +193,21 @@ class OptimizingSearch(TESearch):
         others = self.relaxations()
         if self.pns_limited:
             unlimited = replace(protocol, scanner=replace(protocol.scanner, pns=None))
-            others.append(("nerve stimulation", "no limit on it", replace(self, shot=replace(self.shot, protocol=unlimited))))
-        gain, limit, relaxed = max(((self.gain_ms(other), *words) for *words, other in others), default=(0, "", ""))
+            others.append(
+                (
+                    "nerve stimulation",
+                    "no limit on it",
+                    replace(self, shot=replace(self.shot, protocol=unlimited)),
+                )
+            )
+        gain, limit, relaxed = max(
+            ((self.gain_ms(other), *words) for *words, other in others), default=(0, "", "")
+        )
         if gain:
-            cause += f". The constraint that costs most is {limit}: with {relaxed}, TE would be about {gain:g} ms shorter."
+            cause += f". The constraint that costs most is {limit}: "
+            cause += f"with {relaxed}, TE would be about {gain:g} ms shorter."
         else:
-            cause += f": the lobes are held by the limit of {self.limit(free) if free else 'gradient amplitude'}."
+            cause += (
+                f": the lobes are held by the limit of {self.limit(free) if free else 'gradient amplitude'}."
+            )
         return TimingError(cause, f"The nearest that works: te_ms = {free.te * TICK / MS:g}." if free else "")

@@ -23,18 +23,22 @@ _UNLIMITED = 10.0
 
 
 def nerve_filters(scanner: Scanner, strongest: Floats) -> NerveFilters | None:
-    """Return the filters of the axis that stimulates most. `strongest` (3,) is each axis's share of the limit."""
+    """Return the filters of the axis that stimulates most, given each axis's share of the gradient limit."""
     if scanner.pns is None:
         return None
     bank, options = scanner.pns_banks[0], []
     scales = strongest * scanner.grad_limit / GAMMA_BAR / (bank.limit * scanner.pns.design_share)
-    for times, weights in zip(scanner.profile.raster * TICK / bank.rates, bank.weights * scales[:, None], strict=True):
+    for times, weights in zip(
+        scanner.profile.raster * TICK / bank.rates, bank.weights * scales[:, None], strict=True
+    ):
         if bank.rectified:
             first, second, third = zip(times.tolist(), weights.tolist(), strict=True)
             options.append(NerveFilters(((first,), (third,)), (second,)))
         else:
             parts = np.array_split(np.c_[np.log(times), bank.weights[0], weights], _MERGED_FILTERS)
-            merged = ((float(np.exp(np.average(p[:, 0], weights=p[:, 1]))), float(p[:, 2].sum())) for p in parts)
+            merged = (
+                (float(np.exp(np.average(p[:, 0], weights=p[:, 1]))), float(p[:, 2].sum())) for p in parts
+            )
             options.append(NerveFilters((tuple(merged),)))
     ramp = np.array(2 * scanner.max_grad / scanner.max_slew)
     return max(options, key=lambda filters: float(filters.after_ramp(ramp)))
@@ -85,7 +89,9 @@ def corner_levels(
     return times[1:], np.linalg.norm(axes, axis=-1)
 
 
-def pns_room(shape: Shape, filters: NerveFilters, times: Floats, bare: Floats, loads: Floats) -> tuple[float, Floats]:
+def pns_room(
+    shape: Shape, filters: NerveFilters, times: Floats, bare: Floats, loads: Floats
+) -> tuple[float, Floats]:
     """Turn the true PNS of a waveform into limits for the optimizer.
 
     Parameters

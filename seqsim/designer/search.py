@@ -62,13 +62,11 @@ class TESearch:
     suspects: Suspects = field(default_factory=Suspects)
     pinned: Ints | None = None
 
-    def variants(self, timing: ShotTiming) -> Ints:
+    def variants(self, timing: ShotTiming, volumes: list[int] | slice = slice(None)) -> Ints:
         """(volumes,): the variant of the crushers that each plays."""
-        return (
-            choose_variants(self.shot, timing, self.amplitudes(timing))
-            if self.pinned is None
-            else self.pinned
-        )
+        if self.pinned is not None:
+            return self.pinned[volumes]
+        return choose_variants(self.shot, timing, self._scaled(timing)[volumes])
 
     @cached_property
     def request(self) -> Request:
@@ -195,24 +193,28 @@ class TESearch:
         -------
         Whether every volume keeps all limits.
         """
-        return self.gradient_load(timing) <= 1 and (not self.pns_limited or self.keeps_pns(timing))
+        amplitudes, played = self.amplitudes(timing), []
+        for variant, volumes in self._volume_groups(timing, None):
+            own = amplitudes[volumes] if volumes[0] >= 0 else 0 * amplitudes[:1]
+            played.append(self.shot.with_trim(timing, own, volumes[0] >= 0, variant))
+        within = self.gradient_load(timing, np.concatenate(played)) <= 1
+        return within and (not self.pns_limited or self.keeps_pns(timing))
 
-    def gradient_load(self, timing: ShotTiming) -> float:
+    def gradient_load(self, timing: ShotTiming, matrices: Floats) -> float:
         """Compare the lobes with the limits on amplitude and slew rate.
 
         Parameters
         ----------
         timing
             The places of the pulses and lobes.
+        matrices
+            (n, 3, columns) in Hz/m.
 
         Returns
         -------
         The highest share of either limit in any volume: on an axis, or in length if any angle must hold.
         """
-        matrices, limits = self.amplitudes(timing), self.request.limits
-        if timing.trimmed_orders:
-            variants = range(self.shot.preparation.variants)
-            matrices = np.concatenate([self.shot.with_trim(timing, matrices, True, n) for n in variants])
+        limits = self.request.limits
         measure = vector_peaks if self.shot.protocol.geometry.any_angle else peaks
         amplitude, slew = measure(timing.lobes, matrices)
         return max(amplitude / limits.grad, slew / limits.slew)
@@ -229,6 +231,11 @@ class TESearch:
         -------
         (volumes, 3, channels) in Hz/m: what each axis plays of each channel.
         """
+        if timing.cancels_cross_terms:
+            return self.shot.without_cross_terms(timing, self._scaled(timing), self.variants(timing))
+        return self._scaled(timing)
+
+    def _scaled(self, timing: ShotTiming) -> Floats:
         return timing.matrices(self.weights / np.sqrt(timing.efficiency), self.request.shapes)
 
     def keeps_pns(self, timing: ShotTiming) -> bool:
@@ -282,13 +289,7 @@ class TESearch:
         volumes = [n for n in self._weighted if only is None or n in only.volumes]
         groups: dict[int, list[int]] = {}
         if volumes:
-            amplitudes = self.amplitudes(timing)[volumes]
-            variants = (
-                choose_variants(self.shot, timing, amplitudes)
-                if self.pinned is None
-                else self.pinned[volumes]
-            )
-            for volume, variant in zip(volumes, variants.tolist(), strict=True):
+            for volume, variant in zip(volumes, self.variants(timing, volumes).tolist(), strict=True):
                 groups.setdefault(variant, []).append(volume)
         yield from sorted(groups.items())
         if self.shot.readout.reference or len(self._weighted) < len(self.weights):

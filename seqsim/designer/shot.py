@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Floats
+from seqsim.core.arrays import Floats, Ints
 from seqsim.core.errors import InputError
-from seqsim.core.quadrature import gauss_points
 from seqsim.core.units import TICK
 from seqsim.designer.context import Context
 from seqsim.designer.excitation import Preparation, PulseGroup, PulseTiming, areas_around_pulse, followed_by
@@ -20,6 +19,7 @@ from seqsim.designer.multiband import limits_for_one_band
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.readout import ReadoutBlocks
 from seqsim.designer.sharing import fitted, safe_limits
+from seqsim.designer.trim import as_felt, cross_term_trim, moment_trim
 from seqsim.timeline import Block, Timeline, Waveform
 
 
@@ -138,26 +138,25 @@ class Shot:
         """(..., 3, columns): volumes' matrices, and the shares of the trim that these crushers need."""
         if not (orders := timing.trimmed_orders):
             return matrices
-        trim = -self.imaging_moments(timing.pulses, weighted, variant)[:, :orders]
+        trim = moment_trim(self.felt_imaging(timing.pulses, weighted, variant), orders)
         return np.concatenate([matrices, np.broadcast_to(trim, (*matrices.shape[:-1], orders))], axis=-1)
 
-    def imaging_moments(self, pulses: PulseTiming, weighted: bool, variant: int) -> Floats:
-        """(3, 2): M1 and M2 of the imaging gradients at the central interleave's echo, in Hz/m and s."""
-        if (key := (pulses, weighted, variant)) not in self._moments:
-            blocks = (
-                *self._around(pulses, [], weighted, variant),
-                *self.readout.interleaves[self.readout.central],
-            )
-            waveform, moments = Waveform.of(blocks, self.preparation.before[0]), np.zeros((2, 3))
-            for start, stop in pairwise((*pulses.centres, pulses.echo)):
-                inside = waveform.times[(waveform.times > start * TICK) & (waveform.times < stop * TICK)]
-                times, weights = gauss_points(np.r_[start * TICK, inside, stop * TICK])
-                moments += pulses.sign_at(start) * weights * times ** [[1], [2]] @ waveform.at(times)
-            self._moments[key] = moments.T
-        return self._moments[key]
+    def without_cross_terms(self, timing: ShotTiming, matrices: Floats, variants: Ints) -> Floats:
+        """(volumes, 3, channels): these matrices, with what cancels the cross terms of b-tensors."""
+        imaging = (self.felt_imaging(timing.pulses, True, n) for n in range(self.preparation.variants))
+        trims = np.array([cross_term_trim(each, timing) for each in imaging])
+        return np.asarray(matrices + trims[variants] * matrices.any(axis=1, keepdims=True))
+
+    def felt_imaging(self, pulses: PulseTiming, weighted: bool, variant: int) -> Waveform:
+        """The imaging gradients as the echo of the central interleave feels them."""
+        if (key := (pulses, weighted, variant)) not in self._felt:
+            readout = self.readout.interleaves[self.readout.central]
+            blocks = *self._around(pulses, [], weighted, variant), *readout
+            self._felt[key] = as_felt(Waveform.of(blocks, self.preparation.before[0]), pulses)
+        return self._felt[key]
 
     @cached_property
-    def _moments(self) -> dict[tuple[PulseTiming, bool, int], Floats]:
+    def _felt(self) -> dict[tuple[PulseTiming, bool, int], Waveform]:
         return {}
 
     def _around(

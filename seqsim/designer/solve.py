@@ -61,7 +61,7 @@ class Solution:
     @cached_property
     def b_matrices(self) -> BMatrixTerms:
         diffusion = self.protocol.diffusion
-        weights = self.timing.matrices(self.search.weights, diffusion.shapes)
+        weights = self.amplitudes * np.sqrt(self.timing.efficiency)
         kinds = dict[tuple[bool, int, bool], list[int]]()
         for volume, weighted in enumerate((diffusion.b > 0).tolist()):
             kind = weighted, self.variant(volume), diffusion.is_reversed(volume)
@@ -93,10 +93,8 @@ class Solution:
         """(3,) in Hz/m: the lobes' vector, or for a b-tensor the highest amplitude on each axis."""
         matrix = self.amplitudes[volume]
         if self.is_linear(volume):
-            return np.asarray(
-                matrix.sum(axis=1)
-                * max(np.abs(lobe.values[:, matrix.any(axis=0)]).max(initial=0) for lobe in self.timing.lobes)
-            )
+            values = np.concatenate([lobe.values for lobe in self.timing.lobes])
+            return np.asarray(matrix @ np.abs(values).max(axis=0))
         return np.asarray(
             np.max([np.abs(lobe.values @ matrix.T).max(axis=0) for lobe in self.timing.lobes], 0)
         )
@@ -165,7 +163,9 @@ def _adjusted_weights(shot: Shot, timing: ShotTiming) -> tuple[Floats, Ints]:
         weighting, weights = measure_weighting(shot, timing, variant), np.zeros_like(diffusion.directions)
         for number, channels in enumerate(timing.shapes):
             own = len(timing.shapes) == 1 or diffusion.shapes == number
-            weights += weighting.of(channels).adjusted(b * own, diffusion.directions)
+            weights += weighting.of(channels, timing.cancels_cross_terms).adjusted(
+                b * own, diffusion.directions
+            )
         return weights
 
     def amplitudes(weights: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from seqsim.designer.lobes import Lobe, ShotTiming, channel_matrices, timing_of
 from seqsim.designer.pns_room import corner_levels, nerve_filters, pns_room
 from seqsim.designer.search import LONGEST_TE, TESearch, first_true
 from seqsim.designer.shot_pns import lobe_waveform
+from seqsim.designer.trim import cross_term_trim
 from seqsim.optimizer.grid import Grid, Shape
 from seqsim.optimizer.problem import Demands, Headroom, Limits, Windows
 from seqsim.optimizer.shortest import Verdict, WaveformSearch
@@ -22,13 +24,15 @@ _MOST_ROWS = 9
 """Up to so many mixtures of a b-tensor's channels are each held to the limits, as for three rotations. With
 more, the vector's length is, which is quicker to solve and holds for any rotation."""
 _TRIM_SPARE = 1.03
-"""The trim changes a little with the nodes."""
+"""The trims change a little with the waveform and its nodes."""
 
 
 def timing_with(pulses: PulseTiming, shapes: Sequence[Shape], demands: Sequence[Demands]) -> ShotTiming:
     """Put optimized waveforms, one for each of `demands`, side by side in one lobe for each window."""
     first = shapes[0].grid
-    grid = Grid(first.windows, np.unique(np.concatenate([shape.grid.times for shape in shapes])), first.raster)
+    grid = Grid(
+        first.windows, np.unique(np.concatenate([shape.grid.times for shape in shapes])), first.raster
+    )
     parts = []
     for shape, own in zip(shapes, demands, strict=True):
         values = shape.on(grid).corners
@@ -40,7 +44,8 @@ def timing_with(pulses: PulseTiming, shapes: Sequence[Shape], demands: Sequence[
         if (rows := (times >= start) & (times <= stop)).sum() > 2:
             corners = tuple((times[rows] - start).tolist())
             lobes.append(Lobe(start, corners, values[rows], 1, None if trim is None else trim[rows]))
-    return timing_of(pulses, lobes, list(map(slice, edges, edges[1:])))
+    timing = timing_of(pulses, lobes, list(map(slice, edges, edges[1:])))
+    return timing._replace(cancels_cross_terms=any(own.axes != [0] for own in demands))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +78,11 @@ class Surroundings:
         limits, step = self.search.request.limits, 2 * self.search.shot.raster
         lowest = first_true(lambda te: self.pulses(te) is not None, 0, LONGEST_TE // step)
         b = (self._strongest / (2 * np.pi * limits.grad)) ** 2
-        felt = self.demands.moments or self.search.pns_limited
+        felt = self.demands.moments or self.search.pns_limited or not self._linear
         tes = range(lowest, LONGEST_TE // step + 1)
-        return WaveformSearch(self._windows, tes, self.demands, self._limits, b, self._verdict if felt else None)
+        return WaveformSearch(
+            self._windows, tes, self.demands, self._limits, b, self._verdict if felt else None
+        )
 
     def pulses(self, te: int) -> PulseTiming | None:
         """The pulses' places."""
@@ -98,7 +105,9 @@ class Surroundings:
     def _strongest(self) -> float:
         """The √b that goes with an amplitude of 1."""
         by_axis = self._linear and not self._any_angle
-        return float(np.linalg.norm(self.search.weights[self.volumes], np.inf if by_axis else 2, axis=1).max())
+        return float(
+            np.linalg.norm(self.search.weights[self.volumes], np.inf if by_axis else 2, axis=1).max()
+        )
 
     @cached_property
     def _matrices(self) -> Floats:
@@ -116,36 +125,46 @@ class Surroundings:
         return Limits(limits.grad / limits.slew, limits.raster * TICK, rows, rows, filters, energy)
 
     def _verdict(self, te: int, shape: Shape) -> Verdict:
-        pulses, grid = self.pulses(te), shape.grid
+        pulses, grid, search = self.pulses(te), shape.grid, self.search
         assert pulses
-        timing, scale = timing_with(pulses, [shape], [self.demands]), 1.0
-        amplitude, slew, pns = Headroom.full(len(grid.times))
-        if self.demands.moments:
-            shot, order = self.search.shot, 2 if self._any_angle else np.inf
-            moments = np.array([shot.imaging_moments(pulses, True, n) for n in range(shot.preparation.variants)])
-            shares = moments[..., : self.demands.moments] * _TRIM_SPARE / self.search.request.limits.grad
-            trim = shares @ Shape(grid, grid.trim(self.demands.moments)).corners.T
-            amplitude -= np.linalg.norm(trim, order, axis=1).max(axis=0)
-            slew -= np.linalg.norm(np.diff(trim), order, axis=1).max(axis=0) * self._limits.rise_time / grid.lengths
+        timing, limits = timing_with(pulses, [shape], [self.demands]), search.request.limits
+        played = self._played(timing)
+        columns = np.zeros((len(grid.times), timing.lobes[0].columns.shape[1]))
+        columns[grid.free] = np.concatenate([lobe.columns[1:-1] for lobe in timing.lobes])
+        trims = np.array([matrices[0] for matrices in played.values()]) @ columns.T * _TRIM_SPARE
+        order = 2 if self._any_angle else np.inf
+        amplitude = 1 - np.linalg.norm(trims, order, axis=1).max(axis=0) / limits.grad
+        slew = 1 - np.linalg.norm(np.diff(trims), order, axis=1).max(axis=0) / (grid.lengths * limits.slew)
+        load = search.gradient_load(timing, np.concatenate(list(played.values())))
+        scale, pns = 1.0, np.ones(len(grid.times))
         if filters := self._limits.pns:
-            scale, pns = pns_room(shape, filters, *self._loads(timing))
-        return Verdict(scale, Headroom(amplitude.clip(0), slew.clip(0), pns))
+            scale, pns = pns_room(shape, filters, *self._loads(timing, played))
+        # The trims do not shrink with the waveform, so it must shrink by more than its excess.
+        return Verdict(min(scale, load**-2), Headroom(amplitude.clip(0), slew.clip(0), pns))
 
-    def _loads(self, timing: ShotTiming) -> Floats:
-        """(3, n): times from the excitation, and the PNS over its limit there without the lobes and with them."""
-        search, shot, scanner = self.search, self.search.shot, self.search.shot.protocol.scanner
-        amplitudes, origin = self._matrices * search.request.limits.grad, shot.preparation.before[0]
-        variants = choose_variants(shot, timing, amplitudes) if search.pinned is None else search.pinned[self.volumes]
-        lobes, found = lobe_waveform(timing, origin), []
+    def _played(self, timing: ShotTiming) -> dict[int, Floats]:
+        """For each variant of the crushers, (1 + volumes, 3, columns) in Hz/m: the trims, and each volume."""
+        search, shot, played = self.search, self.search.shot, {}
+        amplitudes, pinned = self._matrices * search.request.limits.grad, search.pinned
+        variants = choose_variants(shot, timing, amplitudes) if pinned is None else pinned[self.volumes]
         for variant in np.unique(variants).tolist():
-            matrices = np.unique(amplitudes[variants == variant], axis=0)
-            matrices = shot.with_trim(timing, np.concatenate([0 * matrices[:1], matrices]), True, variant)
-            for readout in {0, len(shot.readout.interleaves) - 1}:
-                imaging = search.pns.without_lobes(timing, True, variant, readout)
-                for bank in scanner.pns_banks:
-                    times, levels = corner_levels(imaging, lobes, matrices, bank, shot.raster)
-                    loads = levels / (bank.limit * search.pns.share * self.pns_share)
-                    found.append([times - origin * TICK, loads[:, 0], loads[:, 1:].max(axis=1)])
+            own = np.unique(amplitudes[variants == variant], axis=0)
+            matrices = np.concatenate([0 * own[:1], own])
+            matrices += cross_term_trim(shot.felt_imaging(timing.pulses, True, variant), timing)
+            played[variant] = shot.with_trim(timing, matrices, True, variant)
+        return played
+
+    def _loads(self, timing: ShotTiming, played: dict[int, Floats]) -> Floats:
+        """(3, n): times from the excitation, and there the PNS over its limit without and with the lobes."""
+        pns, shot = self.search.pns, self.search.shot
+        origin, found = shot.preparation.before[0], []
+        lobes = lobe_waveform(timing, origin)
+        for variant, readout in product(played, {0, len(shot.readout.interleaves) - 1}):
+            imaging = pns.without_lobes(timing, True, variant, readout)
+            for bank in shot.protocol.scanner.pns_banks:
+                times, levels = corner_levels(imaging, lobes, played[variant], bank, shot.raster)
+                loads = levels / (bank.limit * pns.share * self.pns_share)
+                found.append([times - origin * TICK, loads[:, 0], loads[:, 1:].max(axis=1)])
         return np.hstack(found)
 
 

@@ -43,9 +43,14 @@ class Weighting:
     """C, (echoes, channels, 3): the integral of each channel's k times the imaging gradients' k."""
     imaging: Floats  # (echoes, 6)
 
-    def of(self, channels: slice) -> "Weighting":
-        """For one of several shapes."""
-        return Weighting(self.tensor[channels, channels], self.coupling[:, channels], self.imaging)
+    def of(self, channels: slice, cancelled: bool) -> "Weighting":
+        """For one of several shapes. If its cross terms are `cancelled`, W is what comes before that."""
+        tensor, coupling = self.tensor[channels, channels], self.coupling[:, channels]
+        if not cancelled or len(tensor) == 1:
+            return Weighting(tensor, coupling, self.imaging)
+        return Weighting(
+            tensor, 0 * coupling, self.imaging - to_six(coupling.mT @ np.linalg.pinv(tensor) @ coupling)
+        )
 
     def terms(self, weights: Floats) -> BMatrixTerms:
         """For volumes with the matrices W in `weights`, (volumes, 3, channels)."""

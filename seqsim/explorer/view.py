@@ -86,9 +86,7 @@ class PageState:
         """Of the shown echo, each part (6,)."""
         shot = self.solution.shot.cut_after(1)
         parts = measure_weighting(shot, self.solution.timing, self.solution.variant(self.volume)).terms(
-            self.solution.timing.matrices(
-                self.solution.search.weights, self.solution.protocol.diffusion.shapes
-            )
+            self.solution.amplitudes * np.sqrt(self.solution.timing.efficiency)
         )
         return BMatrixTerms(*(part[self.volume, 0] for part in parts))
 

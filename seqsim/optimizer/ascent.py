@@ -17,7 +17,7 @@ from seqsim.optimizer.cones import ConeProgram
 from seqsim.optimizer.grid import Grid, Shape
 from seqsim.optimizer.problem import Demands, Headroom, Limits
 
-_MOST_RESIDUE = 2e-4
+_MOST_RESIDUE = 5e-4
 """Of the b-tensor's error over b, and of the concomitant integral over ∫ |g|² dt."""
 _FREE_STEPS = 40
 """After these, the steps are damped ever more, so that a waveform that still drifts comes to rest."""
@@ -28,7 +28,9 @@ _LEAST_DAMPING = 0.02
 class Ascent:
     """The steps for one grid and one set of limits."""
 
-    def __init__(self, grid: Grid, demands: Demands, limits: Limits, headroom: Headroom | None = None) -> None:
+    def __init__(
+        self, grid: Grid, demands: Demands, limits: Limits, headroom: Headroom | None = None
+    ) -> None:
         self.grid, self.demands, self.limits = grid, demands, limits
         self.nulled = grid.nulled(demands)
         self.program = ConeProgram(grid, demands, limits, headroom or Headroom.full(len(grid.times)))
@@ -36,26 +38,26 @@ class Ascent:
         self.target = np.diag(demands.shares[demands.axes])
         self.quadratic = demands.concomitant or len(self.target) > 1
 
-    def summit(self, start: Floats, gain: float) -> Shape:
-        """Climb from `start`, (free nodes, channels), until a step gains less than this share of b.
+    def summit(self, start: Shape, gain: float) -> Shape:
+        """Climb from `start`, which lies on this grid, until a step gains less than this share of b.
 
         The result is 0 if no waveform meets the demands.
         """
-        before = np.inf
+        before = start.b
         for shape in self._steps(start):
             if abs(shape.b - before) <= gain * shape.b and self._residue(shape) <= _MOST_RESIDUE:
                 return shape
             before = shape.b
-        return Shape(self.grid, np.zeros_like(start))
+        return Shape(self.grid, np.zeros_like(start.values))
 
-    def _steps(self, values: Floats) -> Iterator[Shape]:
-        pull, damping = np.zeros_like(self.target), _LEAST_DAMPING * self.quadratic
-        values = self._balanced(values)
+    def _steps(self, start: Shape) -> Iterator[Shape]:
+        values, damping = self._balanced(start.values), _LEAST_DAMPING * self.quadratic
+        pull = np.zeros_like(self.target) if start.pull is None else start.pull
         for count in range(_MOST_STEPS):
             if np.abs(values).max(initial=0) < 1e-6:
                 return
             values, pull = self._step(values, pull, damping * 1.5 ** max(count - _FREE_STEPS, 0))
-            yield Shape(self.grid, values)
+            yield Shape(self.grid, values, pull)
 
     def _balanced(self, values: Floats) -> Floats:
         return np.asarray(values - self.nulled.T @ (self.nulled @ values))

@@ -91,10 +91,17 @@ class ConeProgram:
         if rows is None:
             return self._bound(vector, most, [])
         for row in rows.tolist():
-            mixed = [term for terms, share in zip(vector, row, strict=True) if share for term in _times(terms, share)]
+            mixed = [
+                term
+                for terms, share in zip(vector, row, strict=True)
+                if share
+                for term in _times(terms, share)
+            ]
             self._bound([mixed], most, [])
 
-    def _keep_pns(self, filters: NerveFilters, grid: Grid, slews: list[Terms], unit: float, most: Floats) -> None:
+    def _keep_pns(
+        self, filters: NerveFilters, grid: Grid, slews: list[Terms], unit: float, most: Floats
+    ) -> None:
         """Each filter's output at each node is a variable, which keeps the rows sparse."""
         zeros = np.zeros(len(most))
 
@@ -109,7 +116,9 @@ class ConeProgram:
             self._bound(vector, zeros, bound)
             return bound
 
-        first, *others = ([[filtered(*one, slew) for one in group] for slew in slews] for group in filters.groups)
+        first, *others = (
+            [[filtered(*one, slew) for one in group] for slew in slews] for group in filters.groups
+        )
         rest: Terms = [term for vector in others for term in length(vector)]
         rest += [filtered(*one, length(slews)) for one in filters.rectified]
         self._bound(first, most, _times(rest, -1))

@@ -15,7 +15,7 @@ _FADING = np.array([0.3, 1.0, 3.0]) * MS
 """After each window, nodes at these times let a PNS limit see what the waveform leaves in the nerves."""
 _FEWEST_PIECES = 4
 _LOST_AREA = 5e-5
-"""A piece is split if a bend within it could gain this share of the waveform's area."""
+"""A piece is split if a bend within it could gain this share of the waveform's area for each channel."""
 _MOST_PARTS = 4
 
 
@@ -156,10 +156,13 @@ class Shape(NamedTuple):
         Its nodes.
     values
         (free nodes, channels).
+    pull
+        (channels, channels): the multipliers of its concomitant integral. They speed up a climb from it.
     """
 
     grid: Grid
     values: Floats
+    pull: Floats | None = None
 
     @property
     def b(self) -> float:
@@ -176,12 +179,16 @@ class Shape(NamedTuple):
     def on(self, grid: Grid) -> "Shape":
         """Stretched into the windows of another grid, and sampled at its nodes."""
         times = _stretched(grid.times[grid.free], grid.windows, self.grid.windows)
-        return Shape(grid, np.array([np.interp(times, self.grid.times, g) for g in self.corners.T]).T)
+        return Shape(
+            grid, np.array([np.interp(times, self.grid.times, g) for g in self.corners.T]).T, self.pull
+        )
 
     def stretched(self, windows: Windows) -> "Shape":
         """In other windows, with the same nodes."""
         grid = self.grid
-        return self.on(Grid.through(windows, _stretched(grid.times[grid.free], grid.windows, windows), grid.raster))
+        return self.on(
+            Grid.through(windows, _stretched(grid.times[grid.free], grid.windows, windows), grid.raster)
+        )
 
     def refined(self) -> "Shape":
         """The same waveform, with more nodes beside its bends."""
@@ -189,7 +196,7 @@ class Shape(NamedTuple):
         bends = np.pad(np.linalg.norm(np.diff(grid.slopes @ self.values, axis=0), axis=1), 1)
         area = grid.node_weights @ np.linalg.norm(self.corners, axis=1) or 1.0
         lost = np.maximum(bends[1:], bends[:-1]) * grid.lengths**2 / (8 * area) * np.abs(grid.signs)
-        parts = np.ceil(np.sqrt(lost / _LOST_AREA)).clip(1, _MOST_PARTS).astype(int)
+        parts = np.ceil(np.sqrt(lost / (_LOST_AREA * self.values.shape[1]))).clip(1, _MOST_PARTS).astype(int)
         nodes = [np.linspace(*grid.times[n : n + 2], count + 1)[1:] for n, count in enumerate(parts)]
         inner = np.concatenate([nodes[n][:-1] for n in np.flatnonzero(parts > 1)] + [grid.times[grid.free]])
         return self.on(Grid.through(grid.windows, inner, grid.raster))
@@ -204,7 +211,7 @@ class Shape(NamedTuple):
 
         sums = [sum(output(*one, slews) for one in group) for group in filters.groups]
         sums += [output(*one, np.linalg.norm(slews, axis=1, keepdims=True)) for one in filters.rectified]
-        return np.asarray(np.linalg.norm(sums, axis=2).sum(axis=0))
+        return np.asarray(sum(np.linalg.norm(each, axis=1) for each in sums))
 
 
 def _stretched(times: Floats, old: Windows, new: Windows) -> Floats:

@@ -13,9 +13,11 @@ from seqsim.optimizer.ascent import Ascent
 from seqsim.optimizer.grid import Grid, Shape
 from seqsim.optimizer.problem import Demands, Headroom, Limits, Windows
 
-_ROUGH_GAIN, _FINE_GAIN = 2e-3, 1e-4
+_ROUGH_GAIN, _FINE_GAIN = 2e-3, 2e-4
 _ROUGH_B = 0.02
 """A rough search ends when b is this near."""
+_SPARE_B = 1.5e-3
+"""The share of b that is not worth another round. It is about 0.02 ms of TE."""
 _REFINEMENTS = 3
 _ROUNDS = 5
 """Of optimizing and asking the surroundings, at one TE."""
@@ -70,7 +72,7 @@ class WaveformSearch:
     surroundings: Callable[[int, Shape], Verdict] | None = None
 
     def rough(self) -> Found | None:
-        """Return about the shortest TE, from few nodes and without the surroundings. None if there is none."""
+        """Return about the shortest TE, from few nodes and without the surroundings, if there is one."""
         nulled = self.demands.moments + len(self.demands.eddy) + len(self.demands.axes)
         span = (12 * nulled**2 * self.b) ** (1 / 3)  # two lobes that fill the time T give T³ / 12
         te = min(self.tes.start + round(span / self._step), self.tes[-1])
@@ -79,8 +81,8 @@ class WaveformSearch:
         return self._solved(Found(te, self._rough_at(te)), self._followed, _ROUGH_B)
 
     def estimate(self, rough: Found) -> float:
-        """Return a better estimate of the shortest TE, given that of `rough`. It leaves out the surroundings."""
-        shape = self._climbed(rough.shape.refined(), self.limits, 5 * _FINE_GAIN)
+        """Return a better estimate of the shortest TE than that of `rough`, still without surroundings."""
+        shape = self._climbed(rough.shape.refined(), self.limits, _ROUGH_GAIN)
         root = (shape.b / self.b) ** (1 / 3) or 1.0
         return max(rough.te + (1 / root - 1) * self._span(shape), self.tes.start)
 
@@ -104,7 +106,7 @@ class WaveformSearch:
                 break
             scale, left = self.surroundings(te, shape)
             best = max(best, shape._replace(values=scale * shape.values), key=lambda one: one.b)
-            if scale > 1 - 2 * _FINE_GAIN:
+            if scale**2 > 1 - _SPARE_B:
                 break
             headroom = Headroom(*map(np.minimum, headroom, left))
         return best
@@ -120,11 +122,13 @@ class WaveformSearch:
     def _climbed(self, shape: Shape, limits: Limits, gain: float, headroom: Headroom | None = None) -> Shape:
         if not shape.values.any():
             return shape
-        return Ascent(shape.grid, self.demands, limits, headroom).summit(shape.values, gain)
+        return Ascent(shape.grid, self.demands, limits, headroom).summit(shape, gain)
 
     def _rough_grid(self, te: int) -> Grid:
         lobes = (self.demands.moments + len(self.demands.eddy) + 2) * len(self.demands.axes)
-        return Grid.even(self.windows(te), 24 + 2 * lobes, self.limits.without_pns().rise_time, self.limits.raster)
+        return Grid.even(
+            self.windows(te), 24 + 2 * lobes, self.limits.without_pns().rise_time, self.limits.raster
+        )
 
     def _rough_at(self, te: int, every_start: bool = True) -> Shape:
         """The best of several starts, since there are local optima. Its first lobe is positive."""
@@ -134,7 +138,7 @@ class WaveformSearch:
             ascent = Ascent(grid, self.demands, self.limits.without_pns())
             for start in _starts(grid, self.demands):
                 # A later start must be clearly better, so that rounding never chooses between equals.
-                if (shape := ascent.summit(start, _ROUGH_GAIN)).b > best.b * (1 + _FINE_GAIN):
+                if (shape := ascent.summit(Shape(grid, start), _ROUGH_GAIN)).b > best.b * (1 + _FINE_GAIN):
                     best = shape
                 if best.b and not every_start:
                     break
@@ -147,7 +151,7 @@ class WaveformSearch:
 
     def _refined(self, te: int, shape: Shape) -> Shape:
         for _ in range(_REFINEMENTS - 1):
-            shape = self._climbed(shape.refined(), self.limits, 5 * _FINE_GAIN)
+            shape = self._climbed(shape.refined(), self.limits, _ROUGH_GAIN)
         return self.polished(te, shape.refined())
 
     def _solved(self, start: Found, moved: Callable[[int, Shape], Shape], tolerance: float) -> Found | None:
@@ -163,8 +167,8 @@ class WaveformSearch:
             if last and slope / 4 < (secant := (root - last[1]) / (te - last[0])) < 4 * slope:
                 slope = secant
             length = te - self.tes.start + 1 + round(1e-3 / self._step)
-            wanted = math.ceil(te + min((1 - root) / slope if root else length, 2 * length))
-            if high and (high.te == low + 1 or (root >= 1 and wanted >= te)):
+            wanted = math.ceil(te + min((1 + _SPARE_B / 12 - root) / slope if root else length, 2 * length))
+            if high and (high.te == low + 1 or (root >= 1 and (wanted >= te or root**3 < 1 + _SPARE_B))):
                 return high
             if low >= self.tes[-1]:
                 return None
@@ -176,7 +180,7 @@ class WaveformSearch:
 
 
 def _starts(grid: Grid, demands: Demands) -> Iterator[Floats]:
-    """Cosines, as the spins feel them. Each channel has its own number of half periods, the strongest the fewest."""
+    """Felt cosines. Each channel has its own number of half periods, and the strongest the fewest."""
     times, signs = grid.times[grid.free, None], grid.signs[grid.free, None]
     phase = np.pi * (times - times[0]) / max(times[-1, 0] - times[0, 0], grid.raster)
     least, channels = demands.moments + 1, len(demands.axes)

@@ -58,7 +58,9 @@ class Optimized(Encoding):
         require_suited(build_shot(protocol, Tuning()))
         trapezoids = ByLength(Trapezoids()) if protocol.geometry.any_angle else Trapezoids()
         if not weights.any():
-            raise InputError(f"{protocol.name}: with b = 0 in every volume, there is no waveform to optimize.")
+            raise InputError(
+                f"{protocol.name}: with b = 0 in every volume, there is no waveform to optimize."
+            )
         plain = best_search(replace(protocol, encoding=trapezoids), weights, fixed._replace(te=None))
         # Four trapezoids leave a concomitant phase, and two equal ones do not.
         symmetric = plain.shot.preparation.refocusings == 1
@@ -70,4 +72,6 @@ class Optimized(Encoding):
         super()._require_suited(protocol, preparation)
         if (count := preparation.refocusings) not in (1, 2):
             name = preparation.excitation.name
-            raise InputError(f"an optimized waveform needs one or two refocusing pulses, and {name} has {count}.")
+            raise InputError(
+                f"an optimized waveform needs one or two refocusing pulses, and {name} has {count}."
+            )
