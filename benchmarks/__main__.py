@@ -13,13 +13,14 @@ NAMES = (
     "bloch_speed",
     "fit_speed",
     "design_speed",
+    "waveform_speed",
     "scale",
     "multiband_scale",
     "line_scan_slices",
     "explorer_speed",
     "start_up",
 )
-WITH_PEERS = ("analytic_speed", "bloch_speed")
+WITH_PEERS = ("analytic_speed", "bloch_speed", "waveform_speed")
 
 
 def main() -> int:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from seqsim.core.units import MS, S_MM2, TICK
@@ -129,7 +130,13 @@ class OptimizingSearch(TESearch):
     def _surroundings(self, pns_share: float = 1.0) -> list[Surroundings]:
         weighted, shapes = self.weights.any(axis=1), self.request.shapes if len(self.demands) > 1 else 0
         return [
-            Surroundings(self, weighted & (shapes == number), demands, self._learnt.get("energy"), pns_share)
+            Surroundings(
+                self,
+                np.asarray(weighted & (shapes == number)),
+                demands,
+                self._learnt.get("energy"),
+                pns_share,
+            )
             for number, demands in enumerate(self.demands)
         ]
 

@@ -136,7 +136,7 @@ class Surroundings:
         amplitude = 1 - np.linalg.norm(trims, order, axis=1).max(axis=0) / limits.grad
         slew = 1 - np.linalg.norm(np.diff(trims), order, axis=1).max(axis=0) / (grid.lengths * limits.slew)
         load = search.gradient_load(timing, np.concatenate(list(played.values())))
-        scale, pns = 1.0, np.ones(len(grid.times))
+        scale, pns = 1.0, Headroom.full(len(grid.times)).pns
         if filters := self._limits.pns:
             scale, pns = pns_room(shape, filters, *self._loads(timing, played))
         # The trims do not shrink with the waveform, so it must shrink by more than its excess.

@@ -105,7 +105,7 @@ class ConeProgram:
         """Each filter's output at each node is a variable, which keeps the rows sparse."""
         zeros = np.zeros(len(most))
 
-        def filtered(tau: float, weight: float, signal: Terms) -> tuple[Ints, float]:
+        def filtered(tau: float, weight: float, signal: Terms) -> tuple[Ints, Floats | float]:
             outputs, decay = self._variables(len(most)), np.exp(-grid.lengths / tau)
             terms: Terms = [(outputs, -1.0), (np.r_[-1, outputs[:-1]], decay), *_times(signal, 1 - decay)]
             self._add([clarabel.ZeroConeT(len(most))], zeros, terms)

@@ -40,12 +40,12 @@ class Grid:
     @classmethod
     def through(cls, windows: Windows, wanted: Floats, raster: float) -> "Grid":
         """With those of the `wanted` times that lie in a window."""
-        nodes = []
+        nodes: list[Floats] = []
         for (start, stop, _), following in zip(windows, [*windows[1:], (np.inf,)], strict=True):
-            own = wanted[(wanted > start) & (wanted < stop)]
+            own = wanted[(wanted > start + raster / 2) & (wanted < stop - raster / 2)]
             if len(own) < _FEWEST_PIECES - 1:
                 own = np.linspace(start, stop, _FEWEST_PIECES + 1)
-            nodes += [[start, stop], own, stop + _FADING[stop + _FADING < following[0]]]
+            nodes += [np.array([start, stop]), own, stop + _FADING[stop + _FADING < following[0]]]
         return cls(windows, np.unique(np.rint(np.concatenate(nodes) / raster)) * raster, raster)
 
     @classmethod
@@ -197,9 +197,8 @@ class Shape(NamedTuple):
         area = grid.node_weights @ np.linalg.norm(self.corners, axis=1) or 1.0
         lost = np.maximum(bends[1:], bends[:-1]) * grid.lengths**2 / (8 * area) * np.abs(grid.signs)
         parts = np.ceil(np.sqrt(lost / (_LOST_AREA * self.values.shape[1]))).clip(1, _MOST_PARTS).astype(int)
-        nodes = [np.linspace(*grid.times[n : n + 2], count + 1)[1:] for n, count in enumerate(parts)]
-        inner = np.concatenate([nodes[n][:-1] for n in np.flatnonzero(parts > 1)] + [grid.times[grid.free]])
-        return self.on(Grid.through(grid.windows, inner, grid.raster))
+        nodes = np.interp(np.arange(parts.sum()), np.r_[0, parts.cumsum()], grid.times)
+        return self.on(Grid.through(grid.windows, nodes, grid.raster))
 
     def pns(self, filters: NerveFilters) -> Floats:
         """(nodes,): the level that the waveform gives by itself."""
@@ -215,4 +214,4 @@ class Shape(NamedTuple):
 
 
 def _stretched(times: Floats, old: Windows, new: Windows) -> Floats:
-    return np.interp(times, np.array(old)[:, :2].ravel(), np.array(new)[:, :2].ravel())
+    return np.asarray(np.interp(times, np.array(old)[:, :2].ravel(), np.array(new)[:, :2].ravel()))

@@ -34,7 +34,7 @@ class Demands(NamedTuple):
     @property
     def shares(self) -> Floats:
         """(3,): the b-tensor's eigenvalues over its trace. The first is along its axis of symmetry."""
-        return np.array([1 + 2 * self.b_delta, 1 - self.b_delta, 1 - self.b_delta]) / 3
+        return np.asarray((1 + self.b_delta * np.array([2, -1, -1])) / 3)
 
     @property
     def axes(self) -> list[int]:
