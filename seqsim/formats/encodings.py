@@ -105,11 +105,6 @@ def encoding_notes(table: DiffusionTable, files: Files, raster: int) -> Iterator
         if keys.waveform_peak_mT_m and (table.b_s_mm2 or name.lower().endswith(".mat")):
             why = "b_s_mm2 sets its amplitude" if table.b_s_mm2 else "it is in T/m"
             yield f"the waveform {name} does not use waveform_peak_mT_m, since {why}."
-        if table.null_concomitant is None and _concomitant_share(file.encoding.corners) > _NULL:
-            yield (
-                f"the waveform {name} is not compensated for concomitant fields, so it loses signal off "
-                "centre. null_concomitant = false accepts that."
-            )
     for frequency in dict.fromkeys(shape.frequency_Hz for shape in table.shell_waveforms()):
         if (
             frequency

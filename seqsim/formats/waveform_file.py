@@ -1,8 +1,7 @@
 """The samples in a waveform file: the text forms of the free-waveform (FWF) sequences, and md-dmri's .mat."""
 
-import io
 import re
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,12 +11,15 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_WAVEFORM_BYTES, MAX_WAVEFORM_SAMPLES, require_within
 from seqsim.core.units import MS, MT_M
+from seqsim.formats.matlab import read_arrays
 from seqsim.formats.tables.rows import parse_rows
 from seqsim.formats.text import decode, read_bytes
 from seqsim.formats.waveform_keys import Form
 
 _READ = "Give an FWF text file, or a .mat file with gwf, rf and dt."
 _OTHER_FORMATS = {".bin": "Lund's binary library", ".wav": "GE's waveform", ".seq": "Pulseq's"}
+_INFLATION = 10
+"""How much larger than the limit on a file its variables may be when they are decompressed."""
 _DECIMAL = r"(\d+(?:\.\d+)?)"
 _TIMES = re.compile(rf"dur-{_DECIMAL}_{_DECIMAL}_{_DECIMAL}", re.IGNORECASE)
 _PEAK = re.compile(rf"gMax-{_DECIMAL}", re.IGNORECASE)
@@ -122,27 +124,13 @@ def _read_mat(path: Path) -> FileSamples:
     return FileSamples((samples,), "played" if len(flips) else "effective", durations, 1.0)
 
 
-def _variables(path: Path, names: tuple[str, ...]) -> list[Floats]:
-    from scipy.io import loadmat, whosmat
-
-    content = _content(path)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of other variables, which are not read
-            found = {name: shape for name, shape, _ in whosmat(io.BytesIO(content))}
-            if missing := [name for name in names if name not in found]:
-                raise InputError(
-                    f"{path}: md-dmri's form has the variables gwf, rf and dt, and {missing[0]} is missing. "
-                    f"It holds: {', '.join(list(found)[:10]) or 'nothing'}."
-                )
-            most = max(np.prod(found[name], dtype=float) for name in names) / 3
-            require_within(most, MAX_WAVEFORM_SAMPLES, f"{path}: samples in a waveform")
-            variables = loadmat(io.BytesIO(content), variable_names=names)
-        return [np.asarray(variables[name]).astype(float, casting="same_kind") for name in names]
-    except InputError:
-        raise
-    except NotImplementedError:
-        raise InputError(f"{path}: version 7.3 of MATLAB's format is not read. Save it with -v7.") from None
-    except Exception as error:  # SciPy raises many kinds for a damaged file
-        raise InputError(
-            f"{path}: it is no MATLAB file with real numbers in gwf, rf and dt: {error}"
-        ) from None
+def _variables(path: Path, names: tuple[str, ...]) -> Iterator[Floats]:
+    arrays = read_arrays(_content(path), str(path), _INFLATION * MAX_WAVEFORM_BYTES)
+    for name in names:
+        if (array := arrays.get(name)) is None:
+            fault = "holds no real numbers" if name in arrays else "is missing"
+            raise InputError(
+                f"{path}: md-dmri's form has the variables gwf, rf and dt, and {name} {fault}. "
+                f"The file holds: {', '.join(filter(None, arrays))[:200] or 'nothing'}."
+            )
+        yield array

@@ -10,10 +10,10 @@ import seqsim
 U = np.array([2, -3, 6]) / 7
 
 
-def oscillating(frequency, b, scanner=None, timing=None, **keys):
+def oscillating(frequency, b, scanner=None):
     diffusion = {"waveform": "oscillating", "frequency_Hz": frequency, "b_s_mm2": b, "b0_volumes": 0}
-    diffusion |= {"scheme": None, "directions": [U.tolist()]} | keys
-    content = protocol(diffusion=diffusion, scanner=scanner or {}, timing={"dummy_scans": 0} | (timing or {}))
+    diffusion |= {"scheme": None, "directions": [U.tolist()]}
+    content = protocol(diffusion=diffusion, scanner=scanner or {}, timing={"dummy_scans": 0})
     with pytest.warns(seqsim.SeqsimWarning):  # of too few directions for a tensor
         return seqsim.design(content)
 
@@ -71,7 +71,7 @@ def test_shells_at_one_te_under_a_pns_limit(tmp_path, vendor, model):
     assert peaks == pytest.approx([0, 30, 62.5], rel=0.02)
     assert np.array([b for _, b in played]) == pytest.approx(design.b_matrices, abs=0.4)
     with pytest.raises(seqsim.InfeasibleError, match="cannot be reached"):
-        oscillating([0, 30, 62.5], [400, 400, 200], scanner, {"te_ms": design.te_ms - 5})
+        seqsim.design(design.protocol, overrides={"timing.te_ms": design.te_ms - 5})
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from scipy.io import savemat
 
 import seqsim
 from seqsim.formats.protocol_file import load_protocol
+from seqsim.formats.waveform_file import read_waveform
 
 NORMAL = np.array([2, -3, 6]) / 7
 PLANE = np.array([[3, 6, 2], [6, -2, -3]]) / 7
@@ -81,7 +82,7 @@ def test_published_files(field, pattern, b, shape):
     (tensor,) = tensors(design)
     assert np.trace(tensor) == pytest.approx(b, rel=0.002)
     assert b_delta(tensor) == pytest.approx(shape, abs=0.001)
-    assert ("concomitant" in said) == ("_max" in pattern)
+    assert ("Concomitant fields take" in said) == ("_max" in pattern)
 
 
 @pytest.mark.slow
@@ -110,9 +111,13 @@ def pair(folder):
     return text(folder / f"{NAME}_A.txt", FIRST, "\r\n")
 
 
-def mat(folder, **changes):
+def mat(folder, compress=False, **changes):
     signs = np.sign(24 - np.arange(41))[:, None]
-    savemat(path := folder / "own.mat", {"gwf": 0.05 * PLAYED, "rf": signs, "dt": 1e-3} | changes)
+    savemat(
+        path := folder / "own.mat",
+        {"gwf": 0.05 * PLAYED, "rf": signs, "dt": 1e-3} | changes,
+        do_compression=compress,
+    )
     return path
 
 
@@ -236,6 +241,32 @@ SELF_BALANCED = np.concatenate([BIPOLAR, np.zeros((7, 3)), lobes(13, [0, 0, 0])]
 def test_refusals(tmp_path, make, keys, message):
     with pytest.raises(seqsim.InputError, match=message):
         designed(waveform=make(tmp_path), **keys)
+
+
+@pytest.mark.parametrize("compress", [False, True])
+def test_a_damaged_mat_file_is_refused_or_read(tmp_path, compress):
+    """Some of these bytes make SciPy's reader end the process."""
+    content, refused = (path := mat(tmp_path, compress, par={"name": "text"})).read_bytes(), 0
+    assert read_waveform(path).pieces[0] == pytest.approx(0.05 * PLAYED)
+    for place in range(120, 220):
+        for damaged in content[:place], content[:place] + b"\xee" + content[place + 1 :]:
+            path.write_bytes(damaged)
+            try:
+                assert read_waveform(path).pieces[0].shape == (41, 3)
+            except seqsim.InputError:
+                refused += 1
+    assert refused > 120
+
+
+@pytest.mark.slow
+def test_an_exported_waveform_is_read_back(tmp_path):
+    first, _ = designed(waveform="oscillating", frequency_Hz=40, b_s_mm2=100, directions=[[1, 0, 0]])
+    first.save(tmp_path)
+    files = sorted(tmp_path.glob("FWF*.txt"))
+    assert len(files) == 3
+    for path in files:
+        again, _ = designed(waveform=path, null_moments=1, null_concomitant=True)
+        assert tensors(again) == pytest.approx(tensors(first), abs=0.2)
 
 
 def test_file_names_count_from_the_protocol_and_hold_elsewhere(tmp_path):
