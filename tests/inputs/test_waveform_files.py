@@ -82,7 +82,7 @@ def test_published_files(field, pattern, b, shape):
     (tensor,) = tensors(design)
     assert np.trace(tensor) == pytest.approx(b, rel=0.002)
     assert b_delta(tensor) == pytest.approx(shape, abs=0.001)
-    assert ("Concomitant fields take" in said) == ("_max" in pattern)
+    assert ("Concomitant fields take" in said) == pattern.startswith("sjolund")
 
 
 @pytest.mark.slow
@@ -121,6 +121,7 @@ def mat(folder, compress=False, **changes):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "note"),
     [
@@ -162,6 +163,7 @@ def test_a_tiny_imbalance_is_mended_and_a_larger_one_is_refused(tmp_path):
         designed(waveform=pair(tmp_path), waveform_ms=[20, 8, 13])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scanner", "figure"),
     [
@@ -182,6 +184,7 @@ def test_the_remedies_for_a_limit_work(tmp_path, scanner, figure):
         designed(scanner, **keys, b_s_mm2=1.01 * lower + 0.1)
 
 
+@pytest.mark.slow
 def test_a_short_pause_is_lengthened_only_by_its_key(tmp_path):
     keys = {"waveform": pair(tmp_path), "waveform_ms": [20, 1, 12]}
     with pytest.raises(seqsim.InfeasibleError, match="pauses for 1 ms") as caught:
@@ -243,6 +246,7 @@ def test_refusals(tmp_path, make, keys, message):
         designed(waveform=make(tmp_path), **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compress", [False, True])
 def test_a_damaged_mat_file_is_refused_or_read(tmp_path, compress):
     """Some of these bytes make SciPy's reader end the process."""
