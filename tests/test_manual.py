@@ -34,6 +34,7 @@ def write_files(page):
         "README",
         "tutorial",
         "export",
+        "encoding-measures",
         "fitting",
         "optimizing",
         "schemes",

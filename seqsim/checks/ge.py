@@ -50,6 +50,16 @@ class Segments:
         _, firsts, segment = np.unique(self._numbers, return_index=True, return_inverse=True)
         self._first_instance = firsts[segment]
 
+    @property
+    def memory(self) -> str:
+        """What the scanner must store, in words. No limit on it is published."""
+        firsts = np.unique(self._first_instance)
+        stored = np.isin(self._instance, firsts)
+        seconds = np.diff(self._timeline.starts)[
+            stored & ~self._timeline.per_block(is_pure_delay, bool)
+        ].sum()
+        return f"segments: {len(firsts)}, with {seconds * TICK:.3g} s of events; their memory is not checked"
+
     def rule_faults(self, step: float) -> Iterator[Fault]:
         """Find what the interpreter would refuse, or would play otherwise than the file says.
 

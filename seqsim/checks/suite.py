@@ -66,20 +66,19 @@ def _interpreter(
     """The checks against a vendor's profile. `step` is the largest jump of a gradient, in Hz/m."""
     raster = (fault for first in firsts for fault in blocks.raster_faults(*first, profile))
     dead_times: Iterable[Fault]
+    details = [f"{profile.vendor} profile"] * len(_INTERPRETER_CHECKS)
     if profile.segment_gap:
         segments = ge.Segments(timeline, profile)
         dead_times, rules = segments.dead_time_faults(), segments.rule_faults(step)
         advice = segments.advice_faults()
+        details[2] += f"; {segments.memory}"
     else:
         dead_times = (fault for first in firsts for fault in blocks.dead_time_faults(*first, profile))
         rules = chain(siemens.sample_count_faults(firsts, profile), siemens.segment_faults(firsts, profile))
         advice = chain(
             siemens.workaround_faults(timeline), siemens.segment_length_faults(timeline, firsts, profile)
         )
-    *binding, advisory = (
-        judged(name, faults, f"{profile.vendor} profile")
-        for name, faults in zip(_INTERPRETER_CHECKS, (raster, dead_times, rules, advice), strict=True)
-    )
+    *binding, advisory = map(judged, _INTERPRETER_CHECKS, (raster, dead_times, rules, advice), details)
     return [*binding, as_warning(advisory)]
 
 

@@ -37,14 +37,15 @@ def design_lines(design: Mapping[str, Any]) -> list[str]:
         f"{rf['energy_per_shot_uT2_ms']:.4g} µT²·ms a shot",
     ]
     lines += _layout_lines(design)
-    shells: dict[tuple[int, float], list[Mapping[str, Any]]] = {}
-    for volume in design["volumes"]:
+    played = {n: number for number, each in enumerate(design["waveform_files"]) for n in each["volumes"]}
+    shells: dict[tuple[int, float, int], list[Mapping[str, Any]]] = {}
+    for number, volume in enumerate(design["volumes"]):
         shape = 1 if volume["b_delta_nominal"] is None else round(volume["b_delta_nominal"], 2)
-        shells.setdefault((round(volume["b_nominal"]), -shape), []).append(volume)
-    keys, tensors = sorted(shells), any(shape != -1 for _, shape in shells)
+        shells.setdefault((round(volume["b_nominal"]), -shape, played.get(number, 0)), []).append(volume)
+    keys, tensors = sorted(shells), any(shape != -1 for _, shape, _ in shells)
     paired = design["waveform"] == "trapezoid" and design["preparation"] != "twice-refocused"
-    for b, shape in keys if len(keys) <= _MOST_ROWS else (keys[0], keys[-1]):
-        shell, named = shells[b, shape], f", b-delta {-shape:z.2f}" * (tensors and b > 0)
+    for b, shape, number in keys if len(keys) <= _MOST_ROWS else (keys[0], keys[-1]):
+        shell, named = shells[b, shape, number], f", b-delta {-shape:z.2f}" * (tensors and b > 0)
         true = [volume["b_true"] for volume in shell]
         lines.append(
             f"  {len(true):>3} × nominal b {b} s/mm²{named}: true b {min(true):.1f} to {max(true):.1f}"
@@ -120,13 +121,16 @@ def inspection_lines(found: Mapping[str, Any]) -> list[str]:
 
 
 def _shell_lines(echoes: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The measures of the weighted echoes, gathered by b and by b-delta."""
-    shells: dict[tuple[float, int], list[Mapping[str, Any]]] = {}
+    """The measures of the weighted echoes, gathered by b, b-delta and half octaves of frequency."""
+    shells: dict[tuple[float, int, int], list[Mapping[str, Any]]] = {}
     start = last = 0.0
     for echo in sorted((e for e in echoes if e["b_true"] >= _WEIGHTED), key=lambda echo: echo["b_true"]):
         start, last = echo["b_true"] if echo["b_true"] > _SHELL_GAP * last else start, echo["b_true"]
-        shells.setdefault((start, -round(4 * echo["b_delta"])), []).append(echo)
+        octave = round(math.log2(max(echo["spectrum_centroid_Hz"], 12.5) / 12.5) * 2)
+        shells.setdefault((start, -round(4 * echo["b_delta"]), octave), []).append(echo)
     lines = [""] if shells else []
+    if len(shells) > _MOST_ROWS:
+        lines.append(f"  The {_MOST_ROWS} strongest of {len(shells)} shells:")
     for _, own in sorted(shells.items())[-_MOST_ROWS:]:
         lines += [f"  {len(own):>3} × true b {_range(own, 'b_true', '.0f')} s/mm²", *_measure_lines(own)]
     return lines

@@ -70,6 +70,22 @@ def test_the_text_files_hold_the_waveform_of_the_strongest_volume(preparation, e
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("part", ["A", "AB"])
+def test_a_written_file_is_played_again(part, tmp_path):
+    content = protocol(diffusion={"b_s_mm2": 300})
+    first = seqsim.design(content, encoding=Wiggles())
+    first._write_waveforms(tmp_path)
+    (path,) = tmp_path.glob(f"*_{part}.txt")
+    with pytest.warns(seqsim.SeqsimWarning, match="no symmetry axis|taken as the effective"):
+        again = lossy.design(content, overrides={"diffusion.waveform": str(path)})
+    before, after = (design.to_dict()["waveform_files"][0] for design in (first, again))
+    assert after["b_delta"] == pytest.approx(before["b_delta"], abs=1e-3)
+    assert after["durations_ms"] == pytest.approx(before["durations_ms"], abs=0.02)
+    lengths = (np.linalg.norm(design.waveforms(1).k_per_m, axis=1).max() for design in (first, again))
+    assert next(lengths) == pytest.approx(next(lengths), rel=0.01)
+
+
+@pytest.mark.slow
 def test_a_second_design_leaves_no_waveform_of_the_first(tmp_path):
     for b, encoding in (1000, Pairs()), (500, Pairs()), (500, None):
         seqsim.design(protocol(diffusion={"b_s_mm2": b}), encoding=encoding).save(tmp_path)
@@ -88,6 +104,8 @@ def test_the_pulseq_file_keeps_balance_b_and_limits(vendor, version, tmp_path):
     (tmp_path / "a.seq").write_bytes(design.seq)
     found, file = lossy.inspect(tmp_path / "a.seq", scanner=content), peer.read(tmp_path / "a.seq", vendor)
     assert [check.name for check in found.checks if check.faults] == []
+    rules = next(check.detail for check in found.checks if check.name == "interpreter rules")
+    assert vendor != "ge" or "segments: 7," in rules  # one for each direction, and one without
     assert file.check_timing()[0]
     waveforms = file.waveforms()
     steepest = max(np.abs(np.diff(g) / np.diff(t)).max() for t, g in waveforms) * 2 * np.pi / peer.GAMMA
