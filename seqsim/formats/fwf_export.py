@@ -43,16 +43,16 @@ def fwf_text(rows: Floats) -> str:
 
 
 def exported_waveforms(solution: Solution) -> list[ExportedWaveform]:
-    """Sample each shape that a volume plays, at the amplitude of its strongest volume.
+    """Sample each shape that a volume plays, at the amplitude that gives its highest nominal b.
 
     A waveform that does not lie in two windows of opposite sign has no `_A` and `_B`, and gets `_AB` alone.
     """
-    found, amplitudes = list[ExportedWaveform](), solution.amplitudes
-    for channels in solution.timing.shapes:
-        strengths = np.linalg.norm(amplitudes[:, :, channels], axis=1).max(axis=1)
-        if strengths.any():
-            parts, signs = _parts(solution, channels, strengths.max())
-            found.append(_exported(len(found) + 1, parts, signs, np.flatnonzero(strengths).tolist()))
+    found, diffusion, timing = list[ExportedWaveform](), solution.protocol.diffusion, solution.timing
+    for number, channels in enumerate(timing.shapes):
+        b = diffusion.b * (len(timing.shapes) == 1 or diffusion.shapes == number)
+        if b.any():
+            parts, signs = _parts(solution, channels, math.sqrt(b.max() / timing.efficiency))
+            found.append(_exported(len(found) + 1, parts, signs, np.flatnonzero(b).tolist()))
     return found
 
 
@@ -74,11 +74,14 @@ def _exported(number: int, parts: list[Waveform], signs: list[int], volumes: lis
     peak, longest = float(np.abs(whole.values).max()), max(np.ptp(part.times) for part in parts)
     # Where few steps meet every corner, nothing is lost.
     step = max(float(math.gcd(*np.diff(times).tolist())), float(longest) / _MOST_STEPS)
-    rows = {"AB": _sampled([whole], [1], step)[0]}
-    durations = [np.ptp(times)]
+    durations = np.diff([time for part in parts for time in part.times[[0, -1]]]).tolist()
+    # The effective waveform has a sample at each end of a pause, which would otherwise seem shorter.
+    common = math.gcd(*durations)
+    rows = {"AB": _sampled([whole], [1], common / math.ceil(common / step))[0]}
     if signs == [1, -1]:
         rows = dict(zip("AB", _sampled(parts, signs, step), strict=True)) | rows
-        durations = np.diff([time for part in parts for time in part.times[[0, -1]]]).tolist()
+    else:
+        durations = [sum(durations)]
     milliseconds, strongest = (
         [round(float(time) * TICK / MS, 6) for time in durations],
         peak / GAMMA_BAR / MT_M,

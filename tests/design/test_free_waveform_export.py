@@ -77,7 +77,9 @@ def test_a_written_file_is_played_again(part, tmp_path):
     first._write_waveforms(tmp_path)
     (path,) = tmp_path.glob(f"*_{part}.txt")
     with pytest.warns(seqsim.SeqsimWarning, match="no symmetry axis|taken as the effective"):
-        again = lossy.design(content, overrides={"diffusion.waveform": str(path)})
+        again = lossy.design(
+            content, overrides={"diffusion": {"waveform": str(path), "null_concomitant": False}}
+        )
     before, after = (design.to_dict()["waveform_files"][0] for design in (first, again))
     assert after["b_delta"] == pytest.approx(before["b_delta"], abs=1e-3)
     assert after["durations_ms"] == pytest.approx(before["durations_ms"], abs=0.02)
