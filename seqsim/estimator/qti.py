@@ -127,11 +127,12 @@ class QTIModel(Model):
         b, levels = mean_b(self.b), b_levels(self.b, 0.15 * self.scale)
         shapes = shapes_of(b)
         if len(shapes) == 1:
+            cure = "Add linear ones."
+            if shapes[0] > 0.7:
+                cure = "Add spherical or planar ones. If the scan has some, give its b-deltas (--bdelta)."
             return (
                 f"QTI needs b-tensors of two shapes, and all of these are {shape_name(shapes[0])}. One shape "
-                "cannot tell microscopic anisotropy from a spread of diffusivities. Add "
-                f"{'spherical or planar' if shapes[0] > 0.7 else 'linear'} ones. If the scan has them, give "
-                "its b-deltas (--bdelta) or its whole b-matrices."
+                f"cannot tell microscopic anisotropy from a spread of diffusivities. {cure}"
             )
         if np.ptp(anisotropy(b[is_strong(b)])) < 0.15:
             return (
@@ -178,7 +179,7 @@ class QTIModel(Model):
             return {}
         return {
             "covariance_tensor": f"these b-tensors determine {self.unknowns} of the {_UNKNOWNS} unknowns of "
-            "QTI. That is enough for every other map. All of them need linear and planar b-tensors."
+            "QTI, which is enough for every other map. It needs linear and planar ones in 15 directions."
         }
 
     def design(self, b: Floats) -> Floats:

@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 from own_parts import Pairs
-from samples import OBLIQUE, matrix, phantom, protocol
+from samples import OBLIQUE, matrix, phantom, protocol, region
 
 import seqsim
 
@@ -37,3 +37,45 @@ def test_the_files_of_a_planar_scan_hold_its_normals_and_its_shape(tmp_path):
     assert seqsim.fit(image)["tensor"][8, 8, 0] == pytest.approx(OBLIQUE, abs=2e-6)
     from_vectors = seqsim.fit(image, bval=tmp_path / "dwi.bval")
     assert from_vectors["tensor"][8, 8, 0] == pytest.approx(OBLIQUE, abs=3e-5)
+
+
+def shaped(*deltas, shells=(750, 1500), scheme="6v"):
+    shells = {"b_s_mm2": [b for _ in deltas for b in shells], "b_delta": [d for d in deltas for _ in shells]}
+    return protocol(diffusion={"waveform": "optimized", "scheme": scheme, **shells})
+
+
+@pytest.mark.slow
+def test_sticks_in_all_directions_have_no_fa_and_a_micro_fa_of_one(tmp_path):
+    sticks = region(fibre_mm2_s=[2e-3, 0], dispersion=1)
+    del sticks["tensor_mm2_s"]
+    run = seqsim.run(shaped(1, 0), {"region": [sticks]}, snr=np.inf)
+    uniform = run.truth["uniform"] > 0
+    assert uniform.sum() > 100
+    assert "linear and spherical, so the model 'qti'" in run.to_dict()["notes"][0]
+    assert run.truth["ufa"] == pytest.approx(run._truth.mean.ufa, abs=1e-3)
+    for name, value in {"fa": 0, "ufa": 1, "k_bulk": 0, "k_mu": 2.4}.items():
+        assert run.truth[name][uniform] == pytest.approx(value, abs=1e-3)
+    with pytest.warns(seqsim.SeqsimWarning, match=f"12 volumes are {SEVERAL_AXES}"):
+        run.save(tmp_path, bids=True, raw=False)
+    assert not (tmp_path / "maps/covariance_tensor.nii.gz").exists()
+    assert "µFA: median" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert np.loadtxt(tmp_path / "dwi.bdelta")[1:] == pytest.approx([1] * 12 + [0] * 12, abs=0.03)
+    inside = nibabel.load(tmp_path / "truth/uniform.nii.gz").get_fdata() > 0
+    stored = seqsim.fit(tmp_path / "bids/sub-phantom/dwi/sub-phantom_dwi.nii.gz", model="qti")
+    for fit, where in ((run.fit, uniform), (stored, inside)):
+        assert fit["fa"][where].max() < 0.02
+        assert fit["ufa"][where].min() > 0.97
+
+
+@pytest.mark.parametrize(
+    ("content", "model", "message"),
+    [
+        (shaped(1), "qti", "all of these are linear"),
+        (shaped(1, 0, shells=[2000]), "qti", "three b-values"),
+        (shaped(1, 0, scheme="15e"), "dki", "only for linear encoding"),
+        (shaped(0), "tensor", "spherical, so they have none"),
+    ],
+)
+def test_a_model_is_refused_before_the_waveforms_are_optimized(content, model, message):
+    with pytest.raises(seqsim.InputError, match=message):
+        seqsim.run(content, phantom(), model=model, overrides={"timing.te_ms": 5})
