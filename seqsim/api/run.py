@@ -50,6 +50,7 @@ from seqsim.reconstruction.log import NotAnImageError
 from seqsim.reconstruction.series import require_room
 from seqsim.reconstruction.sorting import ImageLayout, lay_out
 from seqsim.report import framed, render
+from seqsim.report.shells import shell_rows
 
 FILES = (
     *design.FILES,
@@ -162,11 +163,13 @@ class Run:
             figures["weighted"] = self.fit.figure()
         if g_factor is not None:
             figures["g_factor"] = g_factor_figure(g_factor, inside, grid)
+        facts = self.design.to_dict()
         return render(
             "run.html",
             figures,
             run=self.to_dict(),
-            design=self.design.to_dict(),
+            design=facts,
+            shells=shell_rows(facts["volumes"]),
             simulation=self.simulation.to_dict(),
             shape=self.images.data.shape,
             slice_mm=grid.slices[z] * 1e3,

@@ -16,7 +16,7 @@ SEVERAL_AXES = "weighted along several axes"
 
 
 def test_the_files_of_a_planar_scan_hold_its_normals_and_its_shape(tmp_path):
-    content = protocol(geometry={"matrix": [16, 16], "normal": [0.2, -0.3, 1]})
+    content = protocol(geometry={"matrix": [16, 16], "slice_thickness_mm": 2, "normal": [0.2, -0.3, 1]})
     design = seqsim.design(content, encoding=Pairs(((0, 1, 0), (0, 0, 1))))
     simulation = seqsim.simulate(design, phantom())
     simulation.save(tmp_path)
