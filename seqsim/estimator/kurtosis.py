@@ -111,7 +111,7 @@ class KurtosisModel(Model):
         if count := np.count_nonzero(is_strong(b) & ~is_linear(b)):
             return (
                 f"DKI holds only for linear encoding, and {count} of these b-tensors are planar, spherical "
-                "or in between." + " Leave them out with --exclude." * (shapes_of(b)[0] > 0.9)
+                "or in between." + " Leave them out with `fit --exclude`." * (shapes_of(b)[0] > 0.9)
             )
         if len(levels) < 3:
             return (

@@ -48,7 +48,7 @@ def caveats(model: Model) -> list[str]:
     """Say what the b-matrices of a model leave open, and whether it ignores that their shapes differ."""
     said, shapes = [model.caveat()], shapes_of(mean_b(model.b))
     if len(shapes) > 1 and not isinstance(model, QTIModel):
-        instead = "Keep one shape with --exclude" + ", or use the model 'qti'" * (
+        instead = "Keep one shape with `fit --exclude`" + ", or use the model 'qti'" * (
             not QTIModel(model.b).fault()
         )
         said.append(
