@@ -1,5 +1,6 @@
 """Output that appears whole or not at all, and never replaces a file that seqsim did not write."""
 
+import fnmatch
 import hashlib
 import json
 import math
@@ -20,6 +21,8 @@ from seqsim.core.version import FORMAT_VERSION, __version__
 
 RECORD = "seqsim.json"
 """Lists, for each command that wrote into a folder, the version, inputs, seed and files."""
+_COMPANIONS = {"design.json": "FWF_*.txt"}
+"""Files whose names change with their content. They go with the file that lists them, whoever wrote them."""
 
 
 def to_json(content: Mapping[str, Any]) -> str:
@@ -116,7 +119,11 @@ def _merge(stage: Path, folder: Path, command: str, record: dict[str, Any]) -> N
     records = _records(folder)
     earlier = records.get(command, {"files": {}})
     known = {name for name in record["files"] if (folder / name).exists()}  # just found to be ours
-    stale = [name for name in earlier["files"] if name in known or _is_ours(folder, name, records)]
+    superseded = set(earlier["files"])
+    for owner, pattern in _COMPANIONS.items():
+        if owner in record["files"]:
+            superseded.update(*(fnmatch.filter(other["files"], pattern) for other in records.values()))
+    stale = [name for name in superseded if name in known or _is_ours(folder, name, records)]
     replaced = {f"{command} (replaced)": {**earlier, "complete": False}}
     _store(stage, folder, records | replaced | {command: {**record, "complete": False}})
     for name in stale:

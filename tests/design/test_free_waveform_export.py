@@ -94,6 +94,9 @@ def test_a_second_design_leaves_no_waveform_of_the_first(tmp_path):
         listed = json.loads((tmp_path / "design.json").read_bytes())["waveform_files"]
         assert {path.name for path in tmp_path.glob("*.txt")} == {n for one in listed for n in one["files"]}
         assert len(listed) == bool(encoding)
+        record = tmp_path / "seqsim.json"
+        if b == 1000:  # as if `run` had written them
+            record.write_text(record.read_text().replace('"design": {', '"run": {'))
 
 
 @pytest.mark.slow
