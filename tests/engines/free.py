@@ -3,10 +3,11 @@
 import numpy as np
 from engines.bench import RAMP, lobe, sinc
 
-from seqsim.core.units import TICK, ticks
+from seqsim.core.units import GAMMA_BAR, TICK, ticks
 from seqsim.timeline import Block, Gradient
 
 STEP = 1e-6
+OFF_CENTRE = 0.06
 
 
 def free_lobe(values, step):
@@ -46,3 +47,29 @@ def rastered(blocks):
                 g[:, axis] += np.interp(t, corners, gradient.amplitude * gradient.shape.values, 0, 0)
     kept = t > centres[0]
     return t[kept] - centres[0], g[kept], np.where(t[kept] < centres[1], -1, 1)[:, None]
+
+
+def profile(blocks, z):
+    """|M| of the spin echo at each z, from the pulses' samples by rotations of spinors."""
+    tipped = []
+    for block in (block for block in blocks if block.rf):
+        rf, alpha, beta = block.rf, np.ones(len(z), complex), np.zeros(len(z), complex)
+        turn = np.exp(1j * np.pi * (block.gz.amplitude * z - rf.frequency) * rf.shape.dwell * TICK)
+        for angle in np.pi * rf.amplitude * rf.shape.samples.real * rf.shape.dwell * TICK:
+            cos, sin = np.cos(angle), 1j * np.sin(angle)
+            alpha, beta = (cos * alpha + sin * beta) * turn, (sin * alpha + cos * beta) / turn
+        rephased = turn ** -(2 * (rf.shape.duration - rf.shape.centre) / rf.shape.dwell + 1)
+        tipped.append((2 * alpha.conj() * beta / rephased, abs(beta) ** 2))
+    return tipped[0][0] * tipped[1][1]
+
+
+def predicted(blocks, x, y, echo=np.inf):
+    """The share of the signal that is left of columns of 1 × 1 mm at `x` and `y`, each (n,)."""
+    t, g, sign = rastered(blocks)
+    m = (sign * g * (t < echo)[:, None]).T @ g * STEP / (2 * 3 * GAMMA_BAR)
+    inside = (np.arange(8) - 3.5) / 8e3
+    z = OFF_CENTRE + (np.arange(160) - 79.5) * 1e-4
+    x, y = np.add.outer(x, inside)[:, :, None, None], np.add.outer(y, inside)[:, None, :, None]
+    cycles = (m[0, 0] + m[1, 1]) * z**2 + m[2, 2] * (x**2 + y**2) / 4 - (m[0, 2] * x + m[1, 2] * y) * z
+    across = profile(blocks, z)
+    return np.exp(-2j * np.pi * cycles).mean(axis=(0, 1, 2)) @ across.conj() / across.conj().sum()

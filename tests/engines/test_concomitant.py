@@ -3,43 +3,14 @@
 import numpy as np
 import pytest
 from engines.bench import boxes, listen
-from engines.free import STEP, free_lobe, rastered, selective_echo
+from engines.free import OFF_CENTRE, free_lobe, predicted, selective_echo
 from scipy.io import loadmat
 from scipy.spatial.transform import Rotation
 
-from seqsim.core.units import GAMMA_BAR, TICK
+from seqsim.core.units import GAMMA_BAR
 from seqsim.hardware.imperfections import Imperfections
 
 MAXWELL = Imperfections(concomitant=True)
-OFF_CENTRE = 0.06
-
-
-def profile(blocks, z):
-    """|M| of the spin echo at each z, from the pulses' samples by rotations of spinors."""
-    tipped = []
-    for block in (block for block in blocks if block.rf):
-        rf, alpha, beta = block.rf, np.ones(len(z), complex), np.zeros(len(z), complex)
-        turn = np.exp(1j * np.pi * (block.gz.amplitude * z - rf.frequency) * 4 * rf.shape.dwell * TICK)
-        for angle in (
-            np.pi * rf.amplitude * rf.shape.samples.real.reshape(-1, 4).sum(1) * rf.shape.dwell * TICK
-        ):
-            cos, sin = np.cos(angle), 1j * np.sin(angle)
-            alpha, beta = (cos * alpha + sin * beta) * turn, (sin * alpha + cos * beta) / turn
-        rephased = turn ** -(len(rf.shape.samples) / 4 + 1)
-        tipped.append((2 * alpha.conj() * beta / rephased, abs(beta) ** 2))
-    return tipped[0][0] * tipped[1][1]
-
-
-def predicted(blocks, x, y):
-    """The share of the signal that is left of columns of 1 × 1 mm at `x` and `y`, each (n,)."""
-    _, g, sign = rastered(blocks)
-    m = (sign * g).T @ g * STEP / (2 * 3 * GAMMA_BAR)
-    inside = (np.arange(8) - 3.5) / 8e3
-    z = OFF_CENTRE + (np.arange(160) - 79.5) * 1e-4
-    x, y = np.add.outer(x, inside)[:, :, None, None], np.add.outer(y, inside)[:, None, :, None]
-    cycles = (m[0, 0] + m[1, 1]) * z**2 + m[2, 2] * (x**2 + y**2) / 4 - (m[0, 2] * x + m[1, 2] * y) * z
-    across = profile(blocks, z)
-    return np.exp(-2j * np.pi * cycles).mean(axis=(0, 1, 2)) @ across.conj() / across.conj().sum()
 
 
 def simulated(engine, blocks, columns):
