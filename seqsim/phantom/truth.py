@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from seqsim.core.arrays import Bools, Floats
-from seqsim.core.tensors import MULTIPLICITY, trace
+from seqsim.core.tensors import MULTIPLICITY
 from seqsim.phantom.voxels import Voxels
 
 _WATER_SHIFT = 1e-6
@@ -31,16 +31,12 @@ class Truth:
     uniform
         (x, y, z) true where one tensor and one density fill the voxel and its neighbours in the slice, to two
         acquired pixels away.
-    ufa
-        (x, y, z) the microscopic FA of the voxel's tensors, as QTI defines it: √(3/2 · the mean variance of
-        their eigenvalues over the mean of their squares).
     """
 
     pd: Floats
     tensor: Floats
     b0: Floats
     uniform: Bools
-    ufa: Floats
 
 
 def truth_on_grid(
@@ -100,10 +96,7 @@ def truth_on_grid(
     slack = 1 + _UNIFORM_SPREAD**2
     one_tensor = around(square) <= slack * (around(tensor) ** 2 @ MULTIPLICITY)
     one_density = around(pd**2) <= slack * around(pd) ** 2
-    uniform = one_tensor & one_density & (pd > 0.05 * pd.max())
-    shear = square - total(trace(water.tensor.astype(float)) ** 2 / 3) * weight
-    ufa = np.sqrt(1.5 * np.divide(shear.clip(0), square, out=np.zeros_like(pd), where=square > 0))
-    return Truth(pd, tensor, total(water.b0) * weight, uniform, ufa)
+    return Truth(pd, tensor, total(water.b0) * weight, one_tensor & one_density & (pd > 0.05 * pd.max()))
 
 
 def _overlapping(voxels: Voxels, centres: tuple[Floats, ...], extent: Floats) -> Callable[[Floats], Floats]:

@@ -10,7 +10,6 @@ from seqsim.core.tensors import to_matrix
 from seqsim.engines.sampling import voxels_for
 from seqsim.formats.phantom_file import load_phantom
 from seqsim.pathways.views import find_views
-from seqsim.phantom.truth import truth_on_grid
 
 EVERYWHERE = np.array([[-1.0] * 3, [1.0] * 3])
 AXIS = np.array([2, -3, 6]) / 7
@@ -70,13 +69,13 @@ def test_the_engines_get_enough_directions_for_the_sequence(engine):
     assert signal / 8 == pytest.approx([powder(np.trace(b), 1, 2.2e-9, 0)], rel=0.01)
 
 
-def test_the_true_micro_fa_ignores_orientation_and_size():
-    keys = {"fibre_mm2_s": [1.7e-3, 0.3e-3], "direction": list(AXIS)}
-    for more in {}, {"dispersion": 0.3}, {"dispersion": 1, "diffusivity_spread": 0.5}:
-        voxels = cube(**keys, **more).voxels(np.ones(3), EVERYWHERE)
-        truth = truth_on_grid(voxels, (np.zeros(1),) * 3, np.full(3, 2e-3))
-        assert truth.ufa.item() == pytest.approx(1.4 / np.sqrt(1.7**2 + 2 * 0.3**2), rel=1e-5)
-    assert truth.tensor.ravel() * 1e9 == pytest.approx([2.3 / 3] * 3 + [0] * 3, abs=1e-5)
+def test_the_fewest_compartments_keep_the_covariance_of_the_tensors():
+    voxels = cube(fibre_mm2_s=[1e-3, 0], dispersion=1, diffusivity_spread=0.5).voxels(np.ones(3), EVERYWHERE)
+    tensors, eye = to_matrix(voxels.tensor) * 1e9, np.eye(3)
+    pairs = sum(np.einsum(order, eye, eye) for order in ("ij,kl->ijkl", "ik,jl->ijkl", "il,jk->ijkl"))
+    assert np.einsum("n,nij->ij", voxels.pd, tensors) == pytest.approx(eye / 3, abs=1e-6)
+    squares = np.einsum("n,nij,nkl->ijkl", voxels.pd, tensors, tensors)
+    assert squares == pytest.approx(1.25 * pairs / 15, abs=1e-6)
 
 
 def test_helical_fibres_turn_through_the_wall():
