@@ -17,7 +17,8 @@ from seqsim.optimizer.shortest import WaveformSearch
 PEER = Path(__file__).parent / "peers" / "run_gropt.py"
 RASTER, GRADIENT, B = 1e-5, 80 * MT_M, 1000
 EXCITATION, REFOCUSING, READOUT = 3 * MS, 5 * MS, 16 * MS
-SAFE = {"taus": [1.5 * MS, 2.5 * MS, 0.15 * MS], "shares": [0.55, 0.15, 0.30], "scale": 0.31, "limit": 15.0}
+SAFE = {"tau1": 1.5 * MS, "tau2": 2.5 * MS, "tau3": 0.15 * MS, "a1": 0.55, "a2": 0.15, "a3": 0.30}
+SAFE |= {"g_scale": 0.31, "stim_limit": 15.0}
 EDDY = 60 * MS
 
 
@@ -70,8 +71,8 @@ def shortest_te(case: Case, moments: int) -> float:
         half = steps * RASTER
         return [(EXCITATION, half - REFOCUSING / 2, 1), (half + REFOCUSING / 2, 2 * half - READOUT, -1)]
 
-    weights = np.array(SAFE["shares"]) * SAFE["scale"] / SAFE["limit"] * GRADIENT
-    first, second, third = zip(SAFE["taus"], weights.tolist(), strict=True)
+    scale = SAFE["g_scale"] / SAFE["stim_limit"] * GRADIENT
+    first, second, third = ((SAFE[f"tau{n}"], SAFE[f"a{n}"] * scale) for n in (1, 2, 3))
     filters = NerveFilters(((first,), (third,)), (second,)) if case.pns else None
     search = WaveformSearch(
         windows,

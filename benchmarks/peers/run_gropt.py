@@ -14,7 +14,7 @@ from gropt.diffusion import DiffParams, te_search
 def solved(case: dict) -> dict[str, float]:
     safe = case.pop("safe")
     if safe:
-        model = gropt.make_safe_params(*safe["taus"], *safe["shares"], safe["limit"], safe["scale"])
+        model = gropt.make_safe_params(**safe)
         case |= {"pns_lim": 1.0, "safe_params": (model, None)}
     start = time.perf_counter()
     te = te_search(DiffParams(**case))["TE"]
