@@ -78,7 +78,8 @@ class ByLength(Encoding):
     def _candidates(self, pulses: PulseTiming, request: Request) -> Candidates:
         request = _along_x(request)
         found = self.own._candidates(pulses, request)
-        if not found.efficiency.any() or found.at(int(found.efficiency.argmax())).channels == 1:
+        best = found.at(int(found.efficiency.argmax())) if found.efficiency.any() else None
+        if best is None or best.channels == len(best.shapes):
             return found
         timings, weights = map(found.at, range(len(found.efficiency))), request.weights.clip(1e-30)
         amplitude, slew = np.array(

@@ -78,10 +78,9 @@ class Surroundings:
         limits, step = self.search.request.limits, 2 * self.search.shot.raster
         lowest = first_true(lambda te: self.pulses(te) is not None, 0, LONGEST_TE // step)
         b = (self._strongest / (2 * np.pi * limits.grad)) ** 2
-        felt = self.demands.moments or self.search.pns_limited or not self._linear
         tes = range(lowest, LONGEST_TE // step + 1)
         return WaveformSearch(
-            self._windows, tes, self.demands, self._limits, b, self._verdict if felt else None
+            self._windows, tes, self.demands, self._limits, b, self._verdict
         )
 
     def pulses(self, te: int) -> PulseTiming | None:

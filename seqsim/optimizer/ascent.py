@@ -92,15 +92,9 @@ class Ascent:
         linear = np.zeros(count + 1)
         linear[: values.size], linear[-1] = -curvature @ values.T.ravel(), -1
         curvature.resize(count + 1, count + 1)
-        solution = clarabel.DefaultSolver(
-            sparse.triu(curvature, format="csc"),
-            linear,
-            rows,
-            np.r_[constants, self.constants],
-            [clarabel.ZeroConeT(len(column)), *self.program.cones],
-            _settings(),
-        ).solve()
-        if solution.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+        cones = [clarabel.ZeroConeT(len(column)), *self.program.cones]
+        constants = np.r_[constants, self.constants]
+        if (solution := _solution(sparse.triu(curvature, format="csc"), linear, rows, constants, cones)) is None:
             return values / 2, pull
         if self.demands.concomitant:
             pull = np.zeros_like(pull)
@@ -127,11 +121,16 @@ def _tangents(form: Floats, values: Floats) -> tuple[Floats, Floats]:
     return rows.reshape(len(first), -1), (slopes @ values)[first, second]
 
 
-def _settings() -> Any:
+def _solution(*program: Any) -> Any:
+    """Clarabel's, or None. Most programs need no iterative refinement, which doubles the time."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.direct_solve_method = "qdldl"  # on one thread, so that every run gives the same bits
     settings.tol_gap_abs = settings.tol_gap_rel = 1e-6
     settings.tol_feas = 1e-7
-    settings.iterative_refinement_enable = False
-    return settings
+    for careful in (False, True):
+        settings.iterative_refinement_enable = careful
+        solution = clarabel.DefaultSolver(*program, settings).solve()
+        if solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+            return solution
+    return None
