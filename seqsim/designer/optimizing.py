@@ -14,12 +14,12 @@ from seqsim.designer.refusal import TimingError
 from seqsim.designer.search import LONGEST_TE, TESearch
 from seqsim.designer.solve import Solution
 from seqsim.designer.surroundings import Surroundings, timing_with
-from seqsim.optimizer.grid import Shape
+from seqsim.optimizer.nodes import Shape
 from seqsim.optimizer.problem import Demands
 from seqsim.optimizer.shortest import Found
 
-_PNS_SHARES = (0.9995, 0.995, 0.98, 0.95, 0.85)
-"""Tried in turn. The optimizer sees neither every interleave nor what the shot before leaves."""
+_PNS_SHARES = (0.999, 0.995, 0.98, 0.95, 0.85)
+"""Tried in turn. The optimizer sees the PNS only at corners, and not with every interleave."""
 _DUTY_ROUNDS = 8
 _NUDGES = 20
 """Steps of TE by which a waveform may miss b, where another has set TE."""

@@ -11,7 +11,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR, TICK
 from seqsim.hardware.pns import FilterBank
 from seqsim.hardware.scanner import Scanner
-from seqsim.optimizer.grid import Shape
+from seqsim.optimizer.nodes import Shape
 from seqsim.optimizer.problem import NerveFilters
 from seqsim.timeline import Waveform
 
@@ -45,7 +45,7 @@ def nerve_filters(scanner: Scanner, strongest: Floats) -> NerveFilters | None:
 
 
 def corner_levels(
-    imaging: Waveform, lobes: Waveform, matrices: Floats, bank: FilterBank, raster: int
+    imaging: Waveform, lobes: Waveform, matrices: Floats, bank: FilterBank, raster: int, start: Floats
 ) -> tuple[Floats, Floats]:
     """Find the stimulation at every corner of a shot. Between two corners, each filter moves one way.
 
@@ -57,6 +57,8 @@ def corner_levels(
         A waveform of c channels, and (n, 3, c) that turn it into Hz/m. Each result is added to `imaging`.
     bank, raster
         The filters, and their step in ticks.
+    start
+        (2, axis, filter) in T/m/s: the lowest and the highest outputs that the filters may have at time 0.
 
     Returns
     -------
@@ -85,7 +87,9 @@ def corner_levels(
     for output, decay in zip(outputs, np.exp(-bank.rates * lengths[:, None, None] / step), strict=True):
         output += (state - output) * decay
         state = output
-    axes = ((np.abs(outputs) if bank.rectified else outputs) * bank.weights).sum(axis=-1)
+    fading = np.exp(-bank.rates * times[1:, None, None, None] / step)
+    low, high = (bank.weights * (outputs + fading * each) for each in start)
+    axes = np.maximum(-low.sum(axis=-1), (np.maximum(high, -low) if bank.rectified else high).sum(axis=-1))
     return times[1:], np.linalg.norm(axes, axis=-1)
 
 
@@ -117,5 +121,5 @@ def pns_room(
     own, faint = shape.pns(filters)[nearest], np.where(playing, _FAINT, _FAINT_IN_PAUSE)
     allowed = own + (1 - loads) * (own + faint) / (added + faint)
     most, counts = np.full(len(grid.times), _UNLIMITED), playing | over | (added > faint)
-    np.minimum.at(most, nearest[counts], np.maximum(allowed, own / 4)[counts])
+    np.minimum.at(most, nearest[counts], np.maximum(allowed, own / 2)[counts])
     return float(((1 - bare[over]) / added[over]).min(initial=1)), most

@@ -143,7 +143,7 @@ class ShotPNS:
         for number in banks if only is None or only.whole else ():
             ends = (Worst(self._end(number, n)[0], number, n) for n in readouts)
             worst = max(worst, *ends, key=attrgetter("load"))
-            states[number] = self._left_over(number, readouts, amplitudes)
+            states[number] = self.left_over(number, readouts, amplitudes)
         lobes = lobe_waveform(timing, self.shot.preparation.before[0])
         for variant, volumes in groups:
             weighted = volumes[0] >= 0
@@ -206,7 +206,7 @@ class ShotPNS:
     def _spoilers(self) -> list[Waveform]:
         return [Waveform.of([spoiler]) for spoiler in self.shot.spoilers]
 
-    def _left_over(self, number: int, readouts: Collection[int], amplitudes: Floats) -> Floats:
+    def left_over(self, number: int, readouts: Collection[int], amplitudes: Floats) -> Floats:
         """(2, axis, filter): the range of states in which the shot before can leave the filters.
 
         A pause moves each filter towards 0, so a range that holds 0 covers every TR and number of slices.

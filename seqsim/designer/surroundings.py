@@ -16,7 +16,7 @@ from seqsim.designer.pns_room import corner_levels, nerve_filters, pns_room
 from seqsim.designer.search import LONGEST_TE, TESearch, first_true
 from seqsim.designer.shot_pns import lobe_waveform
 from seqsim.designer.trim import cross_term_trim
-from seqsim.optimizer.grid import Grid, Shape
+from seqsim.optimizer.nodes import NodeGrid, Shape
 from seqsim.optimizer.problem import Demands, Headroom, Limits, Windows
 from seqsim.optimizer.shortest import Verdict, WaveformSearch
 
@@ -30,7 +30,7 @@ _TRIM_SPARE = 1.03
 def timing_with(pulses: PulseTiming, shapes: Sequence[Shape], demands: Sequence[Demands]) -> ShotTiming:
     """Put optimized waveforms, one for each of `demands`, side by side in one lobe for each window."""
     first = shapes[0].grid
-    grid = Grid(
+    grid = NodeGrid(
         first.windows, np.unique(np.concatenate([shape.grid.times for shape in shapes])), first.raster
     )
     parts = []
@@ -79,9 +79,7 @@ class Surroundings:
         lowest = first_true(lambda te: self.pulses(te) is not None, 0, LONGEST_TE // step)
         b = (self._strongest / (2 * np.pi * limits.grad)) ** 2
         tes = range(lowest, LONGEST_TE // step + 1)
-        return WaveformSearch(
-            self._windows, tes, self.demands, self._limits, b, self._verdict
-        )
+        return WaveformSearch(self._windows, tes, self.demands, self._limits, b, self._verdict)
 
     def pulses(self, te: int) -> PulseTiming | None:
         """The pulses' places."""
@@ -160,8 +158,11 @@ class Surroundings:
         lobes = lobe_waveform(timing, origin)
         for variant, readout in product(played, {0, len(shot.readout.interleaves) - 1}):
             imaging = pns.without_lobes(timing, True, variant, readout)
-            for bank in shot.protocol.scanner.pns_banks:
-                times, levels = corner_levels(imaging, lobes, played[variant], bank, shot.raster)
+            for number, bank in enumerate(shot.protocol.scanner.pns_banks):
+                start = pns.left_over(
+                    number, range(len(pns.readouts)), played[variant][..., : timing.channels]
+                )
+                times, levels = corner_levels(imaging, lobes, played[variant], bank, shot.raster, start)
                 loads = levels / (bank.limit * pns.share * self.pns_share)
                 found.append([times - origin * TICK, loads[:, 0], loads[:, 1:].max(axis=1)])
         return np.hstack(found)

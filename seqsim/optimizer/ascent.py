@@ -14,7 +14,7 @@ from scipy import sparse
 
 from seqsim.core.arrays import Floats
 from seqsim.optimizer.cones import ConeProgram
-from seqsim.optimizer.grid import Grid, Shape
+from seqsim.optimizer.nodes import NodeGrid, Shape
 from seqsim.optimizer.problem import Demands, Headroom, Limits
 
 _MOST_RESIDUE = 5e-4
@@ -29,7 +29,7 @@ class Ascent:
     """The steps for one grid and one set of limits."""
 
     def __init__(
-        self, grid: Grid, demands: Demands, limits: Limits, headroom: Headroom | None = None
+        self, grid: NodeGrid, demands: Demands, limits: Limits, headroom: Headroom | None = None
     ) -> None:
         self.grid, self.demands, self.limits = grid, demands, limits
         self.nulled = grid.nulled(demands)
@@ -94,7 +94,9 @@ class Ascent:
         curvature.resize(count + 1, count + 1)
         cones = [clarabel.ZeroConeT(len(column)), *self.program.cones]
         constants = np.r_[constants, self.constants]
-        if (solution := _solution(sparse.triu(curvature, format="csc"), linear, rows, constants, cones)) is None:
+        if (
+            solution := _solution(sparse.triu(curvature, format="csc"), linear, rows, constants, cones)
+        ) is None:
             return values / 2, pull
         if self.demands.concomitant:
             pull = np.zeros_like(pull)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from seqsim.core.arrays import Floats, Ints
-from seqsim.optimizer.grid import Grid
+from seqsim.optimizer.nodes import NodeGrid
 from seqsim.optimizer.problem import Demands, Headroom, Limits, NerveFilters
 
 Terms = list[tuple[Ints, Floats | float]]
@@ -29,7 +29,7 @@ class ConeProgram:
         The number of variables.
     """
 
-    def __init__(self, grid: Grid, demands: Demands, limits: Limits, headroom: Headroom) -> None:
+    def __init__(self, grid: NodeGrid, demands: Demands, limits: Limits, headroom: Headroom) -> None:
         self.cones: list[Any] = []
         self.count = self._rows = 0
         self._entries: list[tuple[Ints, Ints, Floats]] = []
@@ -100,7 +100,7 @@ class ConeProgram:
             self._bound([mixed], most, [])
 
     def _keep_pns(
-        self, filters: NerveFilters, grid: Grid, slews: list[Terms], unit: float, most: Floats
+        self, filters: NerveFilters, grid: NodeGrid, slews: list[Terms], unit: float, most: Floats
     ) -> None:
         """Each filter's output at each node is a variable, which keeps the rows sparse."""
         zeros = np.zeros(len(most))

@@ -41,6 +41,11 @@ class Demands(NamedTuple):
         """The eigenvalues that are not 0. The waveform has one channel for each."""
         return list(np.flatnonzero(self.shares > 1e-6).tolist())
 
+    @property
+    def cost(self) -> int:
+        """About how many times less b these demands leave than two plain lobes give in the same time."""
+        return (self.moments + len(self.eddy) + len(self.axes)) ** 2
+
 
 class NerveFilters(NamedTuple):
     """A PNS model of one axis: low-pass filters on the slew, each a pair of time constant and weight.

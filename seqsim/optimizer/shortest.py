@@ -10,7 +10,7 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.optimizer.ascent import Ascent
-from seqsim.optimizer.grid import Grid, Shape
+from seqsim.optimizer.nodes import NodeGrid, Shape
 from seqsim.optimizer.problem import Demands, Headroom, Limits, Windows
 
 _ROUGH_GAIN, _FINE_GAIN = 2e-3, 2e-4
@@ -19,7 +19,7 @@ _ROUGH_B = 0.02
 _SPARE_B = 1.5e-3
 """The share of b that is not worth another round. It is about 0.02 ms of TE."""
 _REFINEMENTS = 3
-_ROUNDS = 5
+_ROUNDS = 7
 """Of optimizing and asking the surroundings, at one TE."""
 _MOST_TRIALS = 30
 
@@ -73,8 +73,7 @@ class WaveformSearch:
 
     def rough(self) -> Found | None:
         """Return about the shortest TE, from few nodes and without the surroundings, if there is one."""
-        nulled = self.demands.moments + len(self.demands.eddy) + len(self.demands.axes)
-        span = (12 * nulled**2 * self.b) ** (1 / 3)  # two lobes that fill the time T give T³ / 12
+        span = (12 * self.demands.cost * self.b) ** (1 / 3)  # two lobes that fill the time T give T³ / 12
         te = min(self.tes.start + round(span / self._step), self.tes[-1])
         near = self._solved(Found(te, self._rough_at(te, every_start=False)), self._followed, 10 * _ROUGH_B)
         te = near.te if near else self.tes[-1]
@@ -101,14 +100,16 @@ class WaveformSearch:
             return self._climbed(shape, self.limits, _FINE_GAIN)
         best, headroom = shape._replace(values=0 * shape.values), self.surroundings(te, shape).headroom
         for _ in range(_ROUNDS):
-            shape = self._climbed(shape, self.limits, _FINE_GAIN, headroom)
+            before, shape = shape.b, self._climbed(shape, self.limits, _FINE_GAIN, headroom)
             if not shape.b:
                 break
             scale, left = self.surroundings(te, shape)
             best = max(best, shape._replace(values=scale * shape.values), key=lambda one: one.b)
-            if scale**2 > 1 - _SPARE_B:
+            settled = abs(shape.b / before - 1) < _ROUGH_B
+            if settled and scale**2 > 1 - _SPARE_B:
                 break
-            headroom = Headroom(*map(np.minimum, headroom, left))
+            # Once the waveform has settled the limits only tighten, so that they cannot swing.
+            headroom = Headroom(*map(np.minimum, headroom, left)) if settled else left
         return best
 
     @property
@@ -124,9 +125,9 @@ class WaveformSearch:
             return shape
         return Ascent(shape.grid, self.demands, limits, headroom).summit(shape, gain)
 
-    def _rough_grid(self, te: int) -> Grid:
+    def _rough_grid(self, te: int) -> NodeGrid:
         lobes = (self.demands.moments + len(self.demands.eddy) + 2) * len(self.demands.axes)
-        return Grid.even(
+        return NodeGrid.even(
             self.windows(te), 24 + 2 * lobes, self.limits.without_pns().rise_time, self.limits.raster
         )
 
@@ -179,7 +180,7 @@ class WaveformSearch:
         return high
 
 
-def _starts(grid: Grid, demands: Demands) -> Iterator[Floats]:
+def _starts(grid: NodeGrid, demands: Demands) -> Iterator[Floats]:
     """Felt cosines. Each channel has its own number of half periods, and the strongest the fewest."""
     times, signs = grid.times[grid.free, None], grid.signs[grid.free, None]
     phase = np.pi * (times - times[0]) / max(times[-1, 0] - times[0, 0], grid.raster)

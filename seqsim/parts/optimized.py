@@ -54,14 +54,15 @@ class Optimized(Encoding):
         return (shape.grid.times, values) if shape.b else None
 
     def _own_search(self, protocol: Protocol, weights: Floats, fixed: FixedTimes) -> TESearch:
-        """The imaging gradients get the slew rates that suit trapezoids, which are quick to try."""
+        """The imaging gradients get the slew rates that suit trapezoids as long, which are quick to try."""
         require_suited(build_shot(protocol, Tuning()))
         trapezoids = ByLength(Trapezoids()) if protocol.geometry.any_angle else Trapezoids()
         if not weights.any():
             raise InputError(
                 f"{protocol.name}: with b = 0 in every volume, there is no waveform to optimize."
             )
-        plain = best_search(replace(protocol, encoding=trapezoids), weights, fixed._replace(te=None))
+        as_long = weights * np.sqrt(max(demands.cost for demands in self._demands))
+        plain = best_search(replace(protocol, encoding=trapezoids), as_long, fixed._replace(te=None))
         # Four trapezoids leave a concomitant phase, and two equal ones do not.
         symmetric = plain.shot.preparation.refocusings == 1
         enough = self._demands == (Demands(concomitant=symmetric and self.null_concomitant),)

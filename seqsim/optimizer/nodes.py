@@ -20,7 +20,7 @@ _MOST_PARTS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class NodeGrid:
     """Nodes on the raster, in and between the windows.
 
     Attributes
@@ -38,7 +38,7 @@ class Grid:
     raster: float
 
     @classmethod
-    def through(cls, windows: Windows, wanted: Floats, raster: float) -> "Grid":
+    def through(cls, windows: Windows, wanted: Floats, raster: float) -> "NodeGrid":
         """With those of the `wanted` times that lie in a window."""
         nodes: list[Floats] = []
         for (start, stop, _), following in zip(windows, [*windows[1:], (np.inf,)], strict=True):
@@ -49,7 +49,7 @@ class Grid:
         return cls(windows, np.unique(np.rint(np.concatenate(nodes) / raster)) * raster, raster)
 
     @classmethod
-    def even(cls, windows: Windows, pieces: int, rise_time: float, raster: float) -> "Grid":
+    def even(cls, windows: Windows, pieces: int, rise_time: float, raster: float) -> "NodeGrid":
         """With about so many equal pieces, and one for a full ramp at each end of a window."""
         spacing, nodes = sum(stop - start for start, stop, _ in windows) / pieces or raster, []
         for start, stop, _ in windows:
@@ -160,7 +160,7 @@ class Shape(NamedTuple):
         (channels, channels): the multipliers of its concomitant integral. They speed up a climb from it.
     """
 
-    grid: Grid
+    grid: NodeGrid
     values: Floats
     pull: Floats | None = None
 
@@ -176,7 +176,7 @@ class Shape(NamedTuple):
         corners[self.grid.free] = self.values
         return corners
 
-    def on(self, grid: Grid) -> "Shape":
+    def on(self, grid: NodeGrid) -> "Shape":
         """Stretched into the windows of another grid, and sampled at its nodes."""
         times = _stretched(grid.times[grid.free], grid.windows, self.grid.windows)
         return Shape(
@@ -187,7 +187,7 @@ class Shape(NamedTuple):
         """In other windows, with the same nodes."""
         grid = self.grid
         return self.on(
-            Grid.through(windows, _stretched(grid.times[grid.free], grid.windows, windows), grid.raster)
+            NodeGrid.through(windows, _stretched(grid.times[grid.free], grid.windows, windows), grid.raster)
         )
 
     def refined(self) -> "Shape":
@@ -198,7 +198,7 @@ class Shape(NamedTuple):
         lost = np.maximum(bends[1:], bends[:-1]) * grid.lengths**2 / (8 * area) * np.abs(grid.signs)
         parts = np.ceil(np.sqrt(lost / (_LOST_AREA * self.values.shape[1]))).clip(1, _MOST_PARTS).astype(int)
         nodes = np.interp(np.arange(parts.sum()), np.r_[0, parts.cumsum()], grid.times)
-        return self.on(Grid.through(grid.windows, nodes, grid.raster))
+        return self.on(NodeGrid.through(grid.windows, nodes, grid.raster))
 
     def pns(self, filters: NerveFilters) -> Floats:
         """(nodes,): the level that the waveform gives by itself."""
