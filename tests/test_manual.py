@@ -43,6 +43,9 @@ def write_files(page):
         "multiband",
         "planes",
         "spiral",
+        "waveforms",
+        "oscillating",
+        "waveform-files",
     ],
 )
 def test_examples(cli, page):

@@ -236,11 +236,12 @@ def optimize(
             f"{source.name}: optimize cannot predict what an inner volume's inversions cost at other times. "
             "Optimize with inner_volume = false. Then design with it, and leave tr_ms free for the best TR."
         )
-    if source.file.timing.trigger:
-        warn(
-            f"{source.name}: the time budget leaves out the waits for the trigger, so the scan takes longer."
-        )
     given = _played(source, {}, None)
+    if given.solution.timing.channels > 1 and "encoding" not in source.parts:
+        raise InputError(
+            f"{source.name}: optimize plans one linear waveform for a tensor fit, and this protocol plays "
+            "b-tensors or several waveforms. Optimize one of its linear shells."
+        )
     if source.parts.keys() - {"encoding"} or given.solution.timing.channels > 1:
         raise InputError(
             f"{source.name}: of the parts from Python, optimize takes only a linear encoding. "

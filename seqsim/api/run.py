@@ -42,6 +42,7 @@ from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.formats.pulseq.read import SeqFile
 from seqsim.parts.optimized import Optimized
+from seqsim.parts.oscillating import Oscillating
 from seqsim.parts.trapezoids import Trapezoids
 from seqsim.pathways import Echo, find_echoes
 from seqsim.phantom.phantom import Phantom
@@ -321,6 +322,8 @@ def carried_out(
     with working_on("Designing"):
         sequence = ready or designed(source)
     model, notes = _chosen(model, method, source.name, sequence._solution.nominal_b[: len(b)], None)
+    if sequence._solution.protocol.encoding.name == Oscillating.name:
+        notes += ("The phantom's diffusion is Gaussian, so it cannot show a dependence on frequency.",)
     with working_on("Reading the exported file"):
         file, scanner = load_sequence(sequence, None)
     with working_on("Sorting the echoes into images"):

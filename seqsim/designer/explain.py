@@ -65,7 +65,8 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
     if diffusion.b[volume]:
         direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])
         held = "" if limit.startswith(("fixed", "readout")) else f" Its lobes are at the limit of {limit}."
-        sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² along ({direction}), "
+        along = "along" if solution.is_linear(volume) else "as a b-tensor turned to"
+        sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction}), "
         sentence += f"asks most of the gradients.{held}"
     if len(solution.timing.pulses.gaps) == 2 and not isinstance(solution.search, OptimizingSearch):
         blocked = (

@@ -47,15 +47,15 @@ class Lobe(NamedTuple):
         """`matrix` (3, columns) gives each axis its share of each of `columns`, in Hz/m."""
         if matrix.shape[1] == 1:
             shape = tuple(self.values[:, 0].tolist())
-            gx, gy, gz = (
-                Gradient.through(self.times, shape, self.sign * g + 0.0) for g in matrix[:, 0].tolist()
-            )
+            played = [Gradient.through(self.times, shape, self.sign * g + 0.0) for g in matrix[:, 0].tolist()]
         else:
             axes = matrix @ self.columns.T
-            gx, gy, gz = (
+            played = [
                 Gradient(_mixed_shape(self.times, (axis / (peak or 1)).round(12).tobytes()), peak)
                 for axis, peak in zip(axes, np.abs(axes).max(axis=1).tolist(), strict=True)
-            )
+            ]
+        # Only a trapezoid plays at amplitude 0, since GE's converter divides any other shape by its peak.
+        gx, gy, gz = (g if g.amplitude or len(self.times) == 4 else None for g in played)
         return Block(self.length, None, gx, gy, gz)
 
 
