@@ -123,7 +123,7 @@ class Shot:
         return sorted({self.unweighted_variant(turn, n) % count for turn in range(3) for n in slices})
 
     def before_readout(self, timing: ShotTiming, amplitudes: Floats, variant: int = 0) -> list[Block]:
-        """The pulses and the lobes. Each lobe has its block even at amplitude 0, so all volumes are timed alike.
+        """The pulses and the lobes. Each lobe has its block even at amplitude 0.
 
         `amplitudes` is a volume's matrix (3, channels) in Hz/m, or a vector (3,) for the first channel
         alone. `variant` picks the crushers.

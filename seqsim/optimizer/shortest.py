@@ -137,7 +137,7 @@ class WaveformSearch:
         best = Shape(grid, np.zeros((len(grid.free), len(self.demands.axes))))
         if len(grid.free):
             ascent = Ascent(grid, self.demands, self.limits.without_pns())
-            for start in _starts(grid, self.demands):
+            for start in _starts(grid, self.demands, self.limits):
                 # A later start must be clearly better, so that rounding never chooses between equals.
                 if (shape := ascent.summit(Shape(grid, start), _ROUGH_GAIN)).b > best.b * (1 + _FINE_GAIN):
                     best = shape
@@ -180,7 +180,7 @@ class WaveformSearch:
         return high
 
 
-def _starts(grid: NodeGrid, demands: Demands) -> Iterator[Floats]:
+def _starts(grid: NodeGrid, demands: Demands, limits: Limits) -> Iterator[Floats]:
     """Felt cosines. Each channel has its own number of half periods, and the strongest the fewest."""
     times, signs = grid.times[grid.free, None], grid.signs[grid.free, None]
     phase = np.pi * (times - times[0]) / max(times[-1, 0] - times[0, 0], grid.raster)
@@ -188,3 +188,10 @@ def _starts(grid: NodeGrid, demands: Demands) -> Iterator[Floats]:
     ranks = np.argsort(np.argsort(-demands.shares[demands.axes], kind="stable"))
     for halves in combinations(range(least, least + max(channels + 1, 3 + len(demands.eddy))), channels):
         yield np.asarray(signs * np.cos(phase * np.array(halves)[ranks]) / np.sqrt(channels))
+    if channels > 1 and not (limits.rows is None and limits.slew_rows is None):
+        # Limits on each axis favour some orientations, and a climb turns a waveform only slowly.
+        first = signs * np.cos(phase * (least + ranks)) / np.sqrt(channels)
+        for angle in (np.pi / 8, np.pi / 4, 3 * np.pi / 8):
+            turn = np.eye(channels)
+            turn[-2:, -2:] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+            yield first @ turn
