@@ -44,6 +44,7 @@ def write_files(page):
         "planes",
         "spiral",
         "waveforms",
+        "phantoms",
         "oscillating",
         "waveform-files",
     ],
