@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -66,10 +67,11 @@ class OptimizingSearch(TESearch):
         """
         with threadpool_limits(1):  # sums in one order, so that every run gives the same file
             free, te = self._within_duty(None), self.fixed.te
-            found = free if not (free and te) or te == free.te else te > free.te and self._within_duty(te)
-            if not found:
-                raise self._refusal(free)
-            return found
+            if free and te in (None, free.te):
+                return free
+            if free and te and te > free.te and (found := self._within_duty(te)):
+                return found
+            raise self._refusal(free)
 
     def held_by_pns(self, timing: ShotTiming) -> bool:
         """As in `TESearch`, but judged by the amplitude and the slew rate that the lobes reach."""
@@ -84,30 +86,29 @@ class OptimizingSearch(TESearch):
         trimless = [lobe._replace(trim=None) for lobe in timing.lobes]
         if peaks(trimless, self.amplitudes(timing))[0] >= 0.9 * self.request.limits.grad:
             return "gradient amplitude"
-        limits = (each.problem.limits for each in self._surroundings())
-        return (
-            "nerve stimulation"
-            if any(x.without_pns().rise_time > x.rise_time for x in limits)
-            else "slew rate"
-        )
+        limits = [each.problem.limits for each in self._surroundings()]
+        slowed = any(own.without_pns().rise_time > own.rise_time for own in limits)
+        return "nerve stimulation" if slowed else "slew rate"
 
     def relaxations(self) -> list[Relaxation]:
         """Return the searches that each give up one of the demands, or the limit on gradient load."""
-        first, options = self.demands[0], list[tuple[str, str, list[Demands]]]()
-        if moments := first.moments:
-            fewer = [each._replace(moments=moments - 1) for each in self.demands]
+
+        def having(**changes: Any) -> OptimizingSearch:
+            return replace(self, demands=tuple(each._replace(**changes) for each in self.demands))
+
+        options, moments = [], self.demands[0].moments
+        if moments:
+            fewer = having(moments=moments - 1)
             options.append((f"null_moments = {moments}", f"null_moments = {moments - 1}", fewer))
-        if first.eddy:
-            options.append(
-                ("null_eddy_ms", "no null_eddy_ms", [each._replace(eddy=()) for each in self.demands])
-            )
-        if first.concomitant:
-            free = [each._replace(concomitant=False) for each in self.demands]
-            options.append(("null_concomitant", "null_concomitant = false", free))
+        if self.demands[0].eddy:
+            options.append(("null_eddy_ms", "no null_eddy_ms", having(eddy=())))
+        if self.demands[0].concomitant:
+            options.append(("null_concomitant", "null_concomitant = false", having(concomitant=False)))
         if any(each.b_delta != 1 for each in self.demands):
-            options.append(("b_delta", "b_delta = 1", [each._replace(b_delta=1) for each in self.demands]))
-        found = [(limit, text, replace(self, demands=tuple(demands))) for limit, text, demands in options]
-        return found + [("gradient load", "tr_ms left free", replace(self, _learnt={}))] * bool(self._learnt)
+            options.append(("b_delta", "b_delta = 1", having(b_delta=1)))
+        if self._learnt:
+            options.append(("gradient load", "tr_ms left free", replace(self, _learnt={})))
+        return options
 
     def gain_ms(self, other: "OptimizingSearch") -> float:
         """Estimate how much shorter the TE of another search is, to 0.1 ms."""
@@ -128,16 +129,10 @@ class OptimizingSearch(TESearch):
         return min(2 * self.shot.raster * max(steps), LONGEST_TE)
 
     def _surroundings(self, pns_share: float = 1.0) -> list[Surroundings]:
-        weighted, shapes = self.weights.any(axis=1), self.request.shapes if len(self.demands) > 1 else 0
+        shapes, energy = self.request.shapes if len(self.demands) > 1 else 0, self._learnt.get("energy")
+        volumes = (np.asarray(self.weights.any(axis=1) & (shapes == n)) for n in range(len(self.demands)))
         return [
-            Surroundings(
-                self,
-                np.asarray(weighted & (shapes == number)),
-                demands,
-                self._learnt.get("energy"),
-                pns_share,
-            )
-            for number, demands in enumerate(self.demands)
+            Surroundings(self, *own, energy, pns_share) for own in zip(volumes, self.demands, strict=True)
         ]
 
     def _within_duty(self, te: int | None) -> ShotTiming | None:
@@ -176,9 +171,8 @@ class OptimizingSearch(TESearch):
         te = first.te if fixed is None else max(fixed // (2 * self.shot.raster), first.te)
         for number, problem in enumerate(problems):
             own = first.shape if (number, te) == (hardest, first.te) else problem.at(te)
-            if own.b < problem.b and (
-                rough := roughs[number]
-            ):  # the starts at this TE found a lesser optimum
+            # The starts at this TE may find a lesser optimum than the shape's own search does.
+            if own.b < problem.b and (rough := roughs[number]):
                 found.append(first if number == hardest else problem.shortest(rough) or Found(te, own))
             else:
                 found.append(Found(te, own))
@@ -200,21 +194,13 @@ class OptimizingSearch(TESearch):
         others = self.relaxations()
         if self.pns_limited:
             unlimited = replace(protocol, scanner=replace(protocol.scanner, pns=None))
-            others.append(
-                (
-                    "nerve stimulation",
-                    "no limit on it",
-                    replace(self, shot=replace(self.shot, protocol=unlimited)),
-                )
-            )
-        gain, limit, relaxed = max(
-            ((self.gain_ms(other), *words) for *words, other in others), default=(0, "", "")
-        )
+            shot = replace(self.shot, protocol=unlimited)
+            others.append(("nerve stimulation", "no limit on it", replace(self, shot=shot)))
+        gains = [(self.gain_ms(other), limit, relaxed) for limit, relaxed, other in others]
+        gain, limit, relaxed = max(gains, default=(0, "", ""))
         if gain:
             cause += f". The constraint that costs most is {limit}: "
             cause += f"with {relaxed}, TE would be about {gain:g} ms shorter."
         else:
-            cause += (
-                f": the lobes are held by the limit of {self.limit(free) if free else 'gradient amplitude'}."
-            )
+            cause += f". TE is limited by {self.limit(free) if free else 'gradient amplitude'}."
         return TimingError(cause, f"The nearest that works: te_ms = {free.te * TICK / MS:g}." if free else "")
