@@ -21,6 +21,7 @@ from seqsim.core.units import MM
 from seqsim.engines.job import Job
 from seqsim.engines.noise import Noise
 from seqsim.engines.sampling import voxels_for
+from seqsim.engines.shot_clock import with_clocks
 from seqsim.engines.slice_axes import slice_axes
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.ismrmrd_file import write_raw
@@ -277,7 +278,7 @@ def simulated(
         **({"voxel_axes": axes.T.round(9).tolist()} if voxels.turned else {}),
     }
     job = Job(timeline, voxels, flaws, signal.coils, options.seed, options.executor, phantom.filled_bounds)
-    facts |= _run_engine(job, signal, views, options)
+    facts |= _run_engine(with_clocks(job), signal, views, options)
     result = Simulation(file, signal, voxels, facts)
     if sorted_:
         vars(result).update(_echoes=sorted_[0], _layout=sorted_[1])

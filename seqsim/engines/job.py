@@ -9,17 +9,38 @@ The receiver passes only the spins within its band, as `passband` describes.
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR
-from seqsim.engines.shot_clock import ShotClock, shot_clocks
 from seqsim.hardware.coils import CoilArray
 from seqsim.hardware.imperfections import Imperfections
 from seqsim.phantom.voxels import Voxels
 from seqsim.timeline import Timeline
 from seqsim.timeline.turning import turned
+
+
+class ShotClock(NamedTuple):
+    """The times of a span's shot, in s from the span's start.
+
+    Attributes
+    ----------
+    excitation
+        The centre of the pulse that excites the shot's echoes.
+    home
+        The shot's first echo that is no navigator. The object then lies where the phantom puts it.
+    stop
+        The shot's last sample, after which the object stands still.
+    echo
+        The span's own echo. If it has none, this is `home`.
+    """
+
+    excitation: float
+    home: float
+    stop: float
+    echo: float
 
 
 @dataclass(frozen=True)
@@ -48,7 +69,7 @@ class Job:
         from those only in the result of `upright`. The imperfections, the coils, the background gradient and
         the motion always go by the scanner's axes.
     clocks
-        The result of `shot_clocks`, in the jobs of `by_flow` that flow.
+        By span. `shot_clock.with_clocks` must have set them if any voxel flows.
     """
 
     timeline: Timeline
@@ -76,17 +97,19 @@ class Job:
         """(3,) the object's background gradient, Hz/m."""
         return np.asarray(GAMMA_BAR * np.array(self.voxels.conditions.background) @ self.axes)
 
+    @cached_property
+    def flowing_parts(self) -> list[Voxels]:
+        """The voxels in sets that each move as one, or none if the phantom has no flow."""
+        flows = self.voxels.conditions.flows or self.voxels.conditions.flow
+        return [part for part in self.voxels.by_flow() if part.pd.any()] if flows else []
+
     def by_flow(self) -> list["Job"]:
         """Split it into jobs whose voxels each move as one. Their signals add up to this job's."""
-        if not (self.voxels.conditions.flows or self.voxels.conditions.flow):
-            return [self]
-        parts = [part for part in self.voxels.by_flow() if part.pd.any()]
-        flows = [part.conditions.flow for part in parts]
-        clocks = shot_clocks(self.timeline, flows) if any(flows) else {}
+        bounds = self.coil_array.bounds if self.flowing_parts else None
         return [
-            replace(self, voxels=part, bounds=self.coil_array.bounds, clocks=clocks if flow else {})
-            for part, flow in zip(parts, flows, strict=True)
-        ]
+            replace(self, voxels=part, bounds=bounds, clocks=self.clocks if part.conditions.flow else {})
+            for part in self.flowing_parts
+        ] or [self]
 
     def upright(self) -> "Job":
         """Return the same job along the axes of its voxels' grid."""

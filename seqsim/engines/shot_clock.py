@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from seqsim.core.errors import warn
 from seqsim.core.units import TICK
+from seqsim.engines.job import Job, ShotClock
 from seqsim.pathways import Echo, find_echoes
 from seqsim.phantom.flow import Flow
 from seqsim.timeline import Timeline
@@ -15,25 +16,10 @@ from seqsim.timeline import Timeline
 _MOST_STRAIN = 0.3
 
 
-class ShotClock(NamedTuple):
-    """The times of a span's shot, in s from the span's start.
-
-    Attributes
-    ----------
-    excitation
-        The centre of the pulse that excites the shot's echoes.
-    home
-        The shot's first echo that is no navigator. The object then lies where the phantom puts it.
-    stop
-        The shot's last sample, after which the object stands still.
-    echo
-        The span's own echo. If it has none, this is `home`.
-    """
-
-    excitation: float
-    home: float
-    stop: float
-    echo: float
+def with_clocks(job: Job) -> Job:
+    """Return the job with the times of its shots, which the engines need if any of its voxels flow."""
+    flows = [part.conditions.flow for part in job.flowing_parts]
+    return replace(job, clocks=shot_clocks(job.timeline, flows)) if any(flows) else job
 
 
 def shot_clocks(timeline: Timeline, flows: Sequence[Flow]) -> dict[int, ShotClock]:

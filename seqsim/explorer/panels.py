@@ -33,13 +33,14 @@ def refusal(error: SeqsimError, lead: str) -> mo.Html:
 def headline(view: PageState) -> mo.Html:
     """Show TE, δ, Δ, the strongest lobe, the true b and the signal that is left."""
     times, pathway = view.solution.timing, view.shot.pathway
-    assert times.small_delta and times.big_delta
     shares = pathway.flip_factor, view.tissue.relaxation(pathway), view.tissue.attenuation(pathway)
     factors = " × ".join(f"{share:.0%}" for share in shares)
+    deltas = [time for time in (times.small_delta, times.big_delta) if time]
+    strongest = np.abs(view.solution.gradient(view.volume)).max()
     facts = {
         "TE": f"{times.te * TICK / MS:g} ms",
-        "δ / Δ": f"{times.small_delta * TICK / MS:.2f} / {times.big_delta * TICK / MS:.2f} ms",
-        "strongest lobe": f"{np.abs(view.solution.amplitudes).max() / GAMMA_BAR / MT_M:.1f} mT/m",
+        **({"δ / Δ": " / ".join(f"{time * TICK / MS:.2f}" for time in deltas) + " ms"} if deltas else {}),
+        "strongest lobe": f"{strongest / GAMMA_BAR / MT_M:.1f} mT/m",
         "true b": f"{trace(pathway.b) / S_MM2:.1f} s/mm²",
         "signal: pulses × relaxation × diffusion": f"{factors} = {math.prod(shares):.1%}",
     }

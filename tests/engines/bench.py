@@ -8,6 +8,7 @@ from seqsim.core.units import TICK, ticks
 from seqsim.engines.analytic import simulate_analytic
 from seqsim.engines.bloch import simulate_bloch
 from seqsim.engines.job import Job
+from seqsim.engines.shot_clock import with_clocks
 from seqsim.phantom.voxels import Conditions, Voxels
 from seqsim.timeline import ADC, RF, Block, Gradient, RFShape, Timeline
 
@@ -75,7 +76,7 @@ def timeline(*blocks):
 
 def run(blocks, voxels, spins=64, **options):
     """The signal (coils, samples), and the report."""
-    job = Job(timeline(*blocks), voxels, **options)
+    job = with_clocks(Job(timeline(*blocks), voxels, **options))
     signal = Signal(job.coils, int(job.timeline.adcs.offsets[-1]))
     report = simulate_bloch(job, signal, spins)
     return signal.read(), report
@@ -100,7 +101,7 @@ class Analytic(Bloch):
     """What its tables of rotations and its terms in time allow, as a share of the fully tipped signal."""
 
     def signal(self, blocks, voxels, spins=None, **options):
-        job = Job(timeline(*blocks), voxels, **options)
+        job = with_clocks(Job(timeline(*blocks), voxels, **options))
         signal = Signal(job.coils, int(job.timeline.adcs.offsets[-1]))
         simulate_analytic(job, signal)
         return signal.read()

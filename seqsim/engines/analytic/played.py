@@ -10,8 +10,7 @@ import numpy as np
 
 from seqsim.core.arrays import Floats, Ints, compiled
 from seqsim.core.units import GAMMA_BAR, TICK
-from seqsim.engines.job import Job
-from seqsim.engines.shot_clock import ShotClock
+from seqsim.engines.job import Job, ShotClock
 from seqsim.pathways.steps import FIRST, SECOND, evolution
 from seqsim.phantom.flow import Flow
 from seqsim.timeline import Span, Waveform

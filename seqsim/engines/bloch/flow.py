@@ -6,7 +6,7 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.engines.bloch.field import UNIFORM, Field
-from seqsim.engines.shot_clock import ShotClock
+from seqsim.engines.job import ShotClock
 from seqsim.phantom.flow import Flow
 
 

@@ -12,9 +12,8 @@ from seqsim.engines.bloch.field import UNIFORM, Field
 from seqsim.engines.bloch.flow import FlowPhase, add_flow
 from seqsim.engines.bloch.lines import LineSet, line_sets
 from seqsim.engines.bloch.pulses import Extremes, Nutation, off_resonance, plan_pulse, spectrum
-from seqsim.engines.job import Job
+from seqsim.engines.job import Job, ShotClock
 from seqsim.engines.passband import Passbands
-from seqsim.engines.shot_clock import ShotClock
 from seqsim.timeline import Timeline
 
 _CHUNK_SPANS = 128
