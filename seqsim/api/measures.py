@@ -133,7 +133,7 @@ class SequenceMeasures:
     def __init__(self, timeline: Timeline, echoes: Sequence[Echo]) -> None:
         self._timeline = timeline
         strongest = max(echoes, key=lambda echo: float(trace(echo.b)), default=None)
-        self._k_space = read_k_space(timeline, strongest) if strongest else np.zeros((1, 3))
+        self._k_space = read_k_space(timeline, strongest) if strongest else np.zeros((1, 4))
         self._slices: dict[object, ImagedSlices | None] = {}
         self._courses: dict[object, tuple[EffectiveGradient, GradientIntegrals]] = {}
 
@@ -190,6 +190,6 @@ def lost_signal(measures: Mapping[int, EchoMeasures], what: str) -> str | None:
     return (
         f"Concomitant fields take up to {loss:.0%} of the signal off centre, within a field of view of {fov} "
         f"mm, and over {_MOST_LOSS:.0%} in {count}. In {what} "
-        f"{number}, the Maxwell index at the echo is {at_echo:,.0f} (mT/m)²·ms. {cause} Thinner slices, and "
-        "slices nearer the isocentre, lose less."
+        f"{number}, the Maxwell index at the echo is {at_echo:,.0f} (mT/m)²·ms. {cause} Thinner slices, "
+        "shorter readouts, and slices nearer the isocentre lose less."
     )

@@ -19,6 +19,7 @@ from seqsim.designer.steady_state import (
     start_bias,
 )
 
+_LEAST_ECHO = 0.005
 _MOST_CROSSTALK = 0.15
 _LEAST_INNER_SIGNAL = 0.5
 _LEAK = 0.05
@@ -34,11 +35,21 @@ def advise(solution: Solution, scan: Scan) -> None:
     """Give a SeqsimWarning for each way in which the shot or the scan may not measure what was meant."""
     warn_of_rounding(solution, scan)
     warn_of_lost_signal(solution.shot)
+    _warn_of_long_te(solution)
     _warn_of_unsteady_start(solution, scan)
     _warn_of_crosstalk(solution, scan.tr)
     _warn_of_neighbours_echoes(solution, scan.tr)
     _warn_of_saturation(solution, scan.tr * TICK)
     _warn_of_inversions(solution, scan.tr)
+
+
+def _warn_of_long_te(solution: Solution) -> None:
+    te, t2 = solution.timing.te * TICK, solution.protocol.target.t2
+    if solution.protocol.timing.te is None and (left := np.exp(-te / t2)) < _LEAST_ECHO:
+        warn(
+            f"The shortest TE is {te / MS:.5g} ms, at which a T2 of {t2 / MS:g} ms leaves {left:.2g} of the "
+            "signal. Ask for a lower b, or for less of the waveform."
+        )
 
 
 def _warn_of_inversions(solution: Solution, tr: int) -> None:

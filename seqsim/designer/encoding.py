@@ -124,9 +124,17 @@ class Encoding(Part, ABC):
         Return None in place of both if the windows are too short.
         """
 
+    @property
+    def _pause(self) -> int:
+        """The ticks for which a waveform of fixed times pauses, or 0. A free mixing time fills them."""
+        return 0
+
     def _candidates(self, pulses: PulseTiming, request: Request) -> Candidates:
         """What the solver chooses from. A built-in part may compute it in closed form."""
         limits, timings = request.limits, []
+        if pulses.storage is not None and request.fixed.mixing is None and self._pause:
+            one, two = pulses.gaps[pulses.storage - 1 : pulses.storage + 1]
+            pulses = pulses.stretched(max(self._pause - (two.start - one.stop), 0))
         for share in _SLEW_SHARES[: None if request.slow_ramps and self._heeds_slew else 1].tolist():
             if timing := self._placed(pulses, limits.scaled(slew=share)):
                 timings.append(timing)
@@ -170,6 +178,10 @@ class ByShell(Encoding):
     def waveform(self, windows: Sequence[Window], system: Any) -> tuple[ArrayLike, ArrayLike] | None:
         """That of the first."""
         return self.encodings[0].waveform(windows, system)
+
+    @property
+    def _pause(self) -> int:
+        return min(filter(None, (encoding._pause for encoding in self.encodings)), default=0)
 
     def _candidates(self, pulses: PulseTiming, request: Request) -> Candidates:
         heeded = request.slow_ramps and any(encoding._heeds_slew for encoding in self.encodings)

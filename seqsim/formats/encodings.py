@@ -4,25 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, suggest
 from seqsim.core.units import MS
 from seqsim.designer.encoding import ByShell, Encoding
 from seqsim.formats.diffusion_table import DiffusionTable
 from seqsim.formats.overrides import is_file
 from seqsim.formats.waveform_keys import FILE_KEYS, WAVEFORMS, ShellWaveform
-from seqsim.formats.waveform_meaning import SAME_SHAPE, FileWaveform, load_waveform
+from seqsim.formats.waveform_meaning import NULL, SAME_SHAPE, FileWaveform, load_waveform
 from seqsim.parts.optimized import Optimized
 from seqsim.parts.oscillating import Oscillating, played_frequency
-from seqsim.parts.prescribed import SplitWaveform
 from seqsim.parts.trapezoids import Trapezoids
 
 Files = Mapping[ShellWaveform, FileWaveform]
 
-_NULL = 0.01
-"""Below this share of what could be left, a file's moment or concomitant term counts as nulled."""
 _SAME_FREQUENCY = 0.002
 _OPTIMIZED = "needs waveform = 'optimized'"
 
@@ -130,31 +124,8 @@ def _unmet_by_file(table: DiffusionTable, shape: ShellWaveform, file: FileWavefo
     if shape.b_delta is not None and abs(shape.b_delta - file.b_delta) > SAME_SHAPE:
         yield f"b_delta = {shape.b_delta:g} is not that of {name}, which has {file.b_delta:z.3f}. {remedy}"
     for order in range(1, table.null_moments + 1):
-        if (share := _moment_share(corners, order)) > _NULL:
+        if (share := corners.moment_share(order)) > NULL:
             figure = f"its M{order} is {share:.0%} of that of plain lobes"
             yield f"null_moments = {table.null_moments} is not met by {name}: {figure}. {remedy}"
-    if table.null_concomitant and (share := _concomitant_share(corners)) > _NULL:
+    if table.null_concomitant and (share := corners.concomitant_share) > NULL:
         yield f"null_concomitant = true is not met by {name}: {share:.0%} of its ∫G² dt is left. {remedy}"
-
-
-def _felt(corners: SplitWaveform) -> tuple[Floats, Floats, Floats]:
-    """Times, signed weights and values as played, at points that integrate any cubic on each segment."""
-    played, (nodes, weights) = corners.joined(), np.polynomial.legendre.leggauss(2)
-    halves = np.diff(played.times)[:, None] / 2
-    times = (played.times[:-1, None] + halves * (nodes + 1)).ravel()
-    return times, (halves * weights).ravel() * np.sign(corners.durations[0] - times), played.at(times)
-
-
-def _concomitant_share(corners: SplitWaveform) -> float:
-    """The Maxwell index, which is the norm of ∫ s G Gᵀ dt, over ∫ |G|² dt."""
-    _, weights, values = _felt(corners)
-    return float(np.linalg.norm(values.T * weights @ values) / (np.abs(weights) @ values**2).sum())
-
-
-def _moment_share(corners: SplitWaveform, order: int) -> float:
-    """|Mn| over that of two rectangles with the same b that fill the same time."""
-    (times, weights, values), total = _felt(corners), corners.durations.sum()
-    length = (total - corners.pause) / 2
-    apart = total - length
-    area = np.sqrt(np.trace(corners.b_tensor) / (apart - length / 3)) / (2 * np.pi)
-    return float(np.linalg.norm(weights * times**order @ values) / (area * apart * total ** (order - 1)))

@@ -127,6 +127,8 @@ def _from_seqsim(folder: Path) -> FittedMaps:
         raise InputError(
             f"{folder / 'fit.json'} does not state the tensor_elements, as `fit` does."
         ) from None
+    if (model := summary.get("model", "tensor")) != "tensor":
+        warn(f"{folder}: of this fit of the model '{model}', the phantom takes only the mean tensor and S0.")
     tensor, affine = _read(folder / "tensor.nii.gz", 6)
     s0 = (
         _read(folder / "s0.nii.gz", 1, (tensor, affine))[0][..., 0]

@@ -18,6 +18,8 @@ from seqsim.timeline import Waveform
 
 SAME_SHAPE = 0.02
 """Eigenvalues that differ by less than this share of b count as equal, and so do two values of b-delta."""
+NULL = 0.01
+"""Below this share of what could be left, a file's moment or concomitant term counts as nulled."""
 _BALANCED = 0.002
 """The share of the largest |q| that may be left, and is then removed. Rounded times leave less."""
 _HEADROOM = 0.9999
@@ -59,15 +61,20 @@ def load_waveform(path: Path, keys: ShellWaveform, raster: int) -> FileWaveform:
     if form != "twice":
         parts, form = _as_played(parts, form, bool(keys.waveform_form), path)
     elif _imbalance(parts, -1) > _BALANCED:
-        raise _unbalanced(parts, -1, path)
+        raise _unbalanced(parts, form, path)
     if not keys.waveform_form and (form != "played" or file.form != form):
         notes.append(f"is taken as {_WORDS[form]}, since {_evidence(parts, form)}. waveform_form sets that.")
+    if file.durations and min(file.durations) > 0 and (form == "twice" or len(file.pieces) == 2):
+        own = _split(file, form, file.durations, path, [])
+        own = replace(own, second=Waveform(own.second.times, parts.second.values))
+        if changes := _changes(own, parts):
+            notes.append(f"does not have the times that its name gives. {changes}")
     lengthened = (keys.waveform_pause_ms or 0) * MS > parts.pause
     if keys.waveform_pause_ms and lengthened:
         short, parts = parts, replace(parts, pause=keys.waveform_pause_ms * MS)
         notes.append(
-            f"pauses for {parts.pause / MS:g} ms in place of {short.pause / MS:.4g}. Its b-delta is then "
-            f"{_shape(parts)[1]:z.3f}, and was {_shape(short)[1]:z.3f}."
+            f"pauses for {parts.pause / MS:g} ms in place of {short.pause / MS:.4g}. "
+            f"{_changes(short, parts) or f'Its b-delta is then {_shape(parts)[1]:z.3f}.'}"
         )
     axis, b_delta, unequal = _shape(parts)
     if unequal > SAME_SHAPE:
@@ -81,6 +88,19 @@ def load_waveform(path: Path, keys: ShellWaveform, raster: int) -> FileWaveform:
     b = float(np.trace(corners.b_tensor)) * (_HEADROOM * GAMMA_BAR * scale) ** 2 if scale else None
     b = b and float(np.floor(100 * b / S_MM2)) / 100 * S_MM2
     return FileWaveform(Prescribed(corners, path.name, stated, lengthened), axis, b_delta, b, notes)
+
+
+def _changes(before: SplitWaveform, after: SplitWaveform) -> str:
+    """What other times cost a waveform of its shape and of what it nulls."""
+    said, old, new = [], _shape(before)[1], _shape(after)[1]
+    if abs(new - old) > SAME_SHAPE / 4:
+        said.append(f"Its b-delta is then {new:z.3f}, and was {old:z.3f}.")
+    for order in (1, 2):
+        if before.moment_share(order) <= NULL < (share := after.moment_share(order)):
+            said.append(f"Its M{order} was null, and is then {share:.0%} of that of plain lobes.")
+    if before.concomitant_share <= NULL < after.concomitant_share:
+        said.append("It is then no longer compensated for concomitant fields.")
+    return " ".join(said)
 
 
 def _split(
@@ -146,7 +166,7 @@ def _as_played(
     if left[form] > _BALANCED:
         other = next((f" As '{each}' it is balanced." for each in left if left[each] <= _BALANCED), "")
         form = usual if usual and left[usual] < 2 * left[form] else form
-        raise InputError(f"{_unbalanced(parts, signs[form], path)}{other}")
+        raise InputError(f"{_unbalanced(parts, form, path)}{other}")
     if usual is None and max(left.values()) <= _BALANCED:
         raise InputError(
             f"{path} is ambiguous: each part is balanced by itself, so it may hold the gradient as played or "
@@ -156,8 +176,8 @@ def _as_played(
     return replace(parts, second=second), form
 
 
-def _unbalanced(parts: SplitWaveform, sign: int, path: Path) -> InputError:
-    form = "played" if sign < 0 else "effective"
+def _unbalanced(parts: SplitWaveform, form: Form, path: Path) -> InputError:
+    sign = 1 if form == "effective" else -1
     message = (
         f"{path} is unbalanced, and forms no echo: read as {form}, it leaves "
         f"{100 * _imbalance(parts, sign):.3g}% of its largest q. Up to {100 * _BALANCED:g}% is mended."

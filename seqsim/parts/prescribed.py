@@ -11,6 +11,7 @@ import numpy as np
 from seqsim.checks.pns import peak
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError
+from seqsim.core.quadrature import gauss_points
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2, TICK, ticks
 from seqsim.designer.encoding import Encoding, Window
 from seqsim.designer.excitation import Gap, Preparation
@@ -57,6 +58,27 @@ class SplitWaveform:
         effective = self.joined(-1)
         return np.asarray((2 * np.pi) ** 2 * effective.moments(effective.times[-1:]).second[0])
 
+    @property
+    def concomitant_share(self) -> float:
+        """The Maxwell index, which is the norm of ∫ s G Gᵀ dt, over ∫ |G|² dt."""
+        _, weights, values = self._felt
+        return float(np.linalg.norm(values.T * weights @ values) / (np.abs(weights) @ values**2).sum())
+
+    def moment_share(self, order: int) -> float:
+        """|Mn| over that of two rectangles with the same b that fill the same time."""
+        (times, weights, values), total = self._felt, self.durations.sum()
+        length = (total - self.pause) / 2
+        apart = total - length
+        area = np.sqrt(np.trace(self.b_tensor) / (apart - length / 3)) / (2 * np.pi)
+        return float(np.linalg.norm(weights * times**order @ values) / (area * apart * total ** (order - 1)))
+
+    @cached_property
+    def _felt(self) -> tuple[Floats, Floats, Floats]:
+        """The Gauss points, their weights with the sign that the spins feel, and the values as played."""
+        played = self.joined()
+        times, weights = gauss_points(played.times)
+        return times, weights * np.sign(self.durations[0] - times), played.at(times)
+
 
 @dataclass(frozen=True, eq=False)
 class Prescribed(Encoding):
@@ -87,6 +109,10 @@ class Prescribed(Encoding):
     @property
     def name(self) -> str:
         return self.title
+
+    @property
+    def _pause(self) -> int:
+        return ticks(self.corners.pause)
 
     def waveform(self, windows: Sequence[Window], system: Any) -> tuple[Floats, Floats] | None:
         one, two = (Gap(ticks(start), ticks(stop), sign) for start, stop, sign in windows)

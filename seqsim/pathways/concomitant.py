@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.arrays import Floats
-from seqsim.core.units import GAMMA_BAR, MM
+from seqsim.core.units import GAMMA_BAR, MM, MS
 from seqsim.pathways.echoes import Echo
 from seqsim.pathways.rotation import PulseResponse
 from seqsim.timeline import Timeline
 
 ASSUMED_FOV = 240 * MM
 """For a file that states none."""
+_T2 = 80 * MS
+"""That of white matter. An echo that is moved in k-space is read at another time, with another decay."""
 _THICKEST = 20 * MM
 """A thicker slab is taken to be encoded across, so that its thickness is not that of a voxel."""
 
@@ -35,6 +37,8 @@ class ImagedSlices(NamedTuple):
         (2,) along the first two axes, m.
     window
         (2, 2): the least and the greatest k that is read along them, cycles/m.
+    delay
+        (2,): how much later the readout reaches a k that lies 1 cycle/m farther along them, s.
     """
 
     axes: Floats
@@ -42,6 +46,7 @@ class ImagedSlices(NamedTuple):
     centres: Floats
     fov: Floats
     window: Floats
+    delay: Floats
 
     def worst_loss(self, slopes: Floats) -> float:
         """Return the greatest share of the signal that is lost, within the ellipse that fits the FOV.
@@ -62,7 +67,9 @@ class ImagedSlices(NamedTuple):
         """From the range of k along each axis. The slice is taken to be rectangular."""
         if (-most[:2] < self.window[0]).any() or (-least[:2] > self.window[1]).any():
             return 1.0
-        return float(1 - np.sinc(min(max(most[2], -least[2]) * self.thickness, 1)))
+        reach = np.maximum(most, -least)
+        decay = np.exp(-np.abs(self.delay) @ reach[:2] / _T2)
+        return float(1 - np.sinc(min(reach[2] * self.thickness, 1)) * decay)
 
 
 def phase_slopes(maxwell: Floats, field_strength: float) -> Floats:
@@ -73,10 +80,11 @@ def phase_slopes(maxwell: Floats, field_strength: float) -> Floats:
 
 
 def read_k_space(timeline: Timeline, echo: Echo) -> Floats:
-    """Return k at the samples of an echo, (samples, 3) in cycles/m."""
+    """Return (samples, 4): k in cycles/m at the samples of an echo, and their times in s."""
     offsets = timeline.adcs.offsets - timeline.adcs.offsets[timeline.span_adcs[echo.span]]
-    k = timeline.spans.items[timeline.spans.ids[echo.span]].trajectory()
-    return np.asarray(echo.main.k + k[offsets[echo.adcs[0]] : offsets[echo.adcs[-1] + 1]])
+    span = timeline.spans.items[timeline.spans.ids[echo.span]]
+    samples = np.column_stack([echo.main.k + span.trajectory(), span.sample_times])
+    return samples[offsets[echo.adcs[0]] : offsets[echo.adcs[-1] + 1]]
 
 
 def imaged_slices(timeline: Timeline, echo: Echo, k_space: Floats) -> ImagedSlices | None:
@@ -112,7 +120,8 @@ def imaged_slices(timeline: Timeline, echo: Echo, k_space: Floats) -> ImagedSlic
     fov = _defined(timeline, "FOV", np.full(3, ASSUMED_FOV))[in_plane]
     centre = _defined(timeline, "FOVCenter", np.zeros(3))
     offsets = response.lobes.mean(axis=1) / strength - centre @ normal
-    k = k_space @ axes[:2].T
+    k, times = k_space[:, :3] @ axes[:2].T, k_space[:, 3]
+    delay = np.linalg.lstsq(k - k.mean(axis=0), times - times.mean(), rcond=0.05)[0]
     window, widest = np.array([k.min(axis=0), k.max(axis=0)]), float(np.ptp(k, axis=0).max())
     thin, long = np.linalg.eigvalsh((k - k.mean(axis=0)).T @ (k - k.mean(axis=0)))
     if thin <= long / 400:
@@ -120,7 +129,7 @@ def imaged_slices(timeline: Timeline, echo: Echo, k_space: Floats) -> ImagedSlic
     # A train that starts at the centre still holds an echo that has barely moved.
     window = np.array([np.minimum(window[0], -widest / 50), np.maximum(window[1], widest / 50)])
     fov = fov * MM if fov.max() > 2 else fov  # old files give it in mm
-    return ImagedSlices(axes, thickness, centre + np.outer(offsets, normal), fov, window)
+    return ImagedSlices(axes, thickness, centre + np.outer(offsets, normal), fov, window, delay)
 
 
 def _defined(timeline: Timeline, key: str, default: Floats) -> Floats:

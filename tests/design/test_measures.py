@@ -206,3 +206,35 @@ def test_the_command_reports_and_draws_a_b_tensor(cli):
             assert "b-delta" in figure.get_suptitle()
             assert any(axes.get_ylabel().startswith("M2") for axes in figure.axes) == drawn
     assert plain.figure(measures=True).axes[-1].get_xlabel() == "frequency, Hz"
+
+
+@pytest.mark.slow
+def test_an_echo_that_moves_along_the_train_counts_as_a_loss():
+    """A thin slice through the isocentre is not dephased, but its rim is read at another time."""
+    geometry = {
+        "normal": "coronal",
+        "phase_direction": "z",
+        "slice_thickness_mm": 2,
+        "matrix": 64,
+        "fov_mm": 200,
+    }
+
+    def signal(concomitant):
+        diffusion = {
+            "scheme": None,
+            "directions": [[1, 0, 0]],
+            "waveform": "optimized",
+            "null_concomitant": False,
+        }
+        content = protocol(geometry=geometry, diffusion=diffusion, readout={"partial_fourier": 1})
+        with pytest.warns(seqsim.SeqsimWarning) as caught:
+            design = seqsim.design(content | {"imperfections": {"concomitant": concomitant}})
+        assert any("Concomitant fields take up to" in str(warning.message) for warning in caught)
+        images = seqsim.recon(seqsim.simulate(design, phantom((60, 60, 180)), snr=np.inf))
+        # The train's own concomitant field stretches both images alike, so their ratio is taken.
+        unweighted, weighted = images.data[30:34, [8, 9, 55, 56], 0].mean(axis=0).T
+        return design, weighted / unweighted
+
+    (design, real), (_, ideal) = signal(True), signal(False)
+    at_75_mm = 0.75 * design.volumes[1]["concomitant_loss"]
+    assert np.abs(real / ideal - 1).mean() == pytest.approx(at_75_mm, rel=0.25)

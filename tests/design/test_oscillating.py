@@ -91,3 +91,9 @@ def test_refusals(keys, message):
     diffusion = {"waveform": "oscillating", "frequency_Hz": 50, "b_s_mm2": 100} | keys
     with pytest.raises(seqsim.SeqsimError, match=message):
         seqsim.design(protocol(diffusion=diffusion, scanner={"acoustic_bands_Hz": [[100, 150]]}))
+
+
+@pytest.mark.slow
+def test_a_te_that_leaves_no_signal_is_warned_of():
+    with pytest.warns(seqsim.SeqsimWarning, match=r"shortest TE is .* leaves [\d.e-]+ of the signal"):
+        seqsim.design(protocol(diffusion={"waveform": "oscillating", "frequency_Hz": 100, "b_s_mm2": 1000}))

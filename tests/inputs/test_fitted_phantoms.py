@@ -136,3 +136,14 @@ def test_faults(keys, message):
     dtifit(RIGHT_HANDED, "FA MD V1 S0")
     with pytest.raises(InputError, match=message):
         load(**keys)
+
+
+@pytest.mark.slow
+def test_a_kurtosis_fit_gives_only_its_tensor_and_says_so():
+    vectors = np.vstack([np.zeros(3), named("energy-20"), named("energy-20")])
+    b = np.repeat([0.0, 1000, 2000], [1, 20, 20])
+    data = S0[..., None] * np.exp(-b * np.einsum("ni,...ij,nj->...n", vectors, TENSORS, vectors))
+    bmatrix = b[:, None, None] * vectors[:, :, None] * vectors[:, None]
+    seqsim.fit(image(data, RIGHT_HANDED), bmatrix=bmatrix, model="dki", mask=INSIDE).save("kurtosis")
+    with pytest.warns(SeqsimWarning, match="'dki', the phantom takes only the mean tensor"):
+        load(folder="kurtosis")

@@ -288,3 +288,24 @@ def test_file_names_count_from_the_protocol_and_hold_elsewhere(tmp_path):
 def test_a_waveform_given_as_a_scheme_is_pointed_to_its_key(tmp_path):
     with pytest.raises(seqsim.InputError, match=r"diffusion\.waveform"):
         designed(scheme=pair(tmp_path), b_s_mm2=1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", [{"waveform_pause_ms": 14}, {"waveform_ms": [12, 14, 12]}])
+def test_other_times_that_undo_a_null_moment_are_warned_of(tmp_path, keys):
+    """Each part has an area, and M1 is null only with the file's own pause of 8 ms."""
+    times = np.linspace(0, 12, 25)
+    half, whole = np.sin(np.pi * times / 12), np.sin(2 * np.pi * times / 12)
+    first = half + whole * (half @ (times - 16)) / (whole @ (16 - times))
+    for part, values in (("A", first), ("B", first[::-1])):
+        path = text(tmp_path / f"m1_gMax-10_dur-12_8_12_{part}.txt", np.outer(values / 6, [1, 0, 0]))
+    assert "M1" not in designed(waveform=path, null_moments=1)[1]
+    assert "M1 was null, and is then" in designed(waveform=path, **keys)[1]
+
+
+@pytest.mark.slow
+def test_a_free_mixing_time_fills_the_pause(tmp_path):
+    keys = {"waveform": pair(tmp_path), "preparation": "stimulated-echo"}
+    short, long = (designed(**keys, waveform_pause_ms=pause)[0] for pause in (20, 80))
+    assert long.te_ms == short.te_ms
+    assert long.to_dict()["mixing_ms"] == pytest.approx(short.to_dict()["mixing_ms"] + 60)
