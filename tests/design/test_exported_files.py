@@ -72,10 +72,11 @@ def test_built_ins_under_both_profiles_and_formats(name, vendor, version, tmp_pa
     with pytest.warns(seqsim.SeqsimWarning, match="40,000 blocks") if late else nullcontext():
         whole, file = seqsim.design(source), source.file
     assert [check.status for check in whole.checks if check.faults] == ["warning"] * late
-    strongest = int(np.argmax(whole.b_nominal * np.abs(whole.directions).max(axis=1) ** 2))
+    strongest = int(np.argmax([np.abs(volume["gradient_mT_m"]).max() for volume in whole.volumes]))
     diffusion = {
         "b_s_mm2": [whole.b_nominal[strongest]],
         "directions": [whole.directions[strongest].tolist()],
+        "b_delta": round(whole.volumes[strongest]["b_delta_nominal"], 2),
     }
     slices = min(file.geometry.slices, 2 * file.readout.multiband)
     gap = (file.geometry.slices - slices) / max(slices - 1, 1) * file.geometry.slice_thickness_mm

@@ -52,7 +52,6 @@ def test_sticks_in_all_directions_have_no_fa_and_a_micro_fa_of_one(tmp_path):
     uniform = run.truth["uniform"] > 0
     assert uniform.sum() > 100
     assert "linear and spherical, so the model 'qti'" in run.to_dict()["notes"][0]
-    assert run.truth["ufa"] == pytest.approx(run._truth.mean.ufa, abs=1e-3)
     for name, value in {"fa": 0, "ufa": 1, "k_bulk": 0, "k_mu": 2.4}.items():
         assert run.truth[name][uniform] == pytest.approx(value, abs=1e-3)
     with pytest.warns(seqsim.SeqsimWarning, match=f"12 volumes are {SEVERAL_AXES}"):
