@@ -1,4 +1,4 @@
-"""Every benchmark, as ratios from one run: `python -m benchmarks --peers PYTHON`. See docs/performance.md."""
+"""Every benchmark, as ratios from one run: `python -m benchmarks --peers PYTHON`. See docs/reference/performance.md."""
 
 import argparse
 import importlib

@@ -13,7 +13,10 @@ from seqsim.formats.phantom_file import PhantomFile
 from seqsim.formats.protocol_keys import ProtocolFile
 
 ROOT = Path(__file__).parent.parent
-PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {
+    path.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/"): path
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+}
 
 
 def blocks(page):
@@ -28,31 +31,11 @@ def write_files(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README",
-        "tutorial",
-        "export",
-        "encoding-measures",
-        "fitting",
-        "optimizing",
-        "schemes",
-        "python",
-        "parts",
-        "multiband",
-        "planes",
-        "spiral",
-        "waveforms",
-        "phantoms",
-        "oscillating",
-        "waveform-files",
-    ],
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if {kind for kind, _ in blocks(page)} - {"toml"}])
 def test_examples(cli, page):
-    write_files("tutorial")
+    write_files("tutorial/first-scan")
     write_files(page)
-    if page == "fitting":
+    if page == "how-to/fitting":
         cli("run", "my.toml", "--phantom", "tubes")
         shutil.copytree("seqsim-run", ".", dirs_exist_ok=True)
     examples = [(language, text) for language, text in blocks(page) if language != "toml"]
@@ -74,7 +57,9 @@ def keys_of(kind):
 
 
 def test_every_input_key_and_public_name_is_listed():
-    inputs, architecture = (PAGES[page].read_text(encoding="utf-8") for page in ("inputs", "architecture"))
+    inputs, architecture = (
+        PAGES[page].read_text(encoding="utf-8") for page in ("reference/inputs", "explanation/architecture")
+    )
     assert {*keys_of(ProtocolFile), *keys_of(PhantomFile)} <= set(re.findall(r"\w+", inputs))
     assert set(seqsim.__all__) <= set(re.findall(r"`(\w+)`", architecture))
 

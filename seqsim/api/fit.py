@@ -88,7 +88,7 @@ class Fit:
         ----------
         name
             Such as "tensor", "s0", "md", "ad", "rd", "fa", "v1", "color_fa" or "flags", in any letter case.
-            docs/fitting.md lists all.
+            docs/how-to/fitting.md lists all.
 
         Returns
         -------

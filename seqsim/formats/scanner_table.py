@@ -36,7 +36,7 @@ _B1 = Annotated[Number, plausible(0.1, 1000, "µT", {1e6: "tesla"})]
 
 
 class ScannerTable(KeyTable):
-    """The keys under [scanner], each in the unit that its name ends with. docs/inputs.md explains them."""
+    """The keys under [scanner], each in the unit that its name ends with. docs/reference/inputs.md explains them."""
 
     preset: Annotated[str, AnyCase] | None = None
     vendor: Annotated[Literal["siemens", "ge"], AnyCase] | None = None

@@ -17,7 +17,7 @@ each_lesson = pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.s
 
 
 def test_the_guide_lists_all_six():
-    guide = (LESSONS[0].parents[1] / "docs" / "teaching.md").read_text("utf-8")
+    guide = (LESSONS[0].parents[1] / "docs" / "how-to" / "teaching.md").read_text("utf-8")
     assert [lesson.name in guide for lesson in LESSONS] == [True] * 6
 
 

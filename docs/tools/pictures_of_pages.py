@@ -1,0 +1,1 @@
+"""Pictures of the pages that seqsim makes, and that of the README."""

@@ -1,0 +1,1 @@
+"""Pictures of simulated images, fits and schemes."""
