@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := .venv-peers
 
-.PHONY: run test test-slow lint wheel bench
+.PHONY: run test test-slow lint docs pictures wheel bench
 
 run: $(VENV)/.run
 	$(BIN)/seqsim run
@@ -20,6 +20,14 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# A broken link or anchor fails the build.
+docs: $(VENV)/.docs
+	$(BIN)/python docs/tools/reference.py
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.test
+	$(BIN)/python docs/tools/pictures.py $(ARGS)
+
 wheel:
 	PYTHON=$(PYTHON) .ci/check-install
 
@@ -33,7 +41,7 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@
 

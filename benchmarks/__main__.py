@@ -1,4 +1,4 @@
-"""Every benchmark, as ratios from one run: `python -m benchmarks --peers PYTHON`. See docs/reference/performance.md."""
+"""Every benchmark, as ratios from one run: `python -m benchmarks --peers PYTHON`."""
 
 import argparse
 import importlib

@@ -64,21 +64,40 @@ _Count = Annotated[Whole, Field(ge=1, le=MAX_VOLUMES)]
 
 class DiffusionTable(WaveformKeys):
     b_s_mm2: Annotated[list[_B], Listed] = Field(default=[], max_length=1000)
+    """The nominal b of each shell. It is needed unless a table or a waveform file has its own."""
     scheme: Annotated[
         list[Annotated[str | SchemeTable, WrapValidator(_or_text), BeforeValidator(_as_table)]], Listed
     ] = Field(default=[])
+    """The directions: a scheme's name or a table's file, or one for each shell. A `Scheme` from Python is
+    saved here as a table with `directions`, and with a `b_s_mm2` for each if it has them."""
     directions: list[Annotated[list[Number], repeated(3)]] = Field(default=[])
+    """In place of `scheme`: a list of [x, y, z]."""
     table_directions: Annotated[Whole, Field(ge=1)] | None = None
+    """From a file with several sets of directions, take the set of this size."""
     b0_volumes: Annotated[Whole, Field(ge=0, le=MAX_VOLUMES)] | None = None
+    """The unweighted volumes that are added. By default 1 if there is none."""
     b0_position: Annotated[Literal["first", "last", "spread"], AnyCase] = "first"
+    """Where they go among the others."""
     repeats: Annotated[int | list[int], one_or_each(_Count)] = 1
+    """How often each shell is played: one number, or one for each shell. The repeats play in rounds, and
+    `b0_volumes` is not repeated."""
     opposite_pairs: bool = False
+    """Play each direction with both signs, which lets the cross terms cancel."""
     rotate: bool = False
+    """Turn the whole scheme so that no direction lies near an axis. Each axis has its own gradient limit, so
+    TE gets shorter."""
     order: Annotated[Literal["given", "uniform", "load"], AnyCase] = "given"
+    """"uniform" orders the volumes so that an interrupted scan still covers the sphere, and "load" spreads
+    the heating of the gradients."""
     preparation: Annotated[str, one_of(EXCITATIONS)] = "spin-echo"
+    """The pulses around the diffusion lobes: "spin-echo", "stimulated-echo" or "twice-refocused"."""
     cross_terms: Annotated[list[Annotated[Literal["report", "refocus", "adjust"], AnyCase]], Listed] = Field(
         default=["report"]
     )
+    """What to do about the cross terms between the diffusion and the imaging gradients. "report" leaves them
+    in the b-matrix. "refocus" rewinds the slice gradients at once, so that they make almost none. "adjust"
+    changes each volume's lobes until its true b and direction are the nominal ones. A list may hold the last
+    two."""
 
 
 class Volumes(NamedTuple):

@@ -21,10 +21,15 @@ class FlowKeys(KeyTable):
     """A velocity and an acceleration, each with its gradient: row i holds the derivatives of component i."""
 
     velocity_mm_s: _Velocity = Field(default=[0, 0, 0])
+    """The velocity along x, y and z at each shot's excitation."""
     acceleration_mm_s2: _Acceleration = Field(default=[0, 0, 0])
+    """The acceleration along x, y and z."""
     velocity_gradient_per_s: Annotated[list[_VelocityRow], _THREE] = Field(default=[[0, 0, 0]] * 3)
+    """3 × 3: row i holds the derivatives of the velocity's component i along x, y and z."""
     acceleration_gradient_per_s2: Annotated[list[_AccelerationRow], _THREE] = Field(default=[[0, 0, 0]] * 3)
+    """The same for the acceleration."""
     velocity_spread_mm_s: Annotated[Number, plausible(0, 1000, "mm/s")] = 0.0
+    """The standard deviation of each component of a further, random velocity of each spin."""
 
     def flow(self, centre: Floats) -> Flow:
         """Convert them to SI units. The velocity and the acceleration hold at `centre`, (3,) in m."""

@@ -35,29 +35,54 @@ class RegionTable(FlowKeys):
     """A [[region]] table: one shape, filled with one tissue."""
 
     shape: Annotated[Literal["box", "cylinder", "ellipsoid", "arc"], AnyCase]
+    """An arc is the outer part of a cylinder, between two angles."""
     name: str = ""
+    """Any text."""
     center_mm: _Position = Field(default=[0, 0, 0])
+    """The centre, as x, y and z."""
     size_mm: Extent
+    """The full extent along x, y and z."""
     axis: Annotated[Literal["x", "y", "z"], AnyCase] = "z"
+    """Of a cylinder or an arc."""
     width_mm: Length | None = None
+    """The thickness of an arc's wall."""
     angles_deg: Annotated[list[Number], repeated(2)] = Field(default=[0, 360])
+    """Where an arc starts and ends."""
     folds_mm: Annotated[list[Length], repeated(2)] | None = None
+    """The depth and the wavelength of folds in an ellipsoid's surface."""
     fraction: Annotated[Number, plausible(0, 1, "", {0.01: "per cent"})] = 1.0
+    """The share of each voxel that the region takes. What lies below keeps the rest, as a second
+    compartment."""
     pd: Annotated[Number, RANGES["pd"]] = 1.0
+    """The proton density, where 1 is pure water."""
     t1_ms: Annotated[Unbounded, RANGES["t1_ms"]]
+    """T1."""
     t2_ms: Annotated[Unbounded, RANGES["t2_ms"]]
+    """T2."""
     t2_prime_ms: Annotated[Unbounded, RANGES["t2_prime_ms"]] = np.inf
+    """T2′: the reversible decay, where 1/T2* = 1/T2 + 1/T2′."""
     b0_hz: Annotated[Number, RANGES["b0_hz"]] = 0.0
+    """A field offset."""
     b1: Annotated[Number, RANGES["b1"]] = 1.0
+    """The transmit field over its nominal value."""
     shift_ppm: Annotated[Number, RANGES["shift_ppm"]] = 0.0
+    """The chemical shift, such as −3.4 for fat."""
     tensor_mm2_s: Diffusivity | None = None
+    """The diffusion tensor as xx, yy, zz, xy, xz, yz, with no element doubled. One number is an isotropic
+    diffusivity."""
     fibre_mm2_s: (
         Annotated[list[Annotated[Number, RANGES["tensor_mm2_s"], Field(ge=0)]], repeated(2)] | None
     ) = None
+    """In place of the tensor: the diffusivity along a fibre and across it. One of the two keys is needed."""
     direction: Annotated[list[Number], repeated(3)] | None = None
+    """The fibre's direction. Those of an arc follow the arc."""
     helix_deg: Annotated[list[Annotated[Number, plausible(-90, 90, "deg")]], repeated(2)] | None = None
+    """The angle of an arc's fibres at its inner and its outer surface."""
     dispersion: Annotated[Number, plausible(0, 1, "", {0.01: "per cent"})] = 0.0
+    """The spread of the fibres' directions in each voxel, as NODDI's index: 0 is parallel, and 1 is every
+    direction."""
     diffusivity_spread: Annotated[Number, plausible(0, 1, "", {0.01: "per cent"})] = 0.0
+    """The standard deviation of the diffusivities in each voxel, over their mean."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -122,29 +147,41 @@ class BlobTable(KeyTable):
     """A [[blob]] table: a Gaussian bump in B0 and B1, whose width is the full width at half height."""
 
     center_mm: _Position = Field(default=[0, 0, 0])
+    """The centre, as x, y and z."""
     width_mm: Extent
+    """The full width at half height."""
     b0_hz: Annotated[Number, RANGES["b0_hz"]] = 0.0
+    """The field offset at the centre."""
     b1: Annotated[Number, plausible(-1, 3, "")] = 0.0
+    """What it adds to the relative transmit field at the centre."""
 
 
 class MotionTable(FlowKeys):
     """The [motion] table: the whole phantom's flow, and the size of a rigid motion that each shot draws."""
 
     speed_mm_s: Annotated[Number, plausible(0, 100, "mm/s")] = 0.0
+    """The standard deviation of a rigid velocity that is drawn anew for each shot."""
     turn_deg_s: Annotated[Number, plausible(0, 100, "deg/s")] = 0.0
+    """The same for a rigid rotation."""
 
 
 class PhantomFile(KeyTable):
     """The top level of a phantom file."""
 
     format_version: Literal[1] = 1
+    """The version of this file's format."""
     description: str = ""
+    """Any text."""
     based_on: str | None = None
+    """A built-in phantom, on top of which this file's regions and blobs come."""
     b0_hz: Annotated[Number, RANGES["b0_hz"]] = 0.0
+    """A field offset everywhere."""
     voxel_mm: Extent | None = None
+    """The size of the simulated voxels. By default half of what the sequence resolves, or the maps' own."""
     background_mT_m: Annotated[list[Annotated[Number, plausible(-100, 100, "mT/m")]], repeated(3)] = Field(
         default=[0, 0, 0]
     )
+    """A gradient that is always on, along x, y and z."""
     motion: MotionTable = MotionTable()
     region: Annotated[list[RegionTable], Listed] = Field(default=[], max_length=1000)
     maps: Annotated[list[MapsTable], Listed] = Field(default=[], max_length=16)

@@ -80,21 +80,39 @@ class MapsTable(FlowKeys):
     """
 
     pd: Annotated[Number, RANGES["pd"], _OR_MAP] = 1.0
+    """The proton density, where 1 is pure water."""
     t1_ms: Annotated[Number, RANGES["t1_ms"], _OR_MAP]
+    """T1."""
     t2_ms: Annotated[Number, RANGES["t2_ms"], _OR_MAP]
+    """T2."""
     t2_prime_ms: Annotated[Number, RANGES["t2_prime_ms"], _OR_MAP] = np.inf
+    """T2′: the reversible decay, where 1/T2* = 1/T2 + 1/T2′."""
     b0_hz: Annotated[Number, RANGES["b0_hz"], _OR_MAP] = 0.0
+    """A field offset."""
     b1: Annotated[Number, RANGES["b1"], _OR_MAP] = 1.0
+    """The transmit field over its nominal value."""
     shift_ppm: Annotated[Number, RANGES["shift_ppm"], _OR_MAP] = 0.0
+    """The chemical shift, such as −3.4 for fat."""
     tensor_mm2_s: Annotated[Diffusivity, _OR_MAP] | None = None
+    """The diffusion tensor as xx, yy, zz, xy, xz, yz, with no element doubled. One number is an isotropic
+    diffusivity."""
     fa: Annotated[Number, plausible(0, 1, "", {0.01: "per cent"}), _OR_MAP] | None = None
+    """With `md_mm2_s` and `v1`, in place of the tensor: one whose two smaller eigenvalues are equal."""
     md_mm2_s: Annotated[Number, RANGES["tensor_mm2_s"], Field(ge=0), _OR_MAP] | None = None
+    """The mean diffusivity, which cannot be negative. Voxels with an MD of 0 are empty."""
     v1: Annotated[list[Number], Field(min_length=3, max_length=3), _OR_MAP] | None = None
+    """The direction of the largest eigenvalue."""
     folder: Path | None = None
+    """In place of any tensor: the folder of a fit."""
     tensor_axes: Annotated[TensorAxes, AnyCase] | None = None
+    """The axes of the tensor or of `v1`: "world"; "voxel", the image's own; or "fsl", which are those with
+    the first reversed if the affine's determinant is positive. By default they are inferred."""
     tensor_order: Annotated[Literal["mrtrix", "fsl", "dipy"], AnyCase] = "mrtrix"
+    """The order of the tensor's elements. "mrtrix" is xx, yy, zz, xy, xz, yz. It says nothing of the axes."""
     center_mm: Annotated[list[Number], repeated(3)] | None = None
+    """Moves the maps' centre to this place."""
     voxel_mm: Extent | None = None
+    """The size of the voxels of maps that are NumPy arrays."""
 
     @model_validator(mode="after")
     def _one_source_of_tensors(self) -> Self:

@@ -36,30 +36,52 @@ _B1 = Annotated[Number, plausible(0.1, 1000, "µT", {1e6: "tesla"})]
 
 
 class ScannerTable(KeyTable):
-    """The keys under [scanner], each in the unit that its name ends with. docs/reference/inputs.md explains them."""
+    """The keys under [scanner], each in the unit that its name ends with."""
 
     preset: Annotated[str, AnyCase] | None = None
+    """A scanner from `seqsim list`. Any other key replaces the preset's value."""
     vendor: Annotated[Literal["siemens", "ge"], AnyCase] | None = None
+    """Whose rasters, dead times and interpreter rules apply. By default the preset's, or "siemens"."""
     field_T: Annotated[Number, plausible(0.04, 25, "T", {1e-3: "mT"})] | None = None
+    """B₀. It is needed without a preset."""
     max_grad_mT_m: _Gradient | None = None
+    """The highest gradient on each axis. It is needed without a preset."""
     max_slew_T_m_s: Annotated[Number, plausible(1, 20_000, "T/m/s", {1e-3: "mT/m/s"})] | None = None
+    """The highest slew rate on each axis. It is needed without a preset."""
     max_b1_uT: _B1 | None = None
+    """The highest B1. By default the preset's, or else it is not checked."""
     max_b1_rms_uT: _B1 | None = None
+    """The highest RMS of B1 over any 10 s. Without it, that is not checked."""
     max_grad_rms_mT_m: _Gradient | None = None
+    """The highest RMS gradient on each axis over any 10 s: the duty cycle. Without it, that is not
+    checked."""
     acoustic_bands_Hz: Annotated[
         list[Annotated[list[_Hertz], repeated(2), AfterValidator(_rising)]], _OneOrMany
     ] = Field(default=[])
+    """Frequencies at which no gradient may oscillate, as a list of [low, high]."""
     forbidden_echo_spacing_ms: Annotated[
         list[Annotated[list[_Spacing], repeated(2), AfterValidator(_rising)]], _OneOrMany
     ] = Field(default=[])
+    """Echo spacings that may not be used, as a list of [low, high]."""
     stimulation: str | None = None
+    """The model of nerve stimulation (PNS): the gradient system's `.asc` file of a Siemens scanner,
+    "example", the name of a GE coil, or "none". By default the preset's, or else PNS is not checked."""
     chronaxie_us: Annotated[Number, plausible(50, 5000, "µs", {1e6: "seconds", 1e3: "ms"})] | None = None
+    """With the next two keys, it gives a chronaxie model of your own."""
     rheobase_T_s: Annotated[Number, plausible(1, 500, "T/s")] | None = None
+    """The dB/dt at which an endless ramp stimulates."""
     coil_length_m: Annotated[Number, plausible(0.02, 2, "m", {1e-2: "cm", 1e-3: "mm"})] | None = None
+    """The coil's effective length, which turns a slew rate into dB/dt."""
     max_stimulation_percent: Annotated[Number, plausible(5, 1000, "%", {100: "fractions"})] | None = None
+    """The share of the model's threshold that is allowed. By default 100 for the SAFE model, and 80 for a
+    chronaxie model."""
     coils: Annotated[Whole, Field(ge=1, le=128)] | None = None
+    """The receive loops that are simulated. By default 1, with acceleration 8, and with multiband 32."""
     noise_mm3_sqrt_s: Annotated[Number, plausible(0, 100, "")] | None = None
+    """The density of the receiver's noise, which sets the SNR unless that is given. By default 0.012 at 3 T,
+    and in proportion to 1/B₀."""
     pulseq_version: Literal["1.5.0", "1.4.1"] = "1.5.0"
+    """The format of the exported file."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -93,10 +115,15 @@ class EddyTable(KeyTable):
     """One [[imperfections.eddy]]: a decaying field on `target` that a change of `source` induces."""
 
     source: Annotated[Literal["x", "y", "z"], AnyCase]
+    """The axis whose gradient induces it."""
     target: Annotated[Literal["x", "y", "z", "b0"], AnyCase] | None = None
+    """The axis of its gradient, "x", "y" or "z", or "b0" for a uniform field. By default the source."""
     amplitude_percent: Annotated[Number, plausible(-20, 20, "%")] | None = None
+    """Its gradient right after a step, over that step."""
     amplitude_mm: Annotated[Number, plausible(-20, 20, "mm")] | None = None
+    """For the target "b0": its field right after a step, over the step of the gradient."""
     time_constant_ms: Annotated[Number, plausible(0.05, 1e4, "ms", {1e3: "seconds"})]
+    """Of its decay."""
 
     @model_validator(mode="after")
     def _fitting_unit(self) -> Self:
@@ -118,10 +145,13 @@ class ImperfectionsTable(KeyTable):
     gradient_gain: Annotated[
         list[Annotated[Number, plausible(0.5, 1.5, "", {0.01: "per cent"})]], repeated(3)
     ] = Field(default=[1, 1, 1])
+    """What x, y and z really play, over what is asked of them."""
     gradient_delay_us: Annotated[list[Annotated[Number, plausible(-50, 50, "µs")]], repeated(3)] = Field(
         default=[0, 0, 0]
     )
+    """By how much x, y and z play late."""
     concomitant: bool = False
+    """Add the concomitant (Maxwell) field of the lowest order."""
     eddy: Annotated[list[EddyTable], Listed] = Field(default=[], max_length=64)
 
     def imperfections(self) -> Imperfections:

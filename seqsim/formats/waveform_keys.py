@@ -69,19 +69,34 @@ class ShellWaveform(NamedTuple):
 
 class WaveformKeys(KeyTable):
     waveform: Annotated[str | list[str], one_or_each(_Waveform)] = "trapezoid"
+    """"trapezoid", "optimized", "oscillating", or a waveform's file. A list has a file or "trapezoid" for
+    each shell."""
     b_delta: Annotated[float | list[float], one_or_each(_BDelta)] | None = None
+    """The b-tensor's shape: 1 is linear, 0 spherical and −0.5 planar. One value, or one for each shell. By
+    default 1, or a file's own."""
     frequency_Hz: Annotated[float | list[float], one_or_each(_Frequency)] | None = None
+    """Of an oscillating waveform, which needs it: one value, or one for each shell. 0 gives plain lobes."""
     null_moments: Annotated[Whole, Field(ge=0, le=2)] = 0
+    """1 nulls the phase of a constant velocity (M1), and 2 also that of a constant acceleration (M2)."""
     null_eddy_ms: Annotated[list[Annotated[Number, milliseconds(0.5, 5000)]], Listed] = Field(
         default=[], max_length=8
     )
+    """The time constants of eddy currents that must be 0 after the waveform."""
     null_concomitant: bool | None = None
+    """Null the phase that concomitant fields leave. By default it is on for an optimized waveform."""
     waveform_ms: Annotated[tuple[float, ...] | list[tuple[float, ...]], one_or_each(_Times, True)] | None = (
         None
     )
+    """The times of a file as [first part, pause, second part], or such a list for each shell. By default they
+    come from the file or its name."""
     waveform_pause_ms: _Time | None = None
+    """Lengthen a file's pause to this."""
     waveform_peak_mT_m: Annotated[float | list[float], one_or_each(_Peak)] | None = None
+    """The gradient for the value 1 in a text file, or one for each shell. It is used without `b_s_mm2`. By
+    default it comes from the file's name."""
     waveform_form: Annotated[Form | list[Form], one_or_each(Annotated[Form, AnyCase])] | None = None
+    """What a file holds: the gradient as "played", the "effective" one, or one shape that plays "twice". By
+    default that is inferred."""
 
     @model_validator(mode="after")
     def _lists_agree(self) -> Self:

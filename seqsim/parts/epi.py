@@ -41,12 +41,23 @@ class EPIKeys(ImageKeys):
     """Under [readout]."""
 
     partial_fourier: Annotated[Number, plausible(0.53, 1, "", {0.01: "per cent"})] = 1.0
+    """EPI only: the share of the lines that is read. The others would come before the echo, so TE gets
+    shorter."""
     ramp_sampling: bool = True
+    """EPI only: sample during the ramps too."""
     echo_spacing_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
+    """EPI only: the time from one line to the next. By default the shortest that is allowed."""
     reference_lines: bool = True
+    """EPI only: read three lines without phase encoding in each shot, which correct the Nyquist ghost."""
     navigator: bool | None = None
+    """EPI only: read a further echo, which corrects the phase that motion gives each shot. By default it is
+    on with several shots."""
     caipi_shift: Annotated[Whole, Field(ge=1, le=8)] | None = None
+    """EPI only: n moves the bands of a multiband shot against each other by FOV / n. By default `multiband`,
+    up to 4."""
     reversed_b0: Annotated[bool | int, PlainValidator(_switch_or_count)] = False
+    """EPI only: true or a number adds as many unweighted volumes with the opposite phase encoding, for tools
+    such as topup. They are written as `reversed.nii.gz`. A coil reference is then played both ways."""
 
 
 @dataclass(frozen=True)

@@ -17,23 +17,39 @@ class PulseKeys(KeyTable):
     """The keys under [pulses] that all built-in excitations take."""
 
     excitation_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
+    """The length of the excitation pulse. By default the solver chooses it."""
     refocusing_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
+    """The length of each later pulse. By default the solver chooses it."""
     selective: bool | None = None
+    """Whether the preparation's pulses select the slice. Only a line scan may have false, which is its
+    default."""
     crusher_cycles: Annotated[Number, plausible(0, 100, "")] | None = None
+    """The cycles of phase that a crusher winds across the slice. By default 4. Below 3, an FID may reach the
+    readout."""
     excitation_deg: Annotated[Number, plausible(5, 130, "degrees", {180 / math.pi: "radians"})] = 90.0
+    """The flip angle of the excitation."""
     refocusing_deg: Annotated[Number, plausible(60, 180, "degrees", {180 / math.pi: "radians"})] = 180.0
+    """The flip angle of a refocusing pulse."""
     refocusing_width: (
         Annotated[Number, plausible(0.8, 10, "slice thicknesses", {0.01: "per cent"})] | None
     ) = None
+    """The width of the pulses after the excitation, over the slice's thickness. By default 1.3, or 1.5 where
+    there are two."""
     gradient_reversal: bool | None = None
+    """Give the excitation's slice gradient the opposite sign to the others, so that less fat is refocused. By
+    default as `fat_saturation`."""
 
 
 class ImageKeys(KeyTable):
     """The keys under [readout] of the readouts that encode a whole image."""
 
     shots: Annotated[Whole, Field(ge=1, le=2048)] = 1
+    """EPI and spirals: the interleaved shots of one image."""
     acceleration: Annotated[Whole, Field(ge=1, le=8)] = 1
+    """EPI and spirals: read only one line or turn in so many. That adds a coil reference, and SENSE unfolds
+    the images."""
     multiband: Annotated[Whole, Field(ge=1, le=max(PHASES))] = 1
+    """EPI and spirals: the slices that one shot reads at once."""
 
 
 @dataclass(frozen=True)

@@ -35,14 +35,19 @@ class LineScanKeys(KeyTable):
     """The keys of a line scan under [readout]."""
 
     readout_ms: Annotated[Number, milliseconds(0.2, 200)] | None = None
+    """Line scans only: the time for which a line is read. By default that with the best SNR in the last
+    line."""
     line_spacing_ms: Annotated[Number, milliseconds(0.5, 2000)] | None = None
+    """Line scans only: the time from one line to the next. By default the shortest."""
     line_order: Annotated[Order, AnyCase] = "sequential"
+    """Line scans only: the order in which the lines are read."""
 
 
 class LinePulseKeys(KeyTable):
     """The keys of a line scan under [pulses]."""
 
     line_ms: Annotated[Number, milliseconds(0.05, 50)] | None = None
+    """Line scans only: the length of the pulse that selects each line. By default the solver chooses it."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The phase of complex images against closed forms, with an object and a field of view off the centre.
 
-By the convention of docs/explanation/physics.md, a pulse of phase 0 gives a positive signal, whose phase falls by 2π f t.
+By our convention, a pulse of phase 0 gives a positive signal, whose phase falls by 2π f t.
 """
 
 import nibabel
