@@ -193,7 +193,8 @@ class Inspection:
         matplotlib.figure.Figure
             RF, gradients and ADC against time.
         """
-        from seqsim.figures.diagram import Mark, diagram_figure
+        from seqsim.figures.diagram import diagram_figure
+        from seqsim.figures.marks import Mark
         from seqsim.figures.measures import caption, measures_figure
 
         timeline, title = self._file.timeline, Path(self._file.name).name

@@ -1,7 +1,6 @@
 """The timing diagram of any Timeline."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,31 +8,13 @@ from matplotlib.figure import Figure
 
 from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, TICK
+from seqsim.figures.marks import Mark
 from seqsim.figures.style import BLUE, GREEN, GREY, PURPLE, VERMILION, new_figure
 from seqsim.timeline import Timeline, Waveform
 
 AXIS_COLOURS = (VERMILION, GREEN, BLUE)
 _ROLES = (", read", ", phase", ", slice")
 _POINTS_PER_PULSE = 200
-
-
-class Mark(NamedTuple):
-    """A labelled interval above the diagram, such as TE.
-
-    Attributes
-    ----------
-    label
-        Its text.
-    start, stop
-        In s from the Timeline's start.
-    row
-        Its line above the diagram, with 0 at the top.
-    """
-
-    label: str
-    start: float
-    stop: float
-    row: int
 
 
 def diagram_figure(

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seqsim.core.units import GAMMA_BAR, MS, MT_M, S_MM2
-from seqsim.figures.diagram import AXIS_COLOURS, Mark, draw_diagram
+from seqsim.figures.diagram import AXIS_COLOURS, draw_diagram
+from seqsim.figures.marks import Mark
 from seqsim.figures.style import GREY, new_figure
 from seqsim.pathways.measures import M1_UNIT, M2_UNIT, MAXWELL_UNIT, EffectiveGradient, EncodingSpectrum
 from seqsim.timeline import Timeline
