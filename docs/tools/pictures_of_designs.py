@@ -137,7 +137,9 @@ def multiband_pulse():
     shot, (figure, (pulse, blips)) = design.waveforms(0), _figure(2.6, 1, 2)
     during = np.abs(shot.time_ms) < 0.9
     pulse.plot(shot.time_ms[during], np.abs(shot.rf_uT[during]), color=BLUE, linewidth=0.6)
-    pulse.set(title="main lobe of the excitation pulse", xlabel=TIME, ylabel="|B1|, µT")
+    pulse.set(
+        title="main lobe of the excitation pulse", xlabel=TIME, ylabel="|B1|, µT", xticks=[-0.5, 0, 0.5]
+    )
     _, ky, kz = shot.k_per_m[shot.adc & (np.abs(shot.time_ms - design.te_ms) < 5)].T
     blips.plot(ky, kz, "o-", color=GREEN, linewidth=0.5)
     blips.set(title="lines near the echo, seen along kx", xlabel="ky, 1/m", ylabel="kz, 1/m")
