@@ -111,4 +111,4 @@ def test_links(page):
         assert target.exists()
         if heading:
             titles = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
-            assert heading in [title.lower().replace("'", "").replace(" ", "-") for title in titles]
+            assert heading in ["-".join(re.sub(r"[^\w\s-]", "", title.lower()).split()) for title in titles]

@@ -242,6 +242,9 @@ def _sequence(items: list[_Accepted], value: Any) -> Any:
 
 
 def _first_match(members: list[_Accepted], value: Any) -> Any:
+    """None stays None where it is allowed. A truth value before it would take it for False."""
+    if value is None and any(member.convert(None) is None for member in members):
+        return None
     return next((result for m in members if (result := m.convert(value)) is not _REFUSED), _REFUSED)
 
 

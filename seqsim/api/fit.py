@@ -88,7 +88,7 @@ class Fit:
         ----------
         name
             Such as "tensor", "s0", "md", "ad", "rd", "fa", "v1", "color_fa" or "flags", in any letter case.
-            docs/how-to/fitting.md lists all.
+            docs/reference/fitting.md lists all.
 
         Returns
         -------

@@ -53,7 +53,8 @@ def test_the_epi_ghost_is_removed_from_the_data_or_by_the_scan_without_blips(fie
     assert ghost(seqsim.recon(raw, calibration=blips_off)) < 0.05
     result = cli("recon", raw, "--seq", field / "scans/epi.seq", "--calibration", blips_off)
     assert result.status == 0
-    assert "conjugated" in result.err
+    assert "conjugated, because Siemens" in result.err
+    assert (seqsim.recon(raw, conjugate=None).data == seqsim.recon(raw, conjugate=True).data).all()
     assert "ghost is corrected from the calibration scan" in result.err
 
 

@@ -94,7 +94,10 @@ def require_plausible_b(b: Floats, place: Place) -> None:
     if b.max() <= _LEAST_B_IN_OTHER_UNIT:
         raise InputError(f"{largest}, so {_UNWEIGHTED_ALONE}.")
     if b.max() <= UNWEIGHTED_B:
-        raise InputError(f"{largest}, which counts as b = 0. If it is in ms/µm², multiply by 1000.")
+        raise InputError(
+            f"{largest}, which counts as b = 0. If it is in ms/µm², multiply by 1000. "
+            "Otherwise the scan has no diffusion weighting."
+        )
 
 
 def first(wrong: Bools | np.bool_) -> int | None:
