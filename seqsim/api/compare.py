@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,13 +14,15 @@ from seqsim.api.arguments import checked
 from seqsim.api.design import Design
 from seqsim.api.fit import ModelName
 from seqsim.api.run import Run, carried_out, loaded
+from seqsim.api.run_report import verdict_of
+from seqsim.api.run_warnings import recorded
 from seqsim.api.simulate import Engine, Options
 from seqsim.core.errors import InputError
 from seqsim.core.tensors import to_six
 from seqsim.core.units import MM, S_MM2
 from seqsim.estimator.agreement import difference_key, label
 from seqsim.estimator.models import MODELS
-from seqsim.figures.comparison import ComparedSlice, bars_figure, pictures_figure
+from seqsim.figures.comparison import bars_figure
 from seqsim.figures.style import save_figure
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.overrides import Overrides
@@ -31,10 +33,20 @@ from seqsim.planning.precision import adc_deviation
 from seqsim.reconstruction.grid import middle_slice
 from seqsim.reconstruction.shift import image_shift
 from seqsim.report import framed, render
+from seqsim.report.panels import ShownMaps, comparison_view
+from seqsim.report.verdict import Verdict
 
 FILES = ("report.html", "compare.json", "compare.png")
 
 _USUAL = ("epi-2t", "finsterbusch-2000-cerebrum")
+
+
+class _ComparedRun(NamedTuple):
+    """What the report shows of one protocol, beyond its row of figures."""
+
+    maps: ShownMaps
+    verdict: Verdict
+    toml: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +55,7 @@ class Comparison:
 
     _settings: dict[str, Any]
     _rows: list[dict[str, Any]]
-    _pictures: list[ComparedSlice]
+    _parts: list[_ComparedRun]
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `compare.json` holds: each protocol's times, SNR, image shift and precision."""
@@ -55,9 +67,14 @@ class Comparison:
 
     def report(self) -> str:
         """Return the report as the text of one self-contained HTML page."""
+        names = [row["protocol"] for row in self._rows]
+        names = [f"{name} ({n})" if names.count(name) > 1 else name for n, name in enumerate(names, 1)]
         return render(
             "compare.html",
-            {"bars": self.figure(), "pictures": pictures_figure(self._pictures)},
+            {"bars": bars_figure([row | {"protocol": n} for row, n in zip(self._rows, names, strict=True)])},
+            names=names,
+            columns=self._parts,
+            maps=comparison_view(names, [part.maps for part in self._parts]),
             judged={difference_key(n): label(n) for row in self._rows for n in MODELS[row["model"]].judged},
             **self.to_dict(),
         )
@@ -120,38 +137,31 @@ def compare(
     """
     if len(protocols) == 1:
         raise InputError("A comparison needs two or more protocols.")
-    options, sources = (
-        Options(engine, snr, seed, spins, executor),
-        [loaded(protocol, overrides) for protocol in protocols or _USUAL],
-    )
-    scanned, rows, pictures = load_phantom(phantom), [], []
-    for source, ready in sources:
+    options, sources = Options(engine, snr, seed, spins, executor), []
+    for protocol in protocols or _USUAL:
+        with recorded() as heard:
+            sources.append((*loaded(protocol, overrides), heard))
+    with recorded() as of_phantom:
+        scanned = load_phantom(phantom)
+    rows, parts = [], []
+    for source, ready, heard in sources:
         if snr is None:
             options = replace(options, noise_density=source.scanner.noise_density)
-        run = carried_out(source, scanned, options, ready=ready, model=model)
+        run = carried_out(source, scanned, options, ready=ready, model=model, warned=[*heard, *of_phantom])
         options = replace(options, snr=None, noise_density=run.simulation.to_dict()["noise_mm3_sqrt_s"])
-        pictures.append(_picture(run))
-        rows.append(_row(run, pictures[-1]))
-    return Comparison({"phantom": scanned.name, "engine": engine, "seed": seed}, rows, pictures)
+        rows.append(_row(run))
+        parts.append(_ComparedRun(run._shown, verdict_of(run), source.portable().toml()))
+    return Comparison({"phantom": scanned.name, "engine": engine, "seed": seed}, rows, parts)
 
 
-def _picture(run: Run) -> ComparedSlice:
-    z, grid = middle_slice(run.truth["pd"]), run.images._series.layout.grid
-    unweighted = run.images.data[:, :, z, run.design.b_nominal.argmin()]
-    name = "color_fa" if "color_fa" in run.fit.names else run.fit._model.judged[0]
-    fitted = (run.fit[name][:, :, z].T * run._inside[:, :, z].T).T
-    return ComparedSlice(
-        run.design._source.name, grid, unweighted.copy(), name, fitted, run.truth["pd"][:, :, z].copy()
-    )
-
-
-def _row(run: Run, picture: ComparedSlice) -> dict[str, Any]:
-    design, facts, grid = run.design, run.to_dict(), picture.grid
+def _row(run: Run) -> dict[str, Any]:
+    design, facts, shown = run.design, run.to_dict(), run._shown
+    grid, z = shown.grid, middle_slice(shown.pd)
     b, snr = to_six(design.b_matrices)[: run.images.data.shape[3]] * S_MM2, facts["snr"]
     precision = predicted_precision(b, snr) if snr and facts["model"] == "tensor" else None
     md = adc_deviation(b, snr) if snr and facts["model"] == "adc" else precision and precision.md
     return {
-        "protocol": picture.name,
+        "protocol": design._source.name,
         "kind": design._solution.protocol.readout.name,
         "voxel_mm": [*(grid.fov / grid.matrix / MM).tolist(), grid.thickness / MM],
         "volumes": len(design.b_nominal),
@@ -160,7 +170,7 @@ def _row(run: Run, picture: ComparedSlice) -> dict[str, Any]:
         "snr": snr,
         **{key: facts[key] for key in ("model", "error_in_uniform_regions")},
         "shift_mm": (
-            image_shift(picture.unweighted, picture.true_pd) * grid.fov / grid.shape[:2] / MM
+            image_shift(shown.unweighted[:, :, z], shown.pd[:, :, z]) * grid.fov / grid.shape[:2] / MM
         ).tolist(),
         "predicted_md_sd_percent": md and 100 * md / WHITE_MATTER_MD,
         "predicted_fa_sd": precision and precision.fa,

@@ -17,23 +17,21 @@ from seqsim.api.arguments import checked
 from seqsim.api.design import Design, designed
 from seqsim.api.fit import Fit, Method, ModelName, direction_fault, fit
 from seqsim.api.recon import Images
+from seqsim.api.run_report import run_page, shown_maps
 from seqsim.api.run_truth import ModelTruth, model_truth
+from seqsim.api.run_warnings import recorded
 from seqsim.api.sequences import load_sequence
 from seqsim.api.simulate import Engine, Options, Simulation, simulated
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.progress import working_on
-from seqsim.core.tensors import to_six
-from seqsim.core.units import MM2_S, S_MM2
+from seqsim.core.units import MM2_S
 from seqsim.designer.protocol import Protocol
 from seqsim.estimator import TensorMaps
-from seqsim.estimator.agreement import difference_key, differences, label, summary
-from seqsim.estimator.model import Maps
+from seqsim.estimator.agreement import differences, summary
 from seqsim.estimator.models import model_for, require_method
 from seqsim.estimator.qti import QTIModel
 from seqsim.estimator.shapes import axisymmetric, idealised, is_spherical, is_strong, shape_names, shapes_of
-from seqsim.figures.b_values import b_value_figure
-from seqsim.figures.images import bias_figure, g_factor_figure, maps_beside_truth
 from seqsim.formats.bids import write_bids, write_images
 from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.nifti import left_handed, write_image
@@ -46,12 +44,11 @@ from seqsim.parts.oscillating import Oscillating
 from seqsim.parts.trapezoids import Trapezoids
 from seqsim.pathways import Echo, find_echoes
 from seqsim.phantom.phantom import Phantom
-from seqsim.reconstruction.grid import middle_slice
 from seqsim.reconstruction.log import NotAnImageError
 from seqsim.reconstruction.series import require_room
 from seqsim.reconstruction.sorting import ImageLayout, lay_out
-from seqsim.report import framed, render
-from seqsim.report.shells import shell_rows
+from seqsim.report import framed
+from seqsim.report.panels import ShownMaps
 
 FILES = (
     *design.FILES,
@@ -91,6 +88,8 @@ class Run:
     images: Images
     fit: Fit
     _notes: tuple[str, ...] = ()
+    _warnings: tuple[str, ...] = ()
+    _designed_before: bool = False
 
     @cached_property
     def truth(self) -> dict[str, Floats]:
@@ -119,65 +118,20 @@ class Run:
 
     @cached_property
     def _facts(self) -> dict[str, Any]:
-        facts, pd, inside = self.simulation.to_dict(), self._truth.mean.pd, self._inside
+        facts, inside = self.simulation.to_dict(), self._inside
         return {
             "protocol": self.design._source.name,
             **{key: facts[key] for key in ("phantom", "engine", "seed", "snr")},
             "model": self.fit._model.name,
             "notes": [*self._notes, *self.fit._settings.get("notes", ())],
             "error_in_uniform_regions": summary(self._errors, self._truth.uniform & inside),
-            "error_in_object": summary(self._errors, (pd > 0.3 * pd.max()) & inside),
+            "error_in_object": summary(self._errors, self._object & inside),
             "nominal_b_bias": summary(self._bias, inside),
         }
 
     def report(self) -> str:
         """Return the report as the text of one self-contained HTML page."""
-        grid, inside, model = self.images._series.layout.grid, self._inside, self.fit._model
-        z, g_factor = middle_slice(self.fit["s0"] * inside), self.images.g_factor
-
-        def sliced(maps: Maps, names: Sequence[str], where: Bools) -> dict[str, Floats]:
-            images = {name: maps["color_fa" if name == "v1" else name][:, :, z] for name in names}
-            return {name: (image.T * where[:, :, z].T).T for name, image in images.items()}
-
-        def shown(errors: dict[str, Floats], names: Sequence[str], where: Bools) -> dict[str, Floats]:
-            return {n: np.where(where[:, :, z], errors[difference_key(n)][:, :, z], np.nan) for n in names}
-
-        figures = {
-            "diagram": self.design.figure(),
-            "b_values": b_value_figure(
-                self.design._solution.nominal_b / S_MM2, to_six(self.design.b_matrices)
-            ),
-            "images": self.images.figure(),
-            "bias": bias_figure(shown(self._bias, model.judged, inside), grid),
-        }
-        filled = np.asarray(self._truth.mean.tensor.any(axis=-1))
-        for key, names in (("maps", model.judged[:3]), ("more_maps", model.judged[3:])):
-            if names:
-                fitted, true = (
-                    sliced(self.fit._fit.maps, names, inside),
-                    sliced(self._truth.maps, names, filled),
-                )
-                figures[key] = maps_beside_truth(
-                    fitted, true, shown(self._errors, names, inside & filled), grid
-                )
-        if "trace_weighted" in model.shown:
-            figures["weighted"] = self.fit.figure()
-        if g_factor is not None:
-            figures["g_factor"] = g_factor_figure(g_factor, inside, grid)
-        facts = self.design.to_dict()
-        return render(
-            "run.html",
-            figures,
-            run=self.to_dict(),
-            design=facts,
-            shells=shell_rows(facts["volumes"]),
-            simulation=self.simulation.to_dict(),
-            shape=self.images.data.shape,
-            slice_mm=grid.slices[z] * 1e3,
-            normal=(grid.axes[:, 2].round(3) + 0.0).tolist(),
-            judged={difference_key(name): label(name) for name in model.judged},
-            g_factor=None if g_factor is None else np.percentile(g_factor[inside], [50, 99]),
-        )
+        return run_page(self)
 
     @checked
     def save(self, folder: str | PathLike[str], *, bids: bool = False, raw: bool = True) -> None:
@@ -194,7 +148,7 @@ class Run:
         """
         facts, series, timeline = self.simulation.to_dict(), self.images._series, self.images._timeline
         inputs = {"protocol": self.design._source.name} | {k: facts[k] for k in ("phantom", "engine", "snr")}
-        with output_folder(Path(folder), "run", inputs, facts["seed"]) as stage:
+        with output_folder(Path(folder), "run", inputs, facts["seed"]) as stage, recorded() as heard:
             with working_on("Writing the sequence"):
                 self.design._write(stage)
             self.simulation._write(stage, raw)
@@ -207,7 +161,7 @@ class Run:
             with working_on("Writing maps"):
                 self._write_maps(stage)
             with working_on("Drawing the report"):
-                (stage / "report.html").write_text(self.report(), "utf-8")
+                (stage / "report.html").write_text(run_page(self, heard), "utf-8")
 
     def _write_maps(self, folder: Path) -> None:
         for name in ("maps", "truth"):
@@ -223,6 +177,15 @@ class Run:
     @cached_property
     def _errors(self) -> dict[str, Floats]:
         return differences(self.fit._fit.maps, self._truth.maps, self.fit._model.judged)
+
+    @cached_property
+    def _shown(self) -> ShownMaps:
+        return shown_maps(self)
+
+    @property
+    def _object(self) -> Bools:
+        pd = self._truth.mean.pd
+        return np.asarray(pd > 0.3 * pd.max())
 
     @cached_property
     def _inside(self) -> Bools:
@@ -285,11 +248,11 @@ def run(
     The `Run`, which holds the result of each stage and the truth.
     """
     options = Options(engine, snr, seed, spins, executor)
-    with working_on("Reading the protocol and the phantom"):
+    with working_on("Reading the protocol and the phantom"), recorded() as heard:
         source, ready = loaded(protocol, overrides)
         options = replace(options, noise_density=source.scanner.noise_density)
         scanned = load_phantom(source.phantom if phantom is None else phantom)
-    return carried_out(source, scanned, options, method, ready, model)
+    return carried_out(source, scanned, options, method, ready, model, heard)
 
 
 def loaded(
@@ -308,6 +271,22 @@ def carried_out(
     method: Method = "wls",
     ready: Design | None = None,
     model: ModelName | None = None,
+    warned: Sequence[str] = (),
+) -> Run:
+    """Run every stage. `warned` holds the warnings of reading the inputs, for the report."""
+    with recorded() as heard:
+        result = _stages(source, phantom, options, method, ready, model)
+    warnings = tuple(dict.fromkeys([*warned, *heard]))
+    return replace(result, _warnings=warnings, _designed_before=ready is not None)
+
+
+def _stages(
+    source: LoadedProtocol,
+    phantom: Phantom,
+    options: Options,
+    method: Method,
+    ready: Design | None,
+    model: ModelName | None,
 ) -> Run:
     with working_on("Choosing the directions"):
         protocol, geometry = source.protocol, source.protocol.geometry

@@ -62,6 +62,7 @@ def run(
     with working_on(LIBRARIES):
         from seqsim.api.run import FILES
         from seqsim.api.run import run as carry_out
+        from seqsim.api.run_report import verdict_of
         from seqsim.formats.folder import require_writable
 
     require_writable(output, FILES)
@@ -84,22 +85,19 @@ def run(
     for note in (*result.images.notes, *facts["notes"]):
         say(note)
     say(f"SNR {facts['snr']:.3g} in the unweighted image" if facts["snr"] else "No noise")
-    say(_error_line(facts["error_in_uniform_regions"], facts["model"]))
+    say(_error_line("uniform regions", facts["error_in_uniform_regions"], facts["model"]))
+    say(_error_line("the whole object", facts["error_in_object"], facts["model"]))
+    say(" ".join(verdict_of(result).coverage))
     if raw and (size := sum((output / name).stat().st_size for name in _RAW_FILES)) > _LARGE_RAW:
         say(f"The raw data take {size / 1e9:.2g} GB. --no-raw leaves them out.")
     say(f"Wrote {output / 'report.html'}")
 
 
-def _error_line(errors: Mapping[str, Any], model: str) -> str:
-    from seqsim.estimator.agreement import DIFFUSIVITIES, difference_key, label
-    from seqsim.estimator.models import MODELS
+def _error_line(region: str, errors: Mapping[str, Any], model: str) -> str:
+    from seqsim.report.verdict import median_errors
 
-    opening, parts = "Fit against truth in uniform regions", []
-    for name in MODELS[model].judged:
-        if (median := errors[f"{difference_key(name)}_median"]) is not None:
-            form = "{:.2f}°" if name == "v1" else "{:+.2f}%" if name in DIFFUSIVITIES else "{:+.4f}"
-            parts.append(f"{label(name)} {form.format(median)}")
-    return f"{opening}, medians: {', '.join(parts)}" if parts else f"{opening}: no voxel to judge."
+    opening, medians = f"Fit against truth in {region}", median_errors(errors, model)
+    return f"{opening}, medians: {medians}" if medians else f"{opening}: no voxel to judge."
 
 
 def simulate(

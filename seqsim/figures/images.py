@@ -1,23 +1,20 @@
-"""Slices of simulated images, and of fitted maps beside the truth."""
+"""One slice of some volumes of a scan."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from seqsim.core.arrays import Array, Bools, Floats
+from seqsim.core.arrays import Array, Floats
 from seqsim.core.tensors import trace
-from seqsim.core.units import MM, MM2_S, MS, S_MM2
-from seqsim.estimator.agreement import DIFFUSIVITIES, label
+from seqsim.core.units import MM, MS, S_MM2
 from seqsim.estimator.shapes import b_delta, is_linear, is_spherical, is_strong, shape_name, shapes_of
 from seqsim.estimator.voxels import mean_b
 from seqsim.reconstruction.grid import Grid, middle_slice
 from seqsim.reconstruction.series import Series
 
 _VOLUMES_SHOWN = 4
-_MD_UNIT = 1e-3 * MM2_S
 _PANEL, _LEFT, _ABOVE, _GAPS = 2.4, 0.75, 0.55, np.array([1.1, 0.75])
 """Inches: a panel's width, the margins left of all and above and below, and the gaps across and down."""
 
@@ -95,74 +92,3 @@ def _encoding(b: Floats, direction: Floats) -> str:
         if is_linear(b)
         else f"\n{shape_name(delta).removeprefix('of ')} {'across' if delta < 0 else 'along'} {axis}"
     )
-
-
-def maps_beside_truth(
-    fitted: Mapping[str, Floats], true: Mapping[str, Floats], errors: Mapping[str, Floats], grid: Grid
-) -> Figure:
-    """Show up to three maps of one slice as they truly are, as fitted, and the difference.
-
-    Parameters
-    ----------
-    fitted, true
-        (x, y) maps by name, in SI units. Under "v1" stands colour-coded FA, (x, y, 3).
-    errors
-        (x, y) their `differences` under the same names, and NaN where none is to be shown.
-    grid
-        The image's geometry.
-    """
-    single = len(fitted) == 1
-    figure, axes = panel_grid(grid, *((1, 3) if single else (3, len(fitted))))
-    axes = axes.T if single else axes
-    for column, name in zip(axes.T, fitted, strict=True):
-        unit = _MD_UNIT if name in DIFFUSIVITIES else 1
-        top = 1 if name in ("fa", "ufa") else max(float(np.percentile(true[name], 99.5)) / unit, 0.1)
-        for panel, which, maps in zip(column, ("true", "fitted"), (true, fitted), strict=False):
-            title = f"{which} {label(name)}"
-            if name == "v1":
-                show(panel, maps[name].clip(0, 1), grid, f"{title}: x red, y green, z blue")
-            else:
-                shown = show(panel, maps[name] / unit, grid, title, cmap="gray", vmin=0, vmax=top)
-                colour_bar(panel, shown, "10⁻³ mm²/s" * (name in DIFFUSIVITIES))
-    _show_differences(axes[2], errors, grid, "fitted − true")
-    return figure
-
-
-def bias_figure(errors: Mapping[str, Floats], grid: Grid) -> Figure:
-    """Show the errors that come from fitting with nominal b-values, given as for `maps_beside_truth`."""
-    figure, axes = panel_grid(grid, -(-len(errors) // 3), 3)
-    for unused in axes.flat[len(errors) :]:
-        unused.set_visible(False)
-    _show_differences(axes.flat[: len(errors)], errors, grid, "nominal b − true b")
-    return figure
-
-
-def g_factor_figure(g_factor: Floats, inside: Bools, grid: Grid) -> Figure:
-    """Show the g-factor, (x, y, z), where `inside` is true: in up to three slices across the object."""
-    filled = np.flatnonzero(inside.any(axis=(0, 1)))
-    slices = np.unique(filled[(len(filled) * np.array([1, 3, 5])) // 6])
-    figure, axes = panel_grid(grid, 1, 3)
-    top = max(float(np.percentile(g_factor[inside], 99.5)), 1.05)
-    for unused in axes[0, len(slices) :]:
-        unused.set_visible(False)
-    for panel, z in zip(axes[0], slices, strict=False):
-        image, title = (
-            np.where(inside[..., z], g_factor[..., z], np.nan),
-            f"slice {z + 1} of {inside.shape[2]}",
-        )
-        panel.set_facecolor("0.85")
-        colour_bar(panel, show(panel, image, grid, title, cmap="viridis", vmin=1, vmax=top), "g-factor")
-        panel.label_outer()
-    return figure
-
-
-def _show_differences(row: Array, errors: Mapping[str, Floats], grid: Grid, title: str) -> None:
-    for axes, (name, image) in zip(row, errors.items(), strict=True):
-        finite = np.abs(image[np.isfinite(image)])
-        top = max(float(np.percentile(finite, 90)) * 1.5, 1e-4) if len(finite) else 1.0
-        style = {"cmap": "viridis", "vmin": 0} if name == "v1" else {"cmap": "RdBu_r", "vmin": -top}
-        unit = "degrees" if name == "v1" else "%" * (name in DIFFUSIVITIES)
-        axes.set_facecolor("0.85")
-        colour_bar(axes, show(axes, image, grid, f"{label(name)}: {title}", vmax=top, **style), unit)
-    for axes in row[0].figure.axes:
-        axes.label_outer()

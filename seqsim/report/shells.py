@@ -1,4 +1,4 @@
-"""The report's table of shells."""
+"""The shells of a protocol, and the words for its volumes."""
 
 import math
 from collections import defaultdict
@@ -7,6 +7,8 @@ from statistics import median
 from typing import Any
 
 _MOST_ROWS = 24
+_SPHERICAL = 0.05
+"""A b-delta nearer to 0 than this has no axis worth naming."""
 
 
 def shell_rows(volumes: Sequence[Mapping[str, Any]]) -> list[dict[str, float]]:
@@ -27,3 +29,22 @@ def shell_rows(volumes: Sequence[Mapping[str, Any]]) -> list[dict[str, float]]:
         for (_, b), own in sorted(shells.items())
         if len(shells) <= _MOST_ROWS
     ]
+
+
+def shells_of(volumes: Sequence[Mapping[str, Any]]) -> list[list[int]]:
+    """Gather the indices of the `volumes` of `design.json` by nominal b and shape, from the highest b down."""
+    shells = defaultdict(list)
+    for number, volume in enumerate(volumes):
+        shells[-round(volume["b_nominal"]), -round(volume["b_delta_nominal"] or 0, 2)].append(number)
+    return [own for _, own in sorted(shells.items())]
+
+
+def volume_caption(number: int, volume: Mapping[str, Any]) -> str:
+    """Give the b, the direction and the b-delta of a volume of `design.json`. A sphere has no direction."""
+    words = f"volume {number}: true b {volume['b_true']:.0f} s/mm² (nominal {volume['b_nominal']:.0f})"
+    if (nominal := volume["b_delta_nominal"]) is not None and abs(nominal) >= _SPHERICAL:
+        axis = ", ".join(f"{value:z.2f}" for value in volume["direction"])
+        words += f", {'normal' if nominal < 0 else 'direction'} ({axis})"
+    if nominal is not None and volume["b_delta"] is not None:
+        words += f", b-delta {volume['b_delta']:z.2f}"
+    return words + ", blips reversed" * volume.get("reversed", False)
