@@ -73,6 +73,7 @@ class Comparison:
             "compare.html",
             {"bars": bars_figure([row | {"protocol": n} for row, n in zip(self._rows, names, strict=True)])},
             names=names,
+            timing="",
             columns=self._parts,
             maps=comparison_view(names, [part.maps for part in self._parts]),
             judged={difference_key(n): label(n) for row in self._rows for n in MODELS[row["model"]].judged},

@@ -42,6 +42,7 @@ def run_page(run: "Run", later_warnings: Sequence[str] = ()) -> str:
         {"b_values": b_value_figure(run.design._solution.nominal_b / S_MM2, to_six(run.design.b_matrices))},
         verdict=verdict_of(run, later_warnings),
         views=views,
+        timing="",
         run=run.to_dict(),
         design=design,
         protocol=run.design._source.portable().toml(),

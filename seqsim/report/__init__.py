@@ -29,7 +29,7 @@ def render(template: str, figures: Mapping[str, Figure], **facts: Any) -> str:
 
 
 def framed(page: str) -> str:
-    """A page inside a notebook. Its styles stay its own, and its scripts run but cannot reach the notebook."""
+    """A page inside a notebook. Its styles stay its own, and its scripts cannot reach the notebook."""
     return (
         f'<iframe srcdoc="{html.escape(page)}" sandbox="allow-scripts allow-downloads" '
         'style="width:100%;height:900px;border:0"></iframe>'

@@ -43,14 +43,13 @@ class ShownMaps(NamedTuple):
 
 
 def for_display(maps: Maps, names: Sequence[str], where: Bools) -> dict[str, Floats]:
-    """Take maps from SI units to those of the page, with NaN outside `where`. "v1" becomes colour-coded FA."""
-    images = {name: maps["color_fa" if name == "v1" else name] for name in names}
-    return {
-        name: np.where(where.T, image.T / (1e-3 * MM2_S if name in DIFFUSIVITIES else 1), np.nan).T.astype(
-            "f4"
-        )
-        for name, image in images.items()
-    }
+    """Take maps from SI units to the page's, with NaN outside `where`. "v1" becomes colour-coded FA."""
+
+    def shown(name: str) -> Floats:
+        image = maps["color_fa" if name == "v1" else name] / (1e-3 * MM2_S if name in DIFFUSIVITIES else 1)
+        return np.where(where.T, image.T, np.nan).T.astype(np.float32)
+
+    return {name: shown(name) for name in names}
 
 
 def images_view(data: Array, shown: ShownMaps, volumes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -154,8 +153,7 @@ def _difference(name: str, words: str, errors: Mapping[str, Floats], where: Bool
     image = np.where(where, errors[difference_key(name)], np.nan)
     top = max(_top([1.5 * image], 90), 1e-4)
     if name == "v1":
-        return SlicePanel(
-            f"Angle, {words.replace('−', 'to')}", grid, image, [ColourScale(0, top, "°", "viridis")]
-        )
+        title = f"Angle, {words.replace('−', 'to')}"
+        return SlicePanel(title, grid, image, [ColourScale(0, top, "degrees", "viridis")])
     scale = ColourScale(-top, top, "%" * (name in DIFFUSIVITIES), "RdBu_r")
     return SlicePanel(f"{label(name)}, {words}", grid, image, [scale])

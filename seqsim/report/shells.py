@@ -32,7 +32,7 @@ def shell_rows(volumes: Sequence[Mapping[str, Any]]) -> list[dict[str, float]]:
 
 
 def shells_of(volumes: Sequence[Mapping[str, Any]]) -> list[list[int]]:
-    """Gather the indices of the `volumes` of `design.json` by nominal b and shape, from the highest b down."""
+    """Gather the indices of the `volumes` of `design.json` by nominal b and shape, the highest b first."""
     shells = defaultdict(list)
     for number, volume in enumerate(volumes):
         shells[-round(volume["b_nominal"]), -round(volume["b_delta_nominal"] or 0, 2)].append(number)

@@ -164,9 +164,8 @@ def _described(panel: SlicePanel, nearest: list[int], widest: float) -> dict[str
 
 def _places(grid: Grid) -> list[str]:
     along = "at" if grid.names[2] == "slice" else f"{grid.names[2]} ="
-    return [
-        f"slice {n} of {len(grid.slices)}, {along} {z / MM:z.1f} mm" for n, z in enumerate(grid.slices, 1)
-    ]
+    count = len(grid.slices)
+    return [f"slice {n} of {count}, {along} {z / MM:z.1f} mm" for n, z in enumerate(grid.slices, 1)]
 
 
 def _left_out(kept: Sequence[tuple[int, int]], stops: int, volumes: int, budget_mb: float) -> str:
@@ -185,6 +184,4 @@ def _left_out(kept: Sequence[tuple[int, int]], stops: int, volumes: int, budget_
         if len(numbers)
     ]
     among = f", among them {' and '.join(whole)}" if whole else ""
-    return (
-        f"{opening} images{among}. Where one is missing, the other slider moves to the nearest that is here."
-    )
+    return f"{opening} images{among}. Where one is missing, the other slider goes to the nearest."
