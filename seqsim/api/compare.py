@@ -34,6 +34,7 @@ from seqsim.reconstruction.grid import middle_slice
 from seqsim.reconstruction.shift import image_shift
 from seqsim.report import framed, render
 from seqsim.report.panels import ShownMaps, comparison_view
+from seqsim.report.timing import timing_view
 from seqsim.report.verdict import Verdict
 
 FILES = ("report.html", "compare.json", "compare.png")
@@ -44,9 +45,10 @@ _USUAL = ("epi-2t", "finsterbusch-2000-cerebrum")
 class _ComparedRun(NamedTuple):
     """What the report shows of one protocol, beyond its row of figures."""
 
+    design: Design
     maps: ShownMaps
     verdict: Verdict
-    toml: str
+    errors: dict[str, float | None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,8 +75,9 @@ class Comparison:
             "compare.html",
             {"bars": bars_figure([row | {"protocol": n} for row, n in zip(self._rows, names, strict=True)])},
             names=names,
-            timing="",
+            timings=[timing_view(part.design._solution, part.design.volumes) for part in self._parts],
             columns=self._parts,
+            tomls=[part.design._source.portable().toml() for part in self._parts],
             maps=comparison_view(names, [part.maps for part in self._parts]),
             judged={difference_key(n): label(n) for row in self._rows for n in MODELS[row["model"]].judged},
             **self.to_dict(),
@@ -151,7 +154,7 @@ def compare(
         run = carried_out(source, scanned, options, ready=ready, model=model, warned=[*heard, *of_phantom])
         options = replace(options, snr=None, noise_density=run.simulation.to_dict()["noise_mm3_sqrt_s"])
         rows.append(_row(run))
-        parts.append(_ComparedRun(run._shown, verdict_of(run), source.portable().toml()))
+        parts.append(_ComparedRun(run.design, run._shown, verdict_of(run), run.to_dict()["error_in_object"]))
     return Comparison({"phantom": scanned.name, "engine": engine, "seed": seed}, rows, parts)
 
 

@@ -14,6 +14,7 @@ from seqsim.reconstruction.grid import middle_slice
 from seqsim.report import panels, render
 from seqsim.report.panels import ShownMaps, for_display
 from seqsim.report.shells import shell_rows
+from seqsim.report.timing import timing_view
 from seqsim.report.verdict import Verdict, coverage, median_errors
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def run_page(run: "Run", later_warnings: Sequence[str] = ()) -> str:
         {"b_values": b_value_figure(run.design._solution.nominal_b / S_MM2, to_six(run.design.b_matrices))},
         verdict=verdict_of(run, later_warnings),
         views=views,
-        timing="",
+        timing=timing_view(run.design._solution, volumes),
         run=run.to_dict(),
         design=design,
         protocol=run.design._source.portable().toml(),

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from seqsim.core.version import __version__
 from seqsim.figures.style import data_url
+from seqsim.viewer import scripts
 
 
 def _number(value: float | None, form: str = ".4g") -> str:
@@ -25,7 +26,7 @@ def render(template: str, figures: Mapping[str, Figure], **facts: Any) -> str:
     )
     pages.filters |= {"number": _number, "minutes": _minutes}
     images = {name: data_url(figure, dpi=110) for name, figure in figures.items()}
-    return pages.get_template(template).render(figures=images, version=__version__, **facts)
+    return pages.get_template(template).render(figures=images, version=__version__, viewer=scripts(), **facts)
 
 
 def framed(page: str) -> str:

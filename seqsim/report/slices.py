@@ -116,9 +116,9 @@ def slice_view(
 
 
 def _spread(count: int, first: Sequence[int]) -> list[int]:
-    """All indices: `first`, and then always the one that is farthest from those before it."""
+    """All indices: `first`, and then always the one that is farthest from those before it and the ends."""
     order = list(dict.fromkeys(first))
-    distance = np.abs(np.arange(count)[:, None] - order).min(axis=1)
+    distance = np.abs(np.arange(count)[:, None] - [-1, *order, count]).min(axis=1)
     while len(order) < count:
         order.append(int(distance.argmax()))
         distance = np.minimum(distance, np.abs(np.arange(count) - order[-1]))

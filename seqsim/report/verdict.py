@@ -74,7 +74,7 @@ def coverage(shown: ShownMaps, whole: Bools, seen: Bools, uniform: Bools) -> lis
     )
     return [
         *sentences,
-        f"The uniform regions are only {_share(share)} of the object, and may leave out the tissue that "
+        f"The uniform regions are {_share(share)} of the object, so they may leave out the tissue that "
         f"matters. Their median truth is {there}; that of the whole object is {everywhere}.",
     ]
 

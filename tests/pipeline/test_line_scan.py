@@ -268,4 +268,4 @@ def test_compare_shows_the_distortion_of_epi_and_the_snr_that_a_line_scan_pays(c
     assert lines["shift_mm"] == pytest.approx([100 * 7.3e-3 * 3, 0], abs=0.5)
     assert 2 < epi["snr"] / lines["snr"] < 6
     assert lines["predicted_fa_sd"] > 2 * epi["predicted_fa_sd"]
-    assert (tmp_path / "out/report.html").read_text().count("data:image/png") == 2
+    assert (tmp_path / "out/report.html").read_text("utf-8").count('<div class="seqsim-viewer">') == 2

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -69,10 +70,11 @@ def test_run_writes_every_promised_file_and_records_them(folder):
 
 
 def test_the_report_is_self_contained_and_keeps_names_as_text(folder):
-    page = (folder / "report.html").read_text()
+    page = (folder / "report.html").read_text("utf-8")
     assert "&lt;b&gt;p&amp;.toml" in page
     assert "<b>p" not in page
-    assert page.count("<img") == page.count('src="data:image/png') == 5
+    own = re.sub(r"(?s)<script.*?</script>", "", page)
+    assert set(re.findall(r'(?:src|href)="([^:"]*)', own)) == {"data"}
 
 
 def test_dipy_finds_the_oblique_fibre_from_our_nifti_bval_and_bvec(folder):

@@ -63,7 +63,7 @@ for (const view of document.querySelectorAll(".slices")) {
     if (inside) {
       const own = scale.colours === "rgb" ? [...codes.slice(3 * at, 3 * at + 3)] : [codes[at]];
       const place = [x, y].map((i, a) => +(panel.corner[a] + (i + 0.5) * panel.size[a] / panel.shape[a]).toFixed(1));
-      const value = own[0] ? `${own.map(code => words(code, scale)).join(", ")} ${scale.unit}` : "no value";
+      const value = own[0] ? `${own.map(code => words(code, scale)).join(", ")} ${scale.unit.replace(/^10/, "× 10")}` : "no value";
       text = minus(`${value.trim()} at (${place.join(", ")}) mm`);
     }
     figures[n].querySelector("output").textContent = text;
