@@ -35,7 +35,7 @@ from seqsim.reconstruction.shift import image_shift
 from seqsim.report import framed, render
 from seqsim.report.panels import ShownMaps, comparison_view
 from seqsim.report.timing import timing_view
-from seqsim.report.verdict import Verdict
+from seqsim.report.verdict import RunVerdict
 
 FILES = ("report.html", "compare.json", "compare.png")
 
@@ -47,7 +47,7 @@ class _ComparedRun(NamedTuple):
 
     design: Design
     maps: ShownMaps
-    verdict: Verdict
+    verdict: RunVerdict
     errors: dict[str, float | None]
 
 

@@ -15,7 +15,7 @@ from seqsim.report import panels, render
 from seqsim.report.panels import ShownMaps, for_display
 from seqsim.report.shells import shell_rows
 from seqsim.report.timing import timing_view
-from seqsim.report.verdict import Verdict, coverage, median_errors
+from seqsim.report.verdict import RunVerdict, coverage, median_errors
 
 if TYPE_CHECKING:
     from seqsim.api.run import Run
@@ -71,9 +71,9 @@ def shown_maps(run: "Run") -> ShownMaps:
     )
 
 
-def verdict_of(run: "Run", later_warnings: Sequence[str] = ()) -> Verdict:
+def verdict_of(run: "Run", later_warnings: Sequence[str] = ()) -> RunVerdict:
     """Gather the first lines of a run's report."""
-    return Verdict(
+    return RunVerdict(
         check_dicts(run.design.checks),
         [*run._warnings, *later_warnings],
         run._designed_before,

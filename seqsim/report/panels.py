@@ -57,7 +57,7 @@ def images_view(data: Array, shown: ShownMaps, volumes: Sequence[Mapping[str, An
 
     `volumes` are those of `design.json`. Those beyond the fitted ones have reversed blips.
     """
-    shells, scales = shells_of(volumes), {}
+    shells, scales = shells_of(volumes), dict[int, ColourScale]()
     for shell in shells:
         scale = _signal_scale([data[..., n] for n in shell[:: -(-len(shell) // 8)]])
         scales |= dict.fromkeys(shell, scale)

@@ -47,4 +47,4 @@ def volume_caption(number: int, volume: Mapping[str, Any]) -> str:
         words += f", {'normal' if nominal < 0 else 'direction'} ({axis})"
     if nominal is not None and volume["b_delta"] is not None:
         words += f", b-delta {volume['b_delta']:z.2f}"
-    return words + ", blips reversed" * volume.get("reversed", False)
+    return words + ", blips reversed" * bool(volume.get("reversed"))

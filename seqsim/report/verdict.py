@@ -14,7 +14,7 @@ from seqsim.estimator.models import MODELS
 from seqsim.report.panels import ShownMaps
 
 
-class Verdict(NamedTuple):
+class RunVerdict(NamedTuple):
     """What the macro `verdict` of the templates says of one run.
 
     Attributes
