@@ -23,7 +23,8 @@ def _():
 
     The 180° pulse sits at TE/2. The first half loses $t_{RF1}$ to the excitation and $SSLC$ to the
     refocusing pulse. The second loses $SSRC$ to that pulse and $t_{EPI}$ to the readout before the echo.
-    The lobes are equal, so the tighter half sets their length, and the other lets them move apart:
+    These four names are Kingsley's. The lobes are equal, so the half with less free time sets their length
+    $\delta$. The spare time in the other half lets them move apart, which raises $\Delta$:
 
     $$\delta = \frac{TE}{2} - t_A, \qquad \Delta = \frac{TE}{2} - t_B$$
 

@@ -26,12 +26,13 @@ def _():
     $$B = B_{dd} + B_{ii} + B_{di}$$
 
     The imaging part is small, and the unweighted image has it too. The cross term is *linear* in the lobes,
-    so it grows as $\sqrt{b}$ and changes sign with them. In an isotropic medium, opposite directions give
+    so at a fixed timing it grows as $\sqrt{b}$, and it changes sign with them. In an isotropic medium,
+    opposite directions give
 
     $$\ln\frac{S_0}{S_\pm} = D\,(b \pm c), \qquad c = \operatorname{tr} B_{di}$$
 
-    and their geometric mean $\sqrt{S_+ S_-}$ is free of it. Thin slices need strong crushers along z,
-    which play while $\mathbf{k}_d$ is largest.
+    and their geometric mean $\sqrt{S_+ S_-}$ is free of $c$. The cross term is largest for thin slices.
+    They need strong crusher gradients along z, beside the 180° pulse, just when $\mathbf{k}_d$ is largest.
     """)
 
 
@@ -89,10 +90,12 @@ def _():
     mo.md("""
     A fit with the nominal b would find anisotropy in plain water. `seqsim.fit` uses the true b-matrices.
 
-    **Try it.** Make b four times as large. The error should halve.
+    **Try it.** Make b four times as large. The error falls to less than half, since the lobes also last
+    longer.
 
-    **Check.** The simulated error is c / b. Opposite pairs remove it. So do adjusted lobes, which leave only
-    the small weighting of the unweighted image.
+    **Check.** The simulated error is c / b. Opposite pairs remove it. So does `"adjust"`, which changes the
+    lobes until the true b is the nominal one. A small error then remains, because the imaging gradients
+    also weight the unweighted image a little.
     """)
 
 

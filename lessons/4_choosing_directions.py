@@ -48,7 +48,7 @@ def turned(directions, degrees):
 def _():
     labels = {
         "6x": "6x: three axes and three diagonals",
-        "6p": "6p: the edges of a cube",
+        "6p": "6p: the face diagonals of a cube",
         "6v": "6v: the vertices of an icosahedron",
         "energy-30": "energy-30: thirty repelling charges",
     }
@@ -76,11 +76,12 @@ def _(labels, schemes):
 @app.cell(hide_code=True)
 def _():
     mo.md(r"""
-    The icosahedron has the fourth moments of a sphere, so no turn changes its $\sqrt{5/2}$. Thirty directions
-    are no better by this measure: their gain is that the noise of each, which grows where the signal is low,
-    evens out. And 6p has an edge of its own, since it always drives two axes and so reaches b sooner.
+    The icosahedron's six directions are spread so evenly that its condition number is $\sqrt{5/2}$ however
+    it is turned. Thirty directions are no better by this measure. Their gain lies elsewhere: a measurement
+    along a fibre has little signal and is noisy, and with many directions that matters equally for every
+    fibre. 6p has another advantage. It always drives two gradient axes at once, so it reaches b sooner.
 
-    **Try it.** Add `"21c"` and `"7c"` to the labels. Which of them does not care how it is turned?
+    **Try it.** Add `"21c"` and `"7c"` to the labels. Which of them changes less when it is turned?
 
     **Check.** The numbers are those of Kingsley 2006, Table 17, and `seqsim.scheme` reports the same. Six
     repelling charges find the icosahedron by themselves (Hasan, Parker and Alexander 2002).

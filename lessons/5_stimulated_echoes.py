@@ -22,7 +22,8 @@ def _():
     # 5. Stimulated echoes, and line scan against EPI
 
     Split the 180° pulse into two of 90°. Between them, for the mixing time $TM$, the magnetisation lies
-    along z and decays with $T_1$, while diffusion goes on. Only one of its two components can be stored:
+    along the main field and decays with $T_1$, while diffusion goes on. Only one of its two transverse
+    components can be stored, so half the signal is lost:
 
     $$\frac{S_{\text{stimulated}}}{S_{\text{spin echo}}} = \tfrac{1}{2}\, e^{-TM/T_1}$$
 
@@ -32,7 +33,7 @@ def _():
 
 @app.function
 def scan(changes, size_mm, b0_hz=0):
-    """The design and an image of a box, in 5 mm pixels. Nothing diffuses, so the lobes only spoil."""
+    """The design and an image of a box, in 5 mm pixels. D is 0, so the lobes cost no signal."""
     protocol = {
         "kind": "se-epi",
         "scanner": {"field_T": 2, "max_grad_mT_m": 25, "max_slew_T_m_s": 40},
@@ -81,9 +82,11 @@ def _():
 
     $$\Delta y = \Delta f \cdot \text{echo spacing} \cdot \text{FOV}$$
 
-    The line scan pays in signal: half is lost at once, each line is read only once, and line $n$ has waited
-    $n$ line spacings along z. To win some back it reads slowly, for a time $T$, so it does move along the
-    readout, by $\Delta f \cdot T$ pixels. That is a free choice, while the hardware sets EPI's shift.
+    The line scan pays in signal. Half is lost in the stimulated echo, each line of the image comes from one
+    echo and not from all of them, and later lines have decayed for longer with $T_1$. To lower the noise,
+    it reads each echo slowly, for a time $T$. So its image moves too, but along the readout, by
+    $\Delta f \cdot T$ pixels. A shorter $T$ trades signal-to-noise ratio for a smaller shift, while EPI's
+    echo spacing is already as short as the gradients allow.
     """)
 
 

@@ -28,14 +28,15 @@ def _():
 
     $$MD = \frac{1}{6b} \sum_{i=1}^{6} \ln\frac{S_0}{S_i}$$
 
-    Here $b$ is the trace of the b-matrix, twice the paper's. An exact fit also fits the noise exactly. Each
-    $\ln S$ scatters by $\sigma / S$, so
+    Here $b$ is the trace of the b-matrix, which is twice what the paper calls $b$. With no image to spare,
+    all the noise goes into the result. For noise of size $\sigma$, each $\ln S$ scatters by $\sigma / S$, so
 
     $$\operatorname{SD}(MD) = \frac{1}{b \cdot SNR} \sqrt{1 + \frac{e^{2bD}}{6}}$$
 
-    The paper's 25 images, four shells and one unweighted, leave 18 degrees of freedom for a regression on
-    $\ln S = X\beta$. With weights $W = \operatorname{diag}(S^2 / \sigma^2)$, its covariance is
-    $(X^T W X)^{-1}$.
+    The paper also takes 25 images: the six directions at four b-values, and one unweighted image. A
+    regression then fits $\ln S = X\beta$, where $\beta$ holds the seven unknowns, and each row of $X$ holds
+    an image's b-matrix and a 1. With the weights $W = \operatorname{diag}(S^2 / \sigma^2)$, the covariance
+    of $\beta$ is $(X^T W X)^{-1}$.
     """)
 
 
@@ -86,14 +87,14 @@ def _(regression, seven):
 @app.cell(hide_code=True)
 def _():
     mo.md("""
-    The 25 images take 3.6 times as long, and averaging the seven for that time would cut their scatter by
-    1.9. The regression gains less, since its low shells say little about D. What it adds is residuals:
-    error bars, and a way to notice a spoilt image.
+    The 25 images take 3.6 times as long, and averaging the seven for that time would divide their scatter by
+    1.9. The regression gains less, since its low b-values say little about D. But it has 18 images to spare.
+    How far they lie from the fit gives error bars, and shows a spoilt image.
 
     **Try it.** Set the SNR to 5. Where do the formulas fail, and why?
 
-    **Check.** The fit of seven images is the formula. Both scatters are as predicted, within the 3% that
-    10,000 voxels can tell. Regression lowers the false anisotropy.
+    **Check.** The fit of seven images is the formula. Both scatters are as predicted, within 3%.
+    Regression lowers the false anisotropy.
     """)
 
 

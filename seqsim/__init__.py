@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from seqsim.api.design import Design, design
     from seqsim.api.fit import Fit, fit
     from seqsim.api.inspect import Inspection, inspect
+    from seqsim.api.lessons import lessons
     from seqsim.api.optimize import Optimum, optimize
     from seqsim.api.recon import Images, recon
     from seqsim.api.run import Run, run
@@ -57,6 +58,7 @@ __all__ = [
     "explore",
     "fit",
     "inspect",
+    "lessons",
     "list",
     "new",
     "optimize",

@@ -12,6 +12,7 @@ from seqsim.cli.compare import compare
 from seqsim.cli.console import reporting, say
 from seqsim.cli.explore import explore
 from seqsim.cli.fit import fit
+from seqsim.cli.lessons import lessons
 from seqsim.cli.optimize import optimize
 from seqsim.cli.scan import recon, run, simulate
 from seqsim.cli.scheme import scheme
@@ -27,8 +28,10 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
-_COMMANDS: list[Callable[..., int | None]]
-_COMMANDS = [run, design, inspect, simulate, recon, fit, scheme, optimize, compare, explore, list_, new]
+_COMMANDS: list[Callable[..., int | None]] = [
+    *(run, design, inspect, simulate, recon, fit),
+    *(scheme, optimize, compare, explore, lessons, list_, new),
+]
 for order, command in enumerate(_COMMANDS):
     app.command(command, sort_key=order)
 

@@ -1,4 +1,4 @@
-"""The built-in protocols and phantoms: where they lie, and how a name or a path finds one."""
+"""The built-in protocols, phantoms and lessons: where they lie, and how a name or a path finds one."""
 
 import os
 from collections.abc import Iterable
@@ -10,10 +10,21 @@ _PACKAGE = Path(__file__).parent.parent
 _FOLDERS = {"protocol": "sequences", "phantom": "phantoms"}
 
 
-def builtins(kind: str) -> dict[str, Path]:
+def _home() -> Path:
     """A wheel holds the folders inside the package, and a checkout beside it."""
-    home = _PACKAGE / "_builtin" if (_PACKAGE / "_builtin").is_dir() else _PACKAGE.parent
-    return {path.stem: path for path in sorted((home / _FOLDERS[kind]).glob("*.toml"))}
+    return _PACKAGE / "_builtin" if (_PACKAGE / "_builtin").is_dir() else _PACKAGE.parent
+
+
+def builtins(kind: str) -> dict[str, Path]:
+    """The file of each built-in "protocol" or "phantom", by its name."""
+    return {path.stem: path for path in sorted((_home() / _FOLDERS[kind]).glob("*.toml"))}
+
+
+def lesson_files() -> list[Path]:
+    """The notebooks, their pages, and marimo's settings."""
+    return sorted(
+        path for path in (_home() / "lessons").iterdir() if path.suffix in (".py", ".html", ".toml")
+    )
 
 
 def locate(source: str | os.PathLike[str], kind: str, also: Iterable[str] = ()) -> Path:
