@@ -1,31 +1,33 @@
-"""The explorer's timing view, from a moved control to its HTML: the solve, the b-matrix and the drawing."""
+"""The explorer under a PNS limit, from the page's question to the JSON of the answer."""
 
+import json
 import statistics
 import time
-from dataclasses import replace
 
-from seqsim.explorer import panels
-from seqsim.explorer.settings import Settings
-from seqsim.explorer.view import PageState, solve
+from seqsim.explorer.session import Session
 from seqsim.formats.protocol_file import load_protocol
 
 B_VALUES = range(500, 1700, 100)
 
 
 def measure() -> list[tuple[str, float, str]]:
-    return [("Explorer: redraw of the timing view after b moves, s", redraw_seconds("brain-dti"), "<= 0.35")]
+    session = Session(load_protocol("brain-dti"))
+    session.answer("shot", {})  # opens the page
+    quick, exact = (answer_seconds(session, question) for question in ("quick", "shot"))
+    return [
+        ("Explorer: redraw after b moves under a PNS limit, s", quick, "<= 0.2"),
+        ("Explorer: the exact shot once the slider rests, s", exact, "<= 1.5"),
+    ]
 
 
-def redraw_seconds(protocol: str) -> float:
-    """The median over a sweep. The first drawing, which opens the page, does not count."""
-    source, seconds = load_protocol(protocol), []
-    settings = Settings.of(source)
+def answer_seconds(session: Session, question: str) -> float:
+    """The median over a sweep of b."""
+    seconds = []
     for b in B_VALUES:
         start = time.perf_counter()
-        view = solve(source, replace(settings, b=b))
-        if not isinstance(view, PageState):
-            raise view
-        panels.headline(view)
-        panels.timing(view)
+        answer = session.answer(question, {"b": str(b)})
+        json.dumps(answer)
         seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds[1:])
+        if "shot" not in answer:
+            raise RuntimeError(f"No shot at b = {b}: {answer.get('refusal')}")
+    return statistics.median(seconds)

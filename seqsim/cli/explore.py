@@ -9,7 +9,7 @@ def explore(protocol: str = "brain-dti", /, *, port: int | None = None, no_brows
     protocol
         Where the controls start: a built-in's name or a TOML file.
     port
-        By default any free one.
+        By default 8642, or any free one if that is taken.
     no_browser
         Only print the page's address.
     """

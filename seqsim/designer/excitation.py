@@ -11,6 +11,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, suggest
 from seqsim.core.units import MS, TICK
+from seqsim.designer.checkpoint import checkpoint
 from seqsim.designer.context import Context
 from seqsim.designer.formulas import Intervals
 from seqsim.designer.gradients import duration_of
@@ -242,6 +243,7 @@ class Preparation:
 
     def timing(self, te: int, mixing: int | None) -> PulseTiming | None:
         """The pulses' places, or None if they do not fit. A mixing time of None is the shortest."""
+        checkpoint()
         centres, n = [0, *self.excitation._centres(te, self)], self.storage
         least = 0 if n is None else self.after[n] + self.before[n + 1]
         mixing = least if mixing is None else mixing

@@ -42,6 +42,8 @@ class Shot:
     spoilers: tuple[Block, ...]
     """One follows the readout, each in turn: a spoiler that is the same in every TR would be undone by the
     next refocusing pulse, which matters at a short TR."""
+    tuning: Tuning
+    """With which it was built."""
 
     @property
     def raster(self) -> int:
@@ -219,7 +221,7 @@ def build_shot(protocol: Protocol, tuning: Tuning) -> Shot:
     preparation = Preparation(
         protocol.excitation, tuple(groups), safe.round(readout.time_to_echo), safe.raster
     )
-    return Shot(protocol, preparation, readout, tuple(spoilers))
+    return Shot(protocol, preparation, readout, tuple(spoilers), tuning)
 
 
 def _readout(context: Context) -> ReadoutBlocks:

@@ -16,7 +16,8 @@ from seqsim.designer.multiband import as_played
 from seqsim.designer.protocol import Protocol
 from seqsim.designer.refusal import refusal
 from seqsim.designer.search import TESearch
-from seqsim.designer.shot import Shot
+from seqsim.designer.shot import Shot, Tuning, build_shot
+from seqsim.designer.suitability import require_suited
 from seqsim.designer.tuning import best_search
 from seqsim.designer.weighting import BMatrixTerms, imaging_echoes, measure_weighting, played_b
 from seqsim.pathways import Pathway
@@ -132,11 +133,29 @@ class Solution:
 
 def search_for(protocol: Protocol) -> TESearch:
     """The search for the protocol's TE, in the shot whose imaging gradients suit it best."""
+    weights, fixed = _demands(protocol)
+    return protocol.encoding._own_search(protocol, weights, fixed) or best_search(protocol, weights, fixed)
+
+
+def _demands(protocol: Protocol) -> tuple[Floats, FixedTimes]:
     diffusion, timing, limits = protocol.diffusion, protocol.timing, GradientLimits.of(protocol.scanner)
     weights = np.sqrt(diffusion.b)[:, None] * diffusion.directions
     times = ((timing.te, 2), (timing.small_delta, 1), (timing.big_delta, 1), (timing.mixing, 1))
-    fixed = FixedTimes(*(None if time is None else limits.round(time, steps) for time, steps in times))
-    return protocol.encoding._own_search(protocol, weights, fixed) or best_search(protocol, weights, fixed)
+    return weights, FixedTimes(*(None if t is None else limits.round(t, steps) for t, steps in times))
+
+
+def solve_tuned(protocol: Protocol, tuning: Tuning) -> Solution | None:
+    """The shortest shot whose imaging gradients have these slew rates, or None if there is none.
+
+    It keeps all limits. It spares `solve_shot`'s search for the best slew rates, so its TE may differ.
+    The encoding must not need a search of its own, as an optimized one does.
+    """
+    shot = build_shot(protocol, tuning if protocol.scanner.pns else Tuning())
+    require_suited(shot)
+    search = TESearch(shot, *_demands(protocol))
+    if not (found := search.shortest()):
+        return None
+    return _adjusted(Solution(search, found)) if protocol.diffusion.adjust else Solution(search, found)
 
 
 def solve_shot(protocol: Protocol) -> Solution:

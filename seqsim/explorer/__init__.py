@@ -1,1 +1,1 @@
-"""The page of `seqsim explore`: `page` is the marimo notebook, and the modules beside it do its work."""
+"""`seqsim explore`: the page in `static`, and the server that answers it."""

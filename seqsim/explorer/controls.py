@@ -1,105 +1,152 @@
-"""The widgets of the sidebar, and the Settings that they stand for."""
+"""The page's controls, and the values that each can take. A control's key is its name in the address."""
 
-from collections.abc import Callable, Iterable, Mapping
-from html import escape
-from typing import Any
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
-import marimo as mo
-
-from seqsim.explorer.settings import DIRECTIONS, OWN_DIRECTIONS, TIMES, Settings
-from seqsim.explorer.tissues import DISC, OWN_TISSUE, TISSUES
+from seqsim.core.errors import InputError, suggest
+from seqsim.designer.multiband import PHASES
+from seqsim.explorer.tissues import DISC, TISSUES
 from seqsim.formats.builtins import builtins
+from seqsim.formats.waveform_keys import WAVEFORMS
+from seqsim.hardware.presets import PRESETS
 from seqsim.parts import EXCITATIONS
 
-_KINDS = {"EPI": "se-epi", "spiral": "se-spiral", "line scan": "line-scan"}
-_PREPARATIONS = {name.replace("-", " "): name for name in EXCITATIONS}
-_CROSS_TERMS = {
-    "left as they are": (),
-    "refocus at once": ("refocus",),
-    "adjust the lobes": ("adjust",),
-    "refocus and adjust": ("refocus", "adjust"),
+Settings = Mapping[str, Any]
+"""Values of controls by key, in the units of a protocol file. None leaves a time to the solver."""
+
+OWN = "own"
+"""The choice that leaves the protocol's keys as they are."""
+FREE = "free"
+DIRECTIONS = {
+    "x": [1, 0, 0],
+    "y": [0, 1, 0],
+    "z": [0, 0, 1],
+    "-z": [0, 0, -1],
+    "xy": [1, 1, 0],
+    "xz": [1, 0, 1],
+    "yz": [0, 1, 1],
+    "xyz": [1, 1, 1],
 }
-_GROUPS = {
-    "Sequence": {
-        "kind": "Kind",
-        "preparation": "Preparation",
-        "matrix": "Matrix",
-        "partial_fourier": "Partial Fourier (EPI)",
-    },
-    "Diffusion": {"b": "b, s/mm²", "direction": "Direction", "cross_terms": "Cross terms"},
-    "Scanner": {"gradient": "Gradient, mT/m", "slew": "Slew, T/m/s"},
-    "Object": {"tissue": "Tissue", "phantom": "Image of"},
+TIMES = {"te_ms": "TE", "small_delta_ms": "δ", "big_delta_ms": "Δ", "mixing_ms": "TM", "tr_ms": "TR"}
+CONSTRAINTS = {
+    "scanner": (
+        "max_b1_uT",
+        "max_b1_rms_uT",
+        "max_grad_rms_mT_m",
+        "acoustic_bands_Hz",
+        "forbidden_echo_spacing_ms",
+    ),
+    "readout": ("echo_spacing_ms", "readout_ms", "line_spacing_ms"),
+    "pulses": ("excitation_ms", "refocusing_ms", "line_ms"),
 }
-_TIME_NAMES = dict(zip(TIMES, ("TE", "δ", "Δ", "TM", "TR"), strict=True))
-_TIMES_OFFERED = dict(zip(TIMES, (80, 15, 30, 100, 6000), strict=True))
+"""Further keys that a protocol may have, by table. Each can be kept or freed."""
 
 
-class Controls:
-    """The widgets of the sidebar. Each calls `moved` on a change.
+class Control(NamedTuple):
+    """One row of the sidebar.
 
-    Each offers the protocol's own value too, wherever that lies. They are no `mo.ui.dictionary`, which
-    loses the first of two changes made while the page is busy.
+    Attributes
+    ----------
+    widget
+        "menu", "slider", "time" or "tick".
+    options
+        The label of each choice of a menu or a tick.
+    steps
+        Where a slider rests. An address may give any number, which the protocol's keys then judge.
+    resets
+        The controls that go back to their defaults when this one is moved.
     """
 
-    def __init__(self, start: Settings, moved: Callable[[Any], None]) -> None:
-        self._moved = moved
-        self._main: dict[str, Any] = {
-            "kind": self._choice(_KINDS, start.kind),
-            "preparation": self._choice(_PREPARATIONS, start.preparation),
-            "matrix": self._slider(range(32, 257, 16), start.matrix),
-            "partial_fourier": self._slider((n / 16 for n in range(9, 17)), start.partial_fourier),
-            "b": self._slider([50, *range(100, 3000, 100), *range(3000, 10_001, 500)], start.b),
-            "direction": self._named([OWN_DIRECTIONS, *DIRECTIONS], start.direction),
-            "cross_terms": self._choice(_CROSS_TERMS, start.cross_terms),
-            "gradient": self._slider([*range(10, 100, 5), *range(100, 301, 20)], start.gradient),
-            "slew": self._slider([*range(10, 200, 10), *range(200, 601, 50)], start.slew),
-            "tissue": self._named([OWN_TISSUE, *TISSUES], start.tissue),
-            "phantom": self._named([start.phantom, DISC, *builtins("phantom")], start.phantom),
-        }
-        self._times = {
-            key: (
-                mo.ui.checkbox(time is not None, label=f"{_TIME_NAMES[key]}, ms", on_change=moved),
-                mo.ui.number(value=time or _TIMES_OFFERED[key], debounce=True, on_change=moved),
-            )
-            for key, time in start.times.items()
-        }
-        self._kept = {key: mo.ui.checkbox(True, label=f"`{key}`", on_change=moved) for key in start.kept}
-
-    def settings(self) -> Settings:
-        """Return what the widgets say now."""
-        return Settings(
-            **{key: widget.value for key, widget in self._main.items()},
-            times={key: time.value if fixed.value else None for key, (fixed, time) in self._times.items()},
-            kept={key: box.value for key, box in self._kept.items()},
-        )
-
-    def sidebar(self, name: str) -> mo.Html:
-        """Lay the widgets out under the title `name`."""
-        groups = {
-            title: [_row(key, f"<span>{label}</span>", self._main[key].text) for key, label in group.items()]
-            for title, group in _GROUPS.items()
-        }
-        groups["Fixed times (unticked: left to the solver)"] = [
-            _row(key, fixed.text, time.text) for key, (fixed, time) in self._times.items()
-        ]
-        groups["Also kept from the protocol"] = [f"<div>{box.text}</div>" for box in self._kept.values()]
-        body = "".join(f"<h3>{title}</h3>{''.join(rows)}" for title, rows in groups.items() if rows)
-        return mo.sidebar(
-            mo.Html(f'<div class="controls"><h2>{escape(name)}</h2>{body}</div>'), width="370px"
-        )
-
-    def _slider(self, steps: Iterable[float], value: float) -> mo.ui.slider:
-        return mo.ui.slider(
-            steps=sorted({*steps, value}), value=value, show_value=True, on_change=self._moved
-        )
-
-    def _choice(self, options: Mapping[str, Any], value: Any) -> mo.ui.dropdown:
-        chosen = next(label for label, option in options.items() if option == value)
-        return mo.ui.dropdown(dict(options), value=chosen, allow_select_none=False, on_change=self._moved)
-
-    def _named(self, names: Iterable[str], value: str) -> mo.ui.dropdown:
-        return self._choice({name: name for name in names}, value)
+    group: str
+    label: str
+    widget: str
+    options: Mapping[str, str] = {}
+    steps: tuple[float, ...] = ()
+    resets: tuple[str, ...] = ()
 
 
-def _row(key: str, label: str, widget: str) -> str:
-    return f'<div class="control {key}">{label}{widget}</div>'
+def _menu(group: str, label: str, options: Mapping[str, str], *resets: str) -> Control:
+    return Control(group, label, "menu", options, resets=resets)
+
+
+def _slider(group: str, label: str, *steps: float) -> Control:
+    return Control(group, label, "slider", steps=steps)
+
+
+def _named(names: Iterable[str]) -> dict[str, str]:
+    return {name: name for name in names}
+
+
+_OWN = {OWN: "the protocol's"}
+_KINDS = {"se-epi": "EPI", "se-spiral": "spiral", "line-scan": "line scan"}
+_AXES = {"x": "x (read)", "y": "y (phase)", "z": "z (slice)", "-z": "−z"}
+_SHAPES = {"1": "1: linear", "0.5": "0.5: prolate", "0": "0: spherical", "-0.5": "−0.5: planar"}
+_CROSS_TERMS = {
+    "report": "left as they are",
+    "refocus": "refocus at once",
+    "adjust": "adjust the lobes",
+    "refocus-adjust": "refocus and adjust",
+}
+_OF_READOUT = "matrix", "partial_fourier", "acceleration", "multiband"
+_OF_WAVEFORM = "null_moments", "b_delta", "frequency_Hz", "small_delta_ms", "big_delta_ms", "te_ms"
+
+CONTROLS = {
+    "kind": _menu("Sequence", "Readout", _KINDS, *_OF_READOUT, *TIMES),
+    "preparation": _menu("Sequence", "Preparation", {name: name.replace("-", " ") for name in EXCITATIONS}),
+    "matrix": _slider("Sequence", "Matrix", *range(32, 257, 16)),
+    "partial_fourier": _slider("Sequence", "Partial Fourier", *(n / 16 for n in range(9, 17))),
+    "acceleration": _slider("Sequence", "Acceleration", 1, 2, 3, 4),
+    "multiband": _slider("Sequence", "Multiband", *PHASES),
+    "b": _slider("Diffusion", "b, s/mm²", 50, *range(100, 3000, 100), *range(3000, 10_001, 500)),
+    "direction": _menu("Diffusion", "Direction", _OWN | {n: _AXES.get(n, " + ".join(n)) for n in DIRECTIONS}),
+    "waveform": _menu("Diffusion", "Waveform", _OWN | _named(WAVEFORMS), *_OF_WAVEFORM),
+    "null_moments": _menu("Diffusion", "Nulled", {"0": "M0", "1": "M0, M1: velocity", "2": "M0, M1, M2"}),
+    "b_delta": _menu("Diffusion", "Shape, bΔ", _OWN | _SHAPES),
+    "frequency_Hz": _slider("Diffusion", "Frequency, Hz", *range(10, 101, 5), *range(120, 301, 20)),
+    "cross_terms": _menu("Diffusion", "Cross terms", _CROSS_TERMS),
+    "tissue": _menu("Diffusion", "Tissue", _OWN | _named(TISSUES)),
+    "scanner": _menu("Scanner", "Preset", _OWN | _named(PRESETS), "gradient", "slew", "pns"),
+    "gradient": _slider("Scanner", "Gmax, mT/m", *range(10, 100, 5), *range(100, 301, 20)),
+    "slew": _slider("Scanner", "Slew, T/m/s", *range(10, 200, 10), *range(200, 751, 50)),
+    "pns": _slider("Scanner", "PNS limit, %", *range(40, 151, 10), math.inf),
+    **{key: Control("Times in ms; empty is shortest", name, "time") for key, name in TIMES.items()},
+    **{
+        key: Control("Kept from the protocol", key, "tick", _named(("kept", FREE)))
+        for keys in CONSTRAINTS.values()
+        for key in keys
+    },
+    "phantom": _menu("Image", "Image of", _OWN | {"disc": DISC} | _named(builtins("phantom"))),
+}
+
+
+def read_settings(given: Mapping[str, str]) -> Settings:
+    """Check the texts of an address. A menu takes only its own choices, so none can name a file."""
+    return {key: _value(key, text) for key, text in given.items()}
+
+
+def as_text(value: Any) -> str:
+    """Return a control's value as an address has it."""
+    if value is None or value == math.inf:
+        return FREE
+    return value if isinstance(value, str) else f"{value:.10g}"
+
+
+def _value(key: str, text: str) -> Any:
+    if key not in CONTROLS:
+        raise InputError(f"The address sets '{key[:40]}', which is no control. {suggest(key[:40], CONTROLS)}")
+    control, opening = CONTROLS[key], f"The address has {key} = '{text[:40]}'"
+    if control.options:
+        if text not in control.options:
+            raise InputError(f"{opening}, which is not on offer. {suggest(text[:40], control.options)}")
+        return text
+    freeable = control.widget == "time" or math.inf in control.steps
+    if freeable and text == FREE:
+        return None if control.widget == "time" else math.inf
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 < number < 1e9:
+        raise InputError(f"{opening}, but it needs a number above 0" + f", or '{FREE}'" * freeable + ".")
+    return int(number) if number.is_integer() else number

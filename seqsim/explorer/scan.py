@@ -10,9 +10,9 @@ from seqsim.api.simulate import Options, simulated
 from seqsim.core.errors import InfeasibleError, SeqsimWarning
 from seqsim.core.units import MS, S_MM2, TICK
 from seqsim.designer.repetition import solve_scan
-from seqsim.explorer.settings import one_direction
-from seqsim.explorer.tissues import DISC
+from seqsim.explorer.settings import one_direction, shell_keys
 from seqsim.explorer.view import PageState
+from seqsim.formats.builtins import builtins
 from seqsim.formats.phantom_file import load_phantom
 from seqsim.formats.protocol_file import LoadedProtocol
 
@@ -27,15 +27,16 @@ class Preview(NamedTuple):
 def whole_scan(view: PageState) -> tuple[Design, list[str]]:
     """Design the whole scan as `seqsim design` does. Return it with the texts of its warnings."""
     with warnings.catch_warnings(record=True, action="always", category=SeqsimWarning) as caught:
-        design = designed(view.source)
+        design = designed(view.source.changed({}))  # a fresh one, whose tables warn again
     return design, [str(entry.message) for entry in caught if entry.category is SeqsimWarning]
 
 
 def picture(view: PageState) -> Preview:
     """Simulate an unweighted volume and the shown one from the exported file, with the scanner's noise."""
-    chosen = view.settings.phantom
+    chosen = view.settings["phantom"]
     size = 0.7 * min(view.source.file.geometry.fov_mm)
-    phantom = view.tissue.disc(size) if chosen == DISC else load_phantom(chosen)
+    named = builtins("phantom").get(chosen, view.source.phantom)
+    phantom = view.tissue.disc(size) if chosen == "disc" else load_phantom(named)
     # The warnings that matter are those of the whole scan.
     with warnings.catch_warnings(action="ignore", category=SeqsimWarning):
         source = _one_slice(view)
@@ -51,14 +52,15 @@ def picture(view: PageState) -> Preview:
 def _one_slice(view: PageState) -> LoadedProtocol:
     """With the pulses, TE and TR of the whole scan."""
     solution, timing = view.solution, view.source.file.timing
-    tr_ms = timing.tr_ms or solve_scan(solution).tr * TICK / MS
+    tr_ms = timing.tr_ms or (view.tr or solve_scan(solution).tr) * TICK / MS
     # The shown volume gives the same TE by itself, unless another stimulates more or bands slow the pulses.
     held = solution.search.pns_limited or solution.protocol.geometry.bands > 1
     te_ms = solution.timing.te * TICK / MS if held else timing.te_ms
     return view.source.changed(
         {
             "geometry": {"slices": 1},
-            "diffusion": one_direction(view.direction.tolist(), view.b / S_MM2),
+            "diffusion": one_direction(view.direction.tolist(), view.b / S_MM2)
+            | shell_keys(view.source, view.volume),
             "readout": {"reversed_b0": None, "multiband": None, "caipi_shift": None},
             "pulses": {"selective": solution.protocol.selective},
             "timing": {"te_ms": te_ms, "tr_ms": tr_ms},

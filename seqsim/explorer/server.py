@@ -1,87 +1,112 @@
-"""Serve the page from a marimo process that only this computer can reach."""
+"""Serve the page and its questions to this computer alone."""
 
 import json
 import os
-import socket
-import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from importlib.resources import files
+from socketserver import ThreadingTCPServer
+from typing import Any
 
-from seqsim.core.errors import InputError, SeqsimError
-from seqsim.formats.protocol_file import LoadedProtocol, load_protocol
-from seqsim.formats.protocol_keys import ProtocolFile
+from seqsim.core.errors import InputError
+from seqsim.explorer.panels import PANELS
+from seqsim.explorer.session import Session
+from seqsim.viewer import scripts
 
-_HOST = "127.0.0.1"
-_HANDOVER = "SEQSIM_EXPLORER_PROTOCOL"
-"""Names the file in which the page's process finds the protocol."""
+HOST = "127.0.0.1"
+USUAL_PORT = 8642
+"""The same on every computer where it is free, so that a link from another one works as it is."""
+_LONGEST_QUESTION = 20_000  # bytes
+_STATIC = {"/": "page.html", "/page.css": "page.css", "/page.js": "page.js", "/spins.js": "spins.js"}
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 
 
-def serve(source: LoadedProtocol, port: int | None, announce: Callable[[str], None]) -> None:
-    """Serve the page until interrupted. `announce` is given the address once the page answers."""
-    port = _free_port(port)
-    with tempfile.TemporaryDirectory(prefix="seqsim-") as folder:
-        handover = Path(folder) / "protocol.json"
-        handover.write_text(
-            json.dumps([source.name, str(source.folder.resolve()), source.content()]), "utf-8"
-        )
-        server = _start(port, handover)
-        try:
-            if _came_up(server, port):
-                announce(f"http://{_HOST}:{port}")
-            raise SeqsimError(f"The page's server stopped by itself, with status {server.wait()}.")
-        except KeyboardInterrupt:
+class PageServer(ThreadingTCPServer):
+    """Listens as soon as it is made. A port of None is the usual one, or else any that is free."""
+
+    daemon_threads = True
+    allow_reuse_address = os.name != "nt"  # on Windows, that would share a port that is in use
+    request_queue_size = 32
+
+    def __init__(self, session: Session, port: int | None) -> None:
+        if port is not None and not 1 <= port <= 65535:
+            raise InputError(f"--port must lie from 1 to 65535, not {port}.")
+        self.session = session
+        for tried in (port,) if port else (USUAL_PORT, 0):
+            try:
+                return super().__init__((HOST, tried), _Handler)
+            except OSError as error:
+                cause = os.strerror(error.errno) if error.errno else error
+        raise InputError(f"Port {port} cannot be used: {cause}. Leave out --port for a free one.")
+
+    @property
+    def address(self) -> str:
+        """Of the page."""
+        return f"http://{HOST}:{self.server_address[1]}"
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """Say nothing of a browser that has hung up."""
+        if not isinstance(sys.exception(), ConnectionError):
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+    disable_nagle_algorithm = True
+
+    def do_GET(self) -> None:
+        path = self.path.partition("?")[0]
+        if not self._from_the_page():
             return
-        finally:
-            server.kill()
-            server.wait()
+        if path == "/opening":
+            self._send(json.dumps(self.server.session.opening()))
+        elif name := _STATIC.get(path):
+            text = (files(__package__) / "static" / name).read_text("utf-8")
+            text = text.replace("<!-- viewer -->", scripts()) if path == "/" else text
+            self._send(text, _TYPES[name.partition(".")[2]])
+        else:
+            self.send_error(HTTPStatus.NOT_FOUND)
 
+    def do_POST(self) -> None:
+        if not self._from_the_page():
+            return
+        if (question := self.path[1:]) not in ("quick", "shot", *PANELS):
+            self.send_error(HTTPStatus.NOT_FOUND)
+        elif self.headers.get_content_type() != "application/json":  # another site's form cannot send that
+            self.send_error(HTTPStatus.UNSUPPORTED_MEDIA_TYPE)
+        elif not (asked := self._asked()):
+            self.send_error(HTTPStatus.BAD_REQUEST)
+        else:
+            self._send(json.dumps(self.server.session.answer(question, *asked), allow_nan=False))
 
-def served_protocol() -> LoadedProtocol:
-    """Return the protocol that `serve` handed over, or the default if marimo opened the page itself."""
-    if _HANDOVER not in os.environ:
-        return load_protocol("brain-dti")
-    name, folder, content = json.loads(Path(os.environ[_HANDOVER]).read_text("utf-8"))
-    return LoadedProtocol(name, Path(folder), ProtocolFile.model_validate(content))
+    def _asked(self) -> tuple[dict[str, str], str, int] | None:
+        with suppress(ValueError, RecursionError):
+            if 0 < (length := int(self.headers.get("Content-Length", 0))) <= _LONGEST_QUESTION:
+                match json.loads(self.rfile.read(length)):
+                    case {"settings": dict(settings), "page": str(page), "turn": int(turn)}:
+                        return {key: str(value) for key, value in settings.items()}, page, turn
+        return None
 
+    def _from_the_page(self) -> bool:
+        """Refuse another site, even one whose name leads here. A tunnel may change the port."""
+        host = self.headers.get("Host", "")
+        local = host.partition(":")[0] in (HOST, "localhost")
+        if local and self.headers.get("Origin", f"http://{host}") == f"http://{host}":
+            return True
+        self.send_error(HTTPStatus.FORBIDDEN, explain="The explorer answers only its own page")
+        return False
 
-def _free_port(wanted: int | None) -> int:
-    if wanted is not None and not 1 <= wanted <= 65535:
-        raise InputError(f"--port must lie from 1 to 65535, not {wanted}.")
-    try:
-        with socket.create_server((_HOST, wanted or 0)) as probe:
-            return int(probe.getsockname()[1])
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise InputError(f"Port {wanted} cannot be used: {cause}. Leave out --port for a free one.") from None
+    def _send(self, text: str, kind: str = "application/json") -> None:
+        body = text.encode()
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", f"{kind}; charset=utf-8")
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.end_headers()
+        self.wfile.write(body)
 
-
-def _start(port: int, handover: Path) -> subprocess.Popen[bytes]:
-    """In a session of its own, so that Ctrl+C comes here. It ends by itself if this process is killed."""
-    # `marimo run`, unlike `marimo edit`, never looks for updates.
-    # -P keeps the Python files of the working folder from standing in for modules.
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "marimo",
-        "--quiet",
-        "run",
-        str(Path(__file__).with_name("page.py")),
-    ]
-    options = ["--host", _HOST, "--port", str(port), "--headless", "--no-token"]
-    environment = {_HANDOVER: str(handover), "MARIMO_ANCESTOR_PID": str(os.getpid())}
-    return subprocess.Popen(
-        command + options, env=os.environ | environment, stdin=subprocess.DEVNULL, start_new_session=True
-    )
-
-
-def _came_up(server: subprocess.Popen[bytes], port: int) -> bool:
-    while server.poll() is None:
-        with socket.socket() as probe:
-            if probe.connect_ex((_HOST, port)) == 0:
-                return True
-        time.sleep(0.05)
-    return False
+    def log_message(self, format: str, *args: Any) -> None:
+        """Keep requests off the terminal."""

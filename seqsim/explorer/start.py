@@ -1,12 +1,15 @@
 """`seqsim.explore`: the interactive timing page."""
 
 import sys
+import threading
+import warnings
 import webbrowser
-from importlib.util import find_spec
+from contextlib import suppress
 
 from seqsim.api.arguments import checked
-from seqsim.core.errors import InputError
-from seqsim.explorer.server import serve
+from seqsim.core.errors import InputError, SeqsimWarning
+from seqsim.explorer.server import PageServer
+from seqsim.explorer.session import Session
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import ProtocolSource, load_protocol
 
@@ -28,20 +31,23 @@ def explore(
     overrides
         Keys that replace the protocol's, as for `design`.
     port
-        The TCP port. By default any free one.
+        The TCP port. By default 8642, or any free one if that is taken.
     browser
         Open the page in the default browser.
     """
-    if find_spec("marimo") is None:
-        raise InputError("The explorer needs marimo. Install seqsim with its extra 'explore'.")
     source = load_protocol(protocol, overrides)
     if source.parts:
         raise InputError("The explorer has controls for the built-in parts only. Leave out 'parts'.")
     name = source.protocol.name  # Reads the tables that the file names, so that a bad one stops us here.
-
-    def announce(address: str) -> None:
-        print(f"Exploring {name} at {address} (Ctrl+C stops it)", file=sys.stderr, flush=True)
+    session = Session(source)
+    with (
+        PageServer(session, port) as server,
+        suppress(KeyboardInterrupt),
+        warnings.catch_warnings(action="ignore", category=SeqsimWarning),  # the page shows them
+    ):
+        print(f"Exploring {name} at {server.address} (Ctrl+C stops it)", file=sys.stderr, flush=True)
+        # The first shot is solved while the browser starts. Some browsers return only when they are closed.
+        threading.Thread(target=session.answer, args=("shot", {}), daemon=True).start()
         if browser:
-            webbrowser.open(address)
-
-    serve(source, port, announce)
+            threading.Thread(target=webbrowser.open, args=(server.address,), daemon=True).start()
+        server.serve_forever()

@@ -13,8 +13,8 @@ from seqsim.formats.phantom_file import load_phantom
 from seqsim.formats.protocol_file import LoadedProtocol
 from seqsim.pathways import Pathway
 from seqsim.phantom.phantom import Phantom
+from seqsim.viewer import ShownTissue
 
-OWN_TISSUE = "the protocol's, fibres along x"
 DISC = "a disc of the tissue"
 
 _FIBRE = (1.7e-3, 0.3e-3, 0.3e-3)
@@ -32,6 +32,12 @@ class TissueChoice(NamedTuple):
     def tensor_mm2_s(self) -> Floats:
         """The diffusion tensor, (6,)."""
         return np.pad(self.diffusivities_mm2_s, (0, 3))
+
+    @property
+    def shown(self) -> ShownTissue:
+        """The same for the viewer."""
+        x, y, z = (value * MM2_S for value in self.diffusivities_mm2_s)
+        return ShownTissue(self.t1_ms * MS, self.t2_ms * MS, (x, y, z))
 
     def relaxation(self, pathway: Pathway) -> float:
         """Return the share left at a pathway's echo: T1 acts while it is stored, and T2 otherwise."""
@@ -61,4 +67,4 @@ TISSUES = {
 def tissue_named(name: str, source: LoadedProtocol) -> TissueChoice:
     """Return the tissue of a menu entry. The protocol's own has the diffusivities of white matter."""
     own = source.file.tissue
-    return TissueChoice(own.t1_ms, own.t2_ms, _FIBRE) if name == OWN_TISSUE else TISSUES[name]
+    return TISSUES.get(name, TissueChoice(own.t1_ms, own.t2_ms, _FIBRE))

@@ -2,37 +2,38 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from seqsim.api.design import _solved
 from seqsim.core.arrays import Floats
-from seqsim.core.errors import SeqsimError
+from seqsim.core.errors import InfeasibleError, SeqsimError
 from seqsim.core.progress import track
 from seqsim.core.units import S_MM2, TICK
 from seqsim.designer.compromise import Compromise, compromise
 from seqsim.designer.formulas import te_min, te_min_approximate
-from seqsim.designer.protocol import USUAL_SLR, Timing
-from seqsim.designer.solve import Solution, solve_shot
+from seqsim.designer.protocol import USUAL_SLR, Protocol, Timing
+from seqsim.designer.refusal import TimingError
+from seqsim.designer.shot import Tuning
+from seqsim.designer.solve import Solution, solve_shot, solve_tuned
 from seqsim.designer.weighting import BMatrixTerms, measure_weighting
-from seqsim.explorer.settings import Settings, applied
+from seqsim.explorer.controls import Settings
+from seqsim.explorer.settings import Applied
 from seqsim.explorer.tissues import TissueChoice, tissue_named
-from seqsim.figures.shot import shot_timeline
 from seqsim.formats.protocol_file import LoadedProtocol
 from seqsim.pathways import Pathway, find_echoes
 from seqsim.timeline import Timeline
 
-_SOLVED_POINTS = 8
+_SOLVED_POINTS, _OPTIMIZED_POINTS = 8, 3
 _LEAST_RANGE = 3000 * S_MM2
 
 
 class ShownShot(NamedTuple):
-    """The shot in the diagram, with the window drawn and the excitation's time, both in s."""
+    """One band of the shown volume, up to the end of its first echo."""
 
     timeline: Timeline
-    window: tuple[float, float]
-    origin: float
     pathway: Pathway
     """Of the image's echo: in a line scan, of the first line."""
 
@@ -52,19 +53,25 @@ class TeCurves(NamedTuple):
 class PageState:
     """The settings, the protocol that they make, and its solved shot.
 
-    The page shows the volume that asks the most of one gradient axis, and so sets TE.
+    The page shows the volume that asks the most of one gradient axis. That stays the same one as b moves.
     """
 
     settings: Settings
     source: LoadedProtocol
     solution: Solution
-    concession: str | None = None
-    """What the fixed times have cost, if anything."""
+    tr: int | None = None
+    """In ticks, if the whole scan has been timed."""
+    caution: str | None = None
+    """What the fixed times have cost, or why the whole scan does not work."""
 
     @property
     def volume(self) -> int:
         """The number of the shown volume."""
-        return int(np.abs(self.solution.search.weights).max(axis=1).argmax())
+        solution = self.solution
+        if solution.timing.channels > 1:  # b-tensors: the roundest of those with the highest b
+            channels, b = solution.amplitudes.any(axis=1).sum(axis=1), solution.protocol.diffusion.b
+            return int(np.argmax(channels * b))
+        return int(np.abs(solution.search.weights).max(axis=1).argmax())
 
     @property
     def direction(self) -> Floats:
@@ -79,9 +86,9 @@ class PageState:
     @property
     def tissue(self) -> TissueChoice:
         """The chosen tissue."""
-        return tissue_named(self.settings.tissue, self.source)
+        return tissue_named(self.settings["tissue"], self.source)
 
-    @property
+    @cached_property
     def b_matrix(self) -> BMatrixTerms:
         """Of the shown echo, each part (6,)."""
         shot = self.solution.shot.cut_after(1)
@@ -93,18 +100,21 @@ class PageState:
     @cached_property
     def shot(self) -> ShownShot:
         """One shot of the shown volume, with the pathway of its echo."""
-        timeline, window, origin = shot_timeline(self.solution, self.volume)
+        solution, volume = self.solution, self.volume
+        shot = solution.shot.cut_after(1)
+        timeline = shot.timeline(solution.timing, solution.amplitudes[volume], solution.variant(volume))
         echo = next((echo for echo in find_echoes(timeline) if not echo.navigator), None)
         if echo is None:
             raise SeqsimError("So little of the echo is left that it cannot be followed. Shorten TE or TM.")
-        return ShownShot(timeline, window, origin, echo.main)
+        return ShownShot(timeline, echo.main)
 
     def te_curves(self) -> TeCurves:
         """Compute the shortest TE against b. The closed forms are for the axis that works hardest."""
         protocol, intervals = self.solution.protocol, self.solution.shot.preparation.intervals
         top, gradient = float(protocol.diffusion.b.max()), protocol.scanner.max_grad
         b = max(1.25 * top, _LEAST_RANGE) * np.linspace(0, 1, 101) ** 2
-        solved_b = b[-1] * (np.arange(1, _SOLVED_POINTS + 1) / _SOLVED_POINTS) ** 1.5
+        points = _OPTIMIZED_POINTS if self.settings["waveform"] == "optimized" else _SOLVED_POINTS
+        solved_b = b[-1] * (np.arange(1, points + 1) / points) ** 1.5
         solved = [self._shortest_te(value / top) for value in track(solved_b, "Solving", len(solved_b))]
         demands = b * (protocol.diffusion.b[:, None] * protocol.diffusion.directions**2).max() / top
         return TeCurves(
@@ -126,22 +136,44 @@ class PageState:
             return math.nan
 
 
-def solve(source: LoadedProtocol, settings: Settings) -> PageState | SeqsimError:
-    """Solve the shot for these settings. Return the state of the page, or the reason why there is none."""
-    if not settings.b:
+def solve(chosen: Applied) -> PageState | SeqsimError:
+    """Time the scan as `seqsim.design` does. Return the state of the page, or why there is none."""
+    if not chosen.values["b"]:
         return SeqsimError("With b = 0 there are no diffusion lobes to time. Raise b.")
     try:
-        changed = applied(source, settings)
-        found = compromise(changed.protocol, solve_shot)
-        view = PageState(settings, changed, found.result, _concession(found) if found.obstacle else None)
+        view = _as_designed(chosen)
         _ = view.shot  # It may refuse too.
     except SeqsimError as error:
         return error
     return view
 
 
-def _concession(found: Compromise[Solution]) -> str:
-    pulses, names = found.result.protocol.pulse_design, {"pns": "PNS", "max_b1": "peak B1"}
+def solve_provisionally(chosen: Applied, tuning: Tuning) -> PageState | None:
+    """Time one shot quickly, with the slew rates of an earlier one. Return None if that does not work."""
+    if chosen.values["waveform"] == "optimized" or not chosen.values["b"]:
+        return None
+    try:
+        solution = solve_tuned(chosen.source.protocol, tuning)
+    except (SeqsimError, ValueError, AssertionError):  # PyPulseq has its own errors for such slew rates
+        return None
+    return solution and PageState(chosen.values, chosen.source, solution)
+
+
+def _as_designed(chosen: Applied) -> PageState:
+    source, state = chosen.source, partial(PageState, chosen.values, chosen.source)
+    try:
+        found = compromise(source.protocol, partial(_solved, scanner=source.scanner))
+    except TimingError:
+        raise
+    except InfeasibleError as error:
+        shot = compromise(source.protocol, solve_shot).result
+        return state(shot, None, f"The shot works, but the whole scan does not: {error}")
+    solution, scan = found.result
+    return state(solution, scan.tr, _concession(found, solution.protocol) if found.obstacle else None)
+
+
+def _concession(found: Compromise[Any], played: Protocol) -> str:
+    pulses, names = played.pulse_design, {"pns": "PNS", "max_b1": "peak B1"}
     costs = [f"breaks the preset's limit on {names[limit]}" for limit in found.dropped]
     costs += [f"plays {pulses.words}"] * (pulses != USUAL_SLR)
     return f"To keep the fixed times, it {' and '.join(costs)}. Otherwise {found.obstacle}"

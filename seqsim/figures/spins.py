@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -60,8 +61,7 @@ def animate_spins(
         raise InputError(f"An animation needs 2 to {_MOST_FRAMES} frames and a diffusivity of 0 or more.")
     times = np.linspace(*_checked(timeline, window or weighted_shot(timeline)), frames)
     moment = _strongest_moment(timeline, times)
-    edge = _CYCLES_ACROSS / max(np.abs(moment).max(), _CYCLES_ACROSS / _LARGEST_BOX)
-    walking, still = (_follow(timeline, times, edge, d) for d in (diffusivity, 0.0))
+    walking, still = (_follow(timeline, times, _edge(moment), d) for d in (diffusivity, 0.0))
     figure = new_figure(10, 6)
     columns = figure.add_gridspec(1, 2, width_ratios=(2, 1))
     rf, gradients, signal = figure.add_subfigure(columns[0]).subplots(3, sharex=True, height_ratios=(2, 4, 3))
@@ -75,6 +75,48 @@ def animate_spins(
         _plane(plane, walking),
     ]
     _write_gif(FigureCanvasAgg(figure), painters, frames, path)
+
+
+class SpinCourse(NamedTuple):
+    """A small box of isochromats at n times.
+
+    Attributes
+    ----------
+    places
+        (n, spins, 2) in m from the box's centre: along the gradient, and across it.
+    m
+        (n, spins): their transverse magnetisation over M₀.
+    mean, still
+        (n,): the mean of many more, and the same without diffusion.
+    """
+
+    places: Floats
+    m: Complexes
+    mean: Complexes
+    still: Complexes
+
+
+def follow_spins(
+    timeline: Timeline, times: Floats, moment: Floats, diffusivity: float, count: int
+) -> SpinCourse:
+    """Follow isochromats in the excited slice, which diffuse freely and do not relax.
+
+    Parameters
+    ----------
+    timeline
+        The sequence.
+    times
+        (n,) in s from its start. The isochromats are in equilibrium until the first.
+    moment
+        (3,) in cycles/m: the strongest dephasing. The box is two of its cycles wide.
+    diffusivity
+        Isotropic, m²/s.
+    count
+        The number of isochromats to return.
+    """
+    walking, still = (_follow(timeline, times, _edge(moment), d) for d in (diffusivity, 0.0))
+    places, m = _sample(walking, moment, count)
+    return SpinCourse(places, m, _transverse(walking).mean(axis=1), _transverse(still).mean(axis=1))
 
 
 def weighted_shot(timeline: Timeline) -> tuple[float, float]:
@@ -136,6 +178,20 @@ def _strongest_moment(timeline: Timeline, times: Floats) -> Floats:
     blocks = _blocks(timeline, times)
     areas = [[g.area if g else 0.0 for g in b.gradients] for b in timeline.played(blocks.start, blocks.stop)]
     return np.array(max(areas, key=np.linalg.norm))
+
+
+def _edge(moment: Floats) -> float:
+    return float(_CYCLES_ACROSS / max(np.abs(moment).max(), _CYCLES_ACROSS / _LARGEST_BOX))
+
+
+def _sample(trace: Trace, moment: Floats, count: int) -> tuple[Floats, Complexes]:
+    """The places and magnetisation of some isochromats, as in `SpinCourse`."""
+    along = moment / np.linalg.norm(moment) if moment.any() else np.array([1.0, 0, 0])
+    across = np.cross(along, np.eye(3)[np.argmin(np.abs(along))])
+    basis = np.c_[along, across / np.linalg.norm(across)]
+    shown = np.random.default_rng(0).choice(_SPINS, count, replace=False)
+    places = (trace.homes - trace.homes.mean(axis=0) + trace.walked)[:, shown] @ basis
+    return places, _transverse(trace)[:, shown]
 
 
 def _follow(timeline: Timeline, times: Floats, edge: float, diffusivity: float) -> Trace:
@@ -207,12 +263,9 @@ def _cursor(panels: list[Axes], times: Floats) -> _Painter:
 
 def _space(axes: Axes, trace: Trace, moment: Floats) -> _Painter:
     """Draw each isochromat at its position, as an arrow of its transverse magnetisation."""
-    along = moment / np.linalg.norm(moment) if moment.any() else np.array([1.0, 0, 0])
-    across = np.cross(along, np.eye(3)[np.argmin(np.abs(along))])
-    basis = np.c_[along, across / np.linalg.norm(across)] / _MICRO
-    shown = np.random.default_rng(0).choice(_SPINS, _SHOWN, replace=False)
-    places = (trace.homes - trace.homes.mean(axis=0) + trace.walked)[:, shown] @ basis
-    m, reach = _transverse(trace)[:, shown], 1.1 * np.quantile(np.abs(places), 0.995)
+    metres, m = _sample(trace, moment, _SHOWN)
+    places = metres / _MICRO
+    reach = 1.1 * np.quantile(np.abs(places), 0.995)
     trails = axes.plot(np.zeros((0, _TRAILS)), color="black", lw=0.6)
     arrows = axes.quiver(
         *places[0].T, m[0].real, m[0].imag, color=BLUE, scale=16, width=0.005, pivot="middle"

@@ -1,7 +1,6 @@
 """What stops `seqsim explore` before it serves."""
 
 import socket
-import sys
 
 import pytest
 
@@ -31,10 +30,3 @@ def test_a_protocol_whose_table_is_missing(cli, tmp_path):
     result = cli("explore", "mine.toml", "--no-browser")
     assert result.status == 2
     assert "lost.bvec" in result.err
-
-
-def test_without_the_extra(cli, monkeypatch):
-    monkeypatch.setitem(sys.modules, "marimo", None)
-    result = cli("explore", "--no-browser")
-    assert result.status == 2
-    assert "extra 'explore'" in result.err
