@@ -156,7 +156,7 @@ def solve_provisionally(chosen: Applied, tuning: Tuning) -> PageState | None:
         solution = solve_tuned(chosen.source.protocol, tuning)
     except (SeqsimError, ValueError, AssertionError):  # PyPulseq has its own errors for such slew rates
         return None
-    return solution and PageState(chosen.values, chosen.source, solution)
+    return PageState(chosen.values, chosen.source, solution) if solution else None
 
 
 def _as_designed(chosen: Applied) -> PageState:

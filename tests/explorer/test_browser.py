@@ -166,7 +166,9 @@ def test_controls_move_te_and_the_files_match(address, tmp_path):
         wanted["diffusion"] |= {"preparation": "twice-refocused", "b_s_mm2": [10_000]}
         design = seqsim.design(wanted)
         expect_te(page, design.te_ms)
-        expect(page.locator("#limit.current")).to_contain_text(f"TE is {design.te_ms:g} ms, limited most by grad")
+        expect(page.locator("#limit.current")).to_contain_text(
+            f"TE is {design.te_ms:g} ms, limited most by grad"
+        )
 
         assert tomllib.loads(downloaded(page, "protocol.toml", tmp_path).read_text("utf-8")) == wanted
         assert downloaded(page, "sequence.seq", tmp_path).read_bytes() == design.seq

@@ -112,7 +112,10 @@ def test_a_table_with_its_own_b_values_says_so(tmp_path):
     diffusion = {"scheme": str(tmp_path / "own.b"), "b_s_mm2": None}
     source = load_protocol("brain-dti").changed({"diffusion": diffusion})
     assert changed(source).values["b"] == pytest.approx(700)
-    with pytest.warns(seqsim.SeqsimWarning), pytest.raises(seqsim.InputError, match="brings its own b-values"):
+    with (
+        pytest.warns(seqsim.SeqsimWarning),
+        pytest.raises(seqsim.InputError, match="brings its own b-values"),
+    ):
         changed(source, b=2000)
     assert changed(source, b=2000, direction="xy").source.protocol.diffusion.b.max() == 2000 * S_MM2
 
