@@ -36,13 +36,13 @@ _SPINS, _FRAMES = 96, 150
 _MICRO = 1e-6
 
 
-def shot(view: PageState) -> Panel:
-    """Return what is redrawn at once: the numbers, the shot for the viewer, and the b-matrix."""
+def shot(view: PageState, provisional: bool = False) -> Panel:
+    """Return what is redrawn at once: the numbers, the viewer's shot, and an exact shot's b-matrix."""
     return {
         "facts": _facts(view),
         "shot": designed_shot(view.solution, view.volume, view.tissue.shown),
         "caution": view.caution,
-        "matrices": _matrices(view),
+        "matrices": None if provisional else _matrices(view),
     }
 
 

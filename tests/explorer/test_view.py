@@ -31,13 +31,19 @@ def moved(protocol="brain-dti", **settings):
     return solve(changed(protocol, **settings))
 
 
+def with_few_directions(name):
+    """A large table of directions takes seconds to compute."""
+    source = load_protocol(name)
+    return source.changed({"diffusion": {"scheme": "6v"}}) if source.file.diffusion.scheme else source
+
+
 def te_ms(view):
     return view.solution.timing.te * TICK / MS
 
 
 @pytest.mark.parametrize("name", seqsim.list()["protocols"])
 def test_controls_at_the_protocols_values_leave_it_as_it_is(name):
-    source = load_protocol(name)
+    source = with_few_directions(name)
     settings = read_settings({key: as_text(value) for key, value in values_of(source).items()})
     result = applied(source, settings)
     assert (result.source.content(), result.notes) == (source.content(), [])
@@ -49,7 +55,7 @@ def test_a_spiral_keeps_the_keys_that_it_shares_with_epi():
 
 
 def test_what_a_choice_changes_besides_is_said():
-    assert changed("uk-biobank", kind="line-scan").notes == [
+    assert changed(with_few_directions("uk-biobank"), kind="line-scan").notes == [
         "Changed for a line scan: matrix = 48 × 48, slices = 1, slice_thickness_mm = 6, no multiband, "
         "no partial_fourier, no reversed_b0, no te_ms, tr_ms = 6000."
     ]
@@ -213,6 +219,6 @@ def test_every_built_in_opens(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["brain-dti", "hcp-lifespan", "spine-generic"])
 def test_a_line_scan_of_any_protocol_passes_its_checks(name):
-    design, _ = scan.whole_scan(moved(name, kind="line-scan", direction="xz"))
+    design, _ = scan.whole_scan(moved(with_few_directions(name), kind="line-scan", direction="xz"))
     assert design.protocol["kind"] == "line-scan"
     assert not any(check.faults for check in design.checks)

@@ -159,7 +159,7 @@
     showFacts();
     makeRoom(now);
     seqsimViewer.show(viewer, now.shot, { before: before?.shot, hold: true, compact: true, onCursor: (t) => spins.pointAt(t) });
-    byId("matrices").innerHTML = now.matrices;
+    if (now.matrices) byId("matrices").innerHTML = now.matrices;
   }
 
   function say(id, ...texts) {
@@ -229,14 +229,14 @@
     if (answer.shot) (rested = asked), fill();
   }
 
-  // The slow parts, each only once it is in sight
+  // The slow parts, once their share of the page is in sight
 
   const inSight = new Set();
   const sight = new IntersectionObserver((entries) => {
     for (const { target, isIntersecting } of entries) inSight[isIntersecting ? "add" : "delete"](target.id);
     fill();
   });
-  for (const name of PANELS) sight.observe(byId(name));
+  for (const id of ["below", "later"]) sight.observe(byId(id));
   const spins = new SpinsView(byId("spins").firstElementChild, byId("play"), byId("moment"), moveCursor);
 
   /** As if the pointer were on this time. */
@@ -249,7 +249,8 @@
   async function fill() {
     if (filling) return;
     filling = true;
-    const waiting = () => PANELS.filter((name) => inSight.has(name) && !byId(name).classList.contains("current"));
+    const seen = (name) => inSight.has(byId(name).closest("#below, #later").id);
+    const waiting = () => PANELS.filter((name) => seen(name) && !byId(name).classList.contains("current"));
     while (rested === turn && waiting().length) {
       for (const name of waiting()) byId(name).classList.add("working");
       const name = waiting()[0], panel = byId(name), asked = turn, answer = await ask(name);
