@@ -95,7 +95,9 @@ class Session:
                     return answer | panels.shot(self._exact(address, chosen, check))
                 tuning = self._tunings.get(self._shape(address))
                 found = tuning and solve_provisionally(chosen, tuning)
-                return answer | (panels.shot(found, provisional=True) if found else {}) | {"provisional": True}
+                return (
+                    answer | (panels.shot(found, provisional=True) if found else {}) | {"provisional": True}
+                )
         except SeqsimError as error:
             return answer | {"refusal": str(error)}
         except _OutdatedError:
