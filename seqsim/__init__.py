@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from seqsim.api.run import Run, run
     from seqsim.api.scheme import Scheme, scheme
     from seqsim.api.simulate import Simulation, simulate
+    from seqsim.api.viewer import Viewer
     from seqsim.api.waveforms import Waveforms
     from seqsim.designer.context import Context
     from seqsim.designer.encoding import Encoding, Window
@@ -50,6 +51,7 @@ __all__ = [
     "SeqsimError",
     "SeqsimWarning",
     "Simulation",
+    "Viewer",
     "Waveforms",
     "Window",
     "__version__",

@@ -45,12 +45,15 @@ from seqsim.timeline import Timeline
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from seqsim.api.viewer import Viewer
     from seqsim.api.waveforms import Waveforms
 
 _CHECK_OF = {"pns": "nerve stimulation", "max_b1": "peak B1"}
 _ANY_ANGLE_ROUNDS = 6
 _TRACE = np.array([1.0, 1, 1, 0, 0, 0])
 FILES = ("sequence.seq", "design.json", "diagram.png", "protocol.toml")
+VIEWER_FILE = "viewer.html"
+_MOST_IN_MENU = 12
 
 
 def _ms(ticks: float) -> float:
@@ -258,7 +261,31 @@ class Design:
         return shot_figure(self._solution, volume, words, own.gradient if measures else None)
 
     @checked
-    def save(self, folder: str | PathLike[str]) -> None:
+    def viewer(self, volume: int | None = None) -> "Viewer":
+        """Show one shot on a page that zooms and reads out values.
+
+        Parameters
+        ----------
+        volume
+            Counted from 0. By default the one that sets TE, and a menu offers one of each other b and shape
+            of b-tensor, up to 12 in all.
+
+        Returns
+        -------
+        A `Viewer`, which shows in a notebook, and whose `save` writes it as HTML.
+        """
+        from seqsim.api.viewer import Viewer
+        from seqsim.viewer import designed_shot
+
+        solution, kinds = self._solution, dict[tuple[float, ...], int]()
+        every = np.linalg.eigvalsh(to_matrix(solution.nominal_b)) / S_MM2
+        for number in (solution.chosen_volume(volume), *range(len(self.b_nominal) if volume is None else 0)):
+            kinds.setdefault(tuple(every[number].round(1).tolist()), number)
+        shots = [designed_shot(solution, number) for number in list(kinds.values())[:_MOST_IN_MENU]]
+        return Viewer(shots, Path(self._source.name).name)
+
+    @checked
+    def save(self, folder: str | PathLike[str], *, viewer: bool = False) -> None:
         """Write `sequence.seq`, `design.json`, `diagram.png` and `protocol.toml`: all of them or none.
 
         Any waveform but the built-in trapezoids is also written as FWF text files, which `design.json` lists.
@@ -267,9 +294,13 @@ class Design:
         ----------
         folder
             It is made if it is missing. No file that seqsim did not write is replaced.
+        viewer
+            Whether to write `viewer.html` too, which takes about 5 MB.
         """
         with output_folder(Path(folder), "design", {"protocol": self._source.name}) as stage:
             self._write(stage)
+            if viewer:
+                self.viewer()._write(stage / VIEWER_FILE)
 
     def _write(self, folder: Path) -> None:
         from seqsim.figures.style import save_figure

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     import pypulseq
     from matplotlib.figure import Figure
 
+    from seqsim.api.viewer import Viewer
+
 _FIGURES = ("diagram", "pathways", "animation")
 _MOST_DRAWN = 50_000  # blocks
 _CARRIED_OVER = 0.03
@@ -194,7 +196,7 @@ class Inspection:
             RF, gradients and ADC against time.
         """
         from seqsim.figures.diagram import diagram_figure
-        from seqsim.figures.marks import Mark
+        from seqsim.figures.marks import echo_marks
         from seqsim.figures.measures import caption, measures_figure
 
         timeline, title = self._file.timeline, Path(self._file.name).name
@@ -202,35 +204,74 @@ class Inspection:
             return diagram_figure(timeline, self._checked(window_ms), title=title)
         chosen = self._chosen(echo)
         main = chosen.main
-        mark = Mark(f"TE {(main.echo - main.excitation) / MS:.4g} ms", main.excitation, main.echo, 0)
+        marks = echo_marks(timeline, chosen)
         title += f": {'effective' if chosen.effective else 'true'} b {trace(chosen.b) / S_MM2:.5g} s/mm²"
-        own, window = self._measures.of(chosen), self._around(chosen, 1)
+        own, window = self._measures.of(chosen), self._around(chosen)
         title += caption(own.to_dict()) if own.weighted or measures else ""
         if measures or (measures is None and not own.is_plain):
-            return measures_figure(timeline, window, [mark], main.excitation, title, own.gradient)
-        return diagram_figure(timeline, window, [mark], main.excitation, title)
+            return measures_figure(timeline, window, marks, main.excitation, title, own.gradient)
+        return diagram_figure(timeline, window, marks, main.excitation, title)
 
     @checked
-    def pathway_figure(self, echo: int | None = None) -> "Figure":
-        """Draw the coherence pathways that reach the readout of one echo.
+    def viewer(self, echo: int | None = None, *, window_ms: tuple[float, float] | None = None) -> "Viewer":
+        """Show the shot of one echo, or a window of time, on a page that zooms and reads out values.
 
         Parameters
         ----------
         echo
             An index into `echoes`. By default the first with the highest b, among those with an unwanted
             pathway if there are any.
+        window_ms
+            Start and end, in ms from the start of the sequence. The echo is then one within it.
+
+        Returns
+        -------
+        Viewer
+            It shows in a notebook, and its `save` writes it as HTML.
+        """
+        from seqsim.api.viewer import Viewer
+        from seqsim.viewer import ShownTissue, inspected_shot
+        from seqsim.viewer.shots import LONGEST
+
+        name, window = Path(self._file.name).name, self._checked(window_ms) if window_ms else None
+        if not (window or self._imaging):
+            window = 0.0, min(self._checked(None)[1], LONGEST)
+        title, chosen = name, None
+        if echo is not None or self._within(window):
+            chosen = self._chosen(echo, window)
+            title += f", echo {self._imaging.index(chosen)}: {'effective' if chosen.effective else 'true'} "
+            title += f"b {trace(chosen.b) / S_MM2:.5g} s/mm²"
+        tissue = ShownTissue(self._tissue.t1, self._tissue.t2, (self._tissue.diffusivity,) * 3)
+        timeline = self._file.timeline
+        return Viewer(
+            [inspected_shot(timeline, self._found, chosen, window, self._scanner, tissue, title)], name
+        )
+
+    @checked
+    def pathway_figure(
+        self, echo: int | None = None, *, window_ms: tuple[float, float] | None = None
+    ) -> "Figure":
+        """Draw the coherence pathways that reach the readout of one echo. Long idle times are left out.
+
+        Parameters
+        ----------
+        echo
+            An index into `echoes`. By default the first with the highest b, among those with an unwanted
+            pathway if there are any.
+        window_ms
+            Start and end, in ms from the start of the sequence. The echo is then one within it.
 
         Returns
         -------
         matplotlib.figure.Figure
-            The pathways against time, from their excitation to the readout.
+            The pathways against time, by default from their excitation to the readout.
         """
         from seqsim.figures.pathways import pathway_figure
 
-        chosen = self._chosen(echo)
-        return pathway_figure(
-            self._file.timeline, chosen, self._around(chosen, None), Path(self._file.name).name
-        )
+        window = self._checked(window_ms) if window_ms else None
+        chosen = self._chosen(echo, window)
+        title = f"{Path(self._file.name).name}, echo {self._imaging.index(chosen)}"
+        return pathway_figure(self._file.timeline, chosen, window, title)
 
     @checked
     def save_figure(
@@ -246,16 +287,22 @@ class Inspection:
         Parameters
         ----------
         path
-            Its suffix sets the format: PNG, SVG or PDF, or GIF for an animation.
+            Its suffix sets the format: PNG, SVG or PDF, or GIF for an animation. A diagram in HTML is
+            the `viewer`.
         kind
             "diagram" for `figure`, "pathways" for `pathway_figure`, or "animation" for moving spins.
         window_ms
-            Start and end, in ms from the start of the sequence. It takes the place of `echo`,
-            but not for "pathways".
+            Start and end, in ms from the start of the sequence. In a still diagram or an animation it
+            takes the place of `echo`.
         echo
             An index into `echoes`. By default the first with the highest b, among those with an unwanted
             pathway if there are any.
         """
+        from seqsim.api.viewer import SUFFIXES
+
+        if kind == "diagram" and Path(path).suffix.lower() in SUFFIXES:
+            return self.viewer(echo, window_ms=window_ms).save(path)
+
         from seqsim.figures.style import save_figure
 
         if kind not in _FIGURES:
@@ -264,11 +311,13 @@ class Inspection:
             if kind == "animation":
                 from seqsim.figures.spins import animate_spins
 
-                window = self._checked(window_ms) if window_ms else self._around(self._chosen(echo), 1)
+                window = self._checked(window_ms) if window_ms else self._around(self._chosen(echo))
                 animate_spins(self._file.timeline, staged, window)
             else:
                 save_figure(
-                    self.figure(window_ms, echo=echo) if kind == "diagram" else self.pathway_figure(echo),
+                    self.figure(window_ms, echo=echo)
+                    if kind == "diagram"
+                    else self.pathway_figure(echo, window_ms=window_ms),
                     staged,
                 )
 
@@ -292,23 +341,39 @@ class Inspection:
     def _imaging(self) -> list[Echo]:
         return [echo for echo in self._found if not echo.navigator]
 
-    def _chosen(self, number: int | None) -> Echo:
+    def _chosen(self, number: int | None, window: tuple[float, float] | None = None) -> Echo:
         echoes = self._imaging
         if not 0 <= (number or 0) < len(echoes):
             raise InputError(
                 f"{self._file.name} has {len(echoes)} echoes, so there is no echo {number or 0}."
             )
-        if number is None:
+        if number is None and (within := self._within(window)):
             return max(
-                echoes,
+                within,
                 key=lambda e: (any(p.unwanted for p in e.pathways), round(float(trace(e.b)) / S_MM2 / 100)),
             )
-        return echoes[number]
+        if window is None:
+            return echoes[number or 0]
+        chosen = min(echoes, key=lambda e: abs(e.main.echo - window[0])) if number is None else echoes[number]
+        start, stop = min(pathway.excitation for pathway in chosen.pathways), self._around(chosen)[1]
+        if start >= window[1] or stop <= window[0]:
+            which = "any echo. The nearest" if number is None else f"echo {number}, which"
+            raise InputError(
+                f"The window holds nothing of {which} is excited at {chosen.main.excitation / MS:.1f} ms "
+                f"and forms at {chosen.main.echo / MS:.1f} ms."
+            )
+        return chosen
 
-    def _around(self, echo: Echo, pathways: int | None) -> tuple[float, float]:
-        """A window in s, from the earliest excitation of the strongest `pathways` to the readout's end."""
+    def _within(self, window: tuple[float, float] | None) -> list[Echo]:
+        """The echoes that form in a window in s, or else those that are under way in it."""
+        start, stop = window or (0, np.inf)
+        formed = [echo for echo in self._imaging if start <= echo.main.echo <= stop]
+        return formed or [e for e in self._imaging if e.main.excitation < stop and self._around(e)[1] > start]
+
+    def _around(self, echo: Echo) -> tuple[float, float]:
+        """A window in s, from the echo's excitation to the readout's end."""
         timeline = self._file.timeline
-        first = min(pathway.route[0][0] for pathway in echo.pathways[:pathways])
+        first = echo.main.route[0][0]
         start, stop = timeline.starts[
             [timeline.pulse_positions[first], timeline.adcs.position[echo.adcs[-1]] + 1]
         ]

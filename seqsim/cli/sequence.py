@@ -9,7 +9,14 @@ from seqsim.core.errors import InputError
 from seqsim.core.progress import working_on
 
 
-def design(protocol: str, /, *, force: bool = False, output: OutputOption = Path("seqsim-design")) -> int:
+def design(
+    protocol: str,
+    /,
+    *,
+    force: bool = False,
+    viewer: bool = False,
+    output: OutputOption = Path("seqsim-design"),
+) -> int:
     """Solve a protocol's timing, check it, and write the Pulseq file.
 
     Parameters
@@ -18,17 +25,19 @@ def design(protocol: str, /, *, force: bool = False, output: OutputOption = Path
         A built-in's name or a TOML file.
     force
         Write the file even if it breaks a limit of the site, such as PNS. The exit status is then 1.
+    viewer
+        Also write viewer.html (5 MB), which zooms into a shot and reads out values.
     """
     with working_on(LIBRARIES):
-        from seqsim.api.design import FILES
+        from seqsim.api.design import FILES, VIEWER_FILE
         from seqsim.api.design import design as solve
         from seqsim.formats.folder import require_writable
 
-    require_writable(output, FILES)
+    require_writable(output, [*FILES, *[VIEWER_FILE] * viewer])
     with working_on("Designing"):
         result = solve(protocol, force=force)
     with working_on("Writing"):
-        result.save(output)
+        result.save(output, viewer=viewer)
         facts = result.to_dict()
     say("\n".join([*summary.design_lines(facts), *summary.check_lines(facts["checks"]), f"Wrote {output}"]))
     return int(any(check.status == "failed" for check in result.checks))
@@ -60,13 +69,13 @@ def inspect(
     scanner
         The limits to check against: a preset, a protocol, or a file with a [scanner] table.
     diagram
-        Write the timing diagram to this .png, .svg or .pdf file.
+        Write the timing diagram to this .png, .svg or .pdf file, or a viewer that zooms to this .html file.
     pathways
         Write the diagram of coherence pathways to this .png, .svg or .pdf file.
     animation
         Write a .gif of spins that dephase, diffuse and refocus.
     window
-        Start and end of the diagram or the animation, in ms.
+        Start and end of what is drawn, in ms from the start of the sequence.
     echo
         The echo to draw, counted from 0. By default one with the highest b.
     """

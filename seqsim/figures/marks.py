@@ -1,14 +1,22 @@
 """The labelled intervals above a timing diagram: TE, δ, Δ and the mixing time."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
-from seqsim.core.units import MS, TICK
+from seqsim.core.tensors import trace
+from seqsim.core.units import MS, S_MM2, TICK
 from seqsim.designer.lobes import Annotation
 from seqsim.designer.solve import Solution
+from seqsim.pathways import Echo
+from seqsim.pathways.lobe_times import diffusion_lobes
+from seqsim.pathways.measures import EffectiveGradient
+from seqsim.pathways.transfer import STORE, STORE_MIRRORED
 from seqsim.timeline import Timeline
 
 ECHOES_SHOWN = 3
+LEAST_B = 50 * S_MM2
+"""Below it, crushers cannot be told from diffusion lobes."""
 
 
 class Mark(NamedTuple):
@@ -53,5 +61,27 @@ def shot_marks(solution: Solution) -> list[Mark]:
             (origin + start + length) * TICK,
             row,
         )
+        for name, start, length, row in notes
+    ]
+
+
+def echo_marks(timeline: Timeline, echo: Echo) -> list[Mark]:
+    """TE, a mixing time, and δ and Δ if trapezoids weight the echo, from the waveforms of any sequence."""
+    main, centres = echo.main, timeline.span_edges[1:] * TICK
+    notes = [("TE + TM" if main.stored else "TE", 0.0, main.echo - main.excitation, 0)]
+    lobes = diffusion_lobes(EffectiveGradient.along(timeline, main)) if trace(main.b) >= LEAST_B else []
+    if len(lobes) == 2:
+        notes.append(("Δ", lobes[0].start, lobes[1].start - lobes[0].start, 1))
+        notes += [("δ", lobe.start, lobe.length, 2) for lobe in lobes]
+    else:
+        notes += [(f"δ{'₁₂₃₄'[n]}", lobe.start, lobe.length, 1 + n % 2) for n, lobe in enumerate(lobes)]
+    row = max(note[3] for note in notes) + 1
+    notes += [
+        ("TM", centres[pulse] - main.excitation, centres[later] - centres[pulse], row)
+        for (pulse, kind), (later, _) in pairwise(main.route)
+        if kind in (STORE, STORE_MIRRORED)
+    ]
+    return [
+        Mark(f"{name} {length / MS:.4g} ms", main.excitation + start, main.excitation + start + length, row)
         for name, start, length, row in notes
     ]

@@ -5,6 +5,6 @@ Python turns a shot into a small mapping of corners, and `viewer.js` draws that 
 
 from seqsim.viewer.course import ShownTissue
 from seqsim.viewer.markup import fragment, page, scripts
-from seqsim.viewer.shots import designed_shot
+from seqsim.viewer.shots import designed_shot, inspected_shot
 
-__all__ = ["ShownTissue", "designed_shot", "fragment", "page", "scripts"]
+__all__ = ["ShownTissue", "designed_shot", "fragment", "inspected_shot", "page", "scripts"]

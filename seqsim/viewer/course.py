@@ -13,10 +13,10 @@ from seqsim.pathways.measures import EffectiveGradient
 from seqsim.pathways.steps import K, b_gain, evolution
 from seqsim.pathways.transfer import KEEP, REFOCUS, STAY, STORE, STORE_MIRRORED, TIP_MIRRORED, transfer
 from seqsim.timeline import Timeline
-from seqsim.viewer.pulses import flip_angle
+from seqsim.viewer.pulses import rotation
 
-_POINTS = 400
-"""Evenly spaced times in each echo's part, besides the corners of the gradients."""
+_POINTS, _FEWEST_POINTS = 1000, 80
+"""Evenly spaced times besides the corners of the gradients: in all, and for each echo."""
 
 
 class ShownTissue(NamedTuple):
@@ -110,7 +110,10 @@ def follow(
     parts = parts if edges[0] > window[0] else []
     for echo, start, stop in zip(ordered, edges, edges[1:], strict=False):
         if stop > start:
-            parts += _along(timeline, echo.main, start, stop, tissue, moments)
+            grid = np.linspace(
+                start, stop, max(round(_POINTS * (stop - start) / np.ptp(window)), _FEWEST_POINTS)
+            )
+            parts += _along(timeline, echo.main, grid, tissue, moments)
     return PathwayCourse(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -123,16 +126,16 @@ def read_until(timeline: Timeline, echo: Echo) -> float:
 
 
 def _along(
-    timeline: Timeline, pathway: Pathway, start: float, stop: float, tissue: ShownTissue, moments: bool
+    timeline: Timeline, pathway: Pathway, grid: Floats, tissue: ShownTissue, moments: bool
 ) -> Iterator[PathwayCourse]:
-    """One part for each span from `start` to `stop`, with the signs of `pathways.history`."""
+    """One part for each span that the rising times of `grid` reach, with the signs of `pathways.history`."""
     route, edges, tensor = (
         dict(pathway.route),
         timeline.span_edges * TICK,
         np.r_[tissue.diffusivities, 0, 0, 0],
     )
+    start, stop, grid = grid[0], grid[-1], np.r_[grid, pathway.echo]
     gradient = EffectiveGradient.along(timeline, pathway, stop) if moments else None
-    grid = np.r_[np.linspace(start, stop, _POINTS), pathway.echo]
     k, tau, b, size, stored, sign = np.zeros(3), 0.0, np.zeros(6), 1.0, False, 1
     for pulse in range(pathway.route[0][0], len(edges) - 2):
         if (begin := edges[pulse + 1]) >= stop:
@@ -142,8 +145,7 @@ def _along(
         sign *= -1 if kind in (REFOCUS, STORE_MIRRORED, TIP_MIRRORED) else 1
         if not stored:
             k, tau, sign = sign * k, sign * tau, 1
-        half = flip_angle(timeline, pulse, pathway) / 2
-        size *= _share(kind, np.cos(half), np.sin(half))
+        size *= abs(transfer(kind, *map(complex, rotation(timeline, pulse, pathway)), 1 + 0j))
         span, end = timeline.spans.items[timeline.spans.ids[pulse + 1]], min(edges[pulse + 2], stop)
         wanted = np.r_[0, end - begin, span.gradients.times, grid - begin] if end > start else [end - begin]
         times = np.unique(np.clip(wanted, max(min(start, end) - begin, 0), end - begin).round(9))
@@ -159,8 +161,3 @@ def _along(
             signal = refocused * np.exp(-np.abs(taus) / tissue.t2_prime)
             flags = np.full(len(times), not stored)
             yield PathwayCourse(begin + times, flags, ks, trace(bs), signal, refocused, sums)
-
-
-def _share(kind: int, alpha: float, beta: float) -> float:
-    """What a pulse passes on to one transition."""
-    return abs(transfer(kind, complex(alpha), complex(beta), 1 + 0j))

@@ -22,11 +22,12 @@ def curve(times: Floats, values: Floats, tolerance: float) -> dict[str, Any]:
 
     Returns
     -------
-    `t` in ms and `v`, as lists. The highest value is always among them.
+    `t` in ms and `v`, as lists. The highest value is among them, and what is 0 stays exactly 0.
     """
-    kept = np.zeros(len(times), bool)
-    _keep(np.ascontiguousarray(times, float), np.ascontiguousarray(values, float), float(tolerance), kept)
+    on = np.r_[False, values != 0, False]
+    kept = ~on[1:-1] & (on[:-2] | on[2:])
     kept[[0, values.argmax(), -1]] = True
+    _keep(np.ascontiguousarray(times, float), np.ascontiguousarray(values, float), float(tolerance), kept)
     return {"t": in_ms(times[kept]), "v": rounded(values[kept], int(np.ceil(-np.log10(tolerance))) + 1)}
 
 
@@ -42,13 +43,14 @@ def rounded(values: Floats, decimals: int) -> Any:
 
 @compiled(allocates=False, error_model="numpy")
 def _keep(times: Floats, values: Floats, tolerance: float, kept: Bools) -> None:
-    """`low` and `high` bound the slopes from the last kept point that pass all points since."""
+    """Add to `kept`. `low` and `high` bound the slopes from the last kept point that pass all since."""
     last, low, high = 0, -np.inf, np.inf
     for n in range(1, len(times)):
+        if kept[n - 1]:
+            last, low, high = n - 1, -np.inf, np.inf
         if times[n] == times[n - 1]:
             if abs(values[n] - values[n - 1]) > tolerance:
                 kept[n - 1] = kept[n] = True
-                last, low, high = n, -np.inf, np.inf
             continue
         if not low <= (values[n] - values[last]) / (times[n] - times[last]) <= high:
             kept[n - 1] = True

@@ -1,5 +1,7 @@
 """The HTML that carries viewers. It asks nothing of the network."""
 
+import base64
+import gzip
 import json
 from collections.abc import Sequence
 from functools import cache
@@ -35,4 +37,18 @@ def page(shots: Sequence[dict[str, Any]], title: str) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<link rel="icon" href="data:,"><title>{escape(title)}</title>\n{scripts()}</head>\n'
         f'<body class="seqsim-viewer-page">{fragment(shots)}</body></html>\n'
+    )
+
+
+def notebook_frame(shots: Sequence[dict[str, Any]], title: str) -> str:
+    """Return `page` in a frame of its own. It is compressed to 2 MB, as notebooks limit their output."""
+    packed = base64.b64encode(gzip.compress(page(shots, title).encode(errors="replace"), 4, mtime=0)).decode()
+    unpack = (
+        f"<script>new Response(new Blob([Uint8Array.from(atob('{packed}'), c => c.charCodeAt(0))]).stream()"
+        ".pipeThrough(new DecompressionStream('gzip'))).text()"
+        ".then(text => { document.open(); document.write(text); document.close(); })</script>"
+    )
+    return (
+        f'<iframe title="{escape(title)}" srcdoc="{escape(unpack)}" width="100%" height="760" '
+        'style="border: 0"></iframe>'
     )

@@ -69,8 +69,8 @@ def shot_rows(
         "signal": curve(times, 100 * course.signal, 2e-3),
         "refocused": curve(times, 100 * course.refocused, 2e-3),
         "notes": [
-            "k, b and the signal follow the main pathway of the echo that is read next. Each pulse acts at "
-            "its centre.",
+            "k, b and the signal follow the main pathway of the echo that is read next, and are 0 before it "
+            "starts. Each pulse acts at its centre.",
             f"The signal is an envelope for {tissue}. It starts from full magnetization in the middle of the "
             "slice, and leaves out the dephasing by gradients. The dotted line leaves out T2′ too.",
         ],

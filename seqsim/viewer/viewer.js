@@ -7,7 +7,7 @@ window.seqsimViewer = (() => {
   const AXES = ["#D55E00", "#009E73", "#0072B2"]; // Okabe–Ito, as in the static figures
   const DASHES = ["solid", "dash", "dot"];
   const INK = "#1a1a1a", PURPLE = "#CC79A7", ORANGE = "#E69F00", FAINT = "#a8a8a8";
-  const MARGIN = { l: 118, r: 10, t: 2, b: 38 };
+  const MARGIN = { l: 104, r: 10, t: 2, b: 38 };
   const PLANE_MARGIN = { l: 50, r: 8, t: 18, b: 40 };
   const LINE = 16; // px, for a line of marks or of pulses' labels
   const MOST_DOTS = 1200;
@@ -143,8 +143,8 @@ window.seqsimViewer = (() => {
   /** 0, and on each side the highest round value that the range holds, if there is room for its label. */
   function ticks([low, high], pixels) {
     const round = (value) => {
-      const power = 10 ** Math.floor(Math.log10(value));
-      return Number((Math.floor(value / power + 1e-6) * power).toPrecision(1));
+      const power = 10 ** Math.floor(Math.log10(value) + 1e-6), step = value < 2 * power ? power / 2 : power;
+      return Number((Math.floor(value / step + 1e-5) * step).toPrecision(2));
     };
     const ends = [low < 0 ? -round(-low) : 0, high > 0 ? round(high) : 0];
     const roomy = (value) => (Math.abs(value) / (high - low)) * pixels >= 12;
@@ -161,7 +161,7 @@ window.seqsimViewer = (() => {
   function trace({ curve, colour, dash, fill, rule }, yaxis, faint) {
     return {
       x: curve.t, y: curve.v, yaxis, mode: "lines", hoverinfo: "skip",
-      line: { color: faint ? FAINT : colour, width: rule ? 1 : 1.5, dash },
+      line: { color: faint ? FAINT : colour, width: rule ? 1 : 1.5, dash, simplify: false },
       fill: fill && !faint ? "tozeroy" : "none", fillcolor: colour + "30",
     };
   }
@@ -212,7 +212,7 @@ window.seqsimViewer = (() => {
     get range() { return this.zoom ?? this.whole; }
     get width() { return this.box.clientWidth - MARGIN.l - MARGIN.r; }
     measured() { return `${this.box.clientWidth} ${this.box.clientHeight}`; }
-    pixel(t, [from, to] = this.range) { return MARGIN.l + ((t - from) / (to - from)) * this.width; }
+    pixel(t) { return MARGIN.l + ((t - this.range[0]) / (this.range[1] - this.range[0])) * this.width; }
 
     show(shot, { before = null, hold = false, compact = false, onCursor = null } = {}) {
       Object.assign(this, { shot, before, onCursor });
@@ -251,8 +251,7 @@ window.seqsimViewer = (() => {
 
     move(scale, shift) {
       const [from, to] = this.range, length = to - from;
-      const pointed = scale < 1 && this.time > from && this.time < to && !this.zoom;
-      const middle = (pointed ? this.time : (from + to) / 2) + shift * length;
+      const middle = (from + to) / 2 + shift * length;
       this.zoomTo([middle - (scale * length) / 2, middle + (scale * length) / 2]);
     }
 
@@ -261,7 +260,7 @@ window.seqsimViewer = (() => {
       if (!this.shot || this.width < 20) return; // It is hidden, and is drawn once it has a size.
       this.drawRows();
       this.drawPlane();
-      this.drawLabels(this.range);
+      this.drawLabels();
       this.readOut();
     }
 
@@ -294,7 +293,9 @@ window.seqsimViewer = (() => {
         for (const line of row.lines) data.push({ ...trace(line, "y" + id, false), name: row.name });
         const name = add(this.names, "div", "", row.name);
         name.style.top = MARGIN.t + top + pixels / 2 + "px";
-        if (row.lines.length === 3) AXES.forEach((colour, axis) => (add(name, "span", "", " " + "xyz"[axis]).style.color = colour));
+        for (const axis of row.lines.length === 3 ? [0, 1, 2] : []) {
+          add(name, "span", "", "xyz"[axis]).style.borderBottom = `2px ${["solid", "dashed", "dotted"][axis]} ${AXES[axis]}`;
+        }
         add(name, "small", "", row.unit);
         top += pixels + gap;
       });
@@ -317,7 +318,8 @@ window.seqsimViewer = (() => {
     }
 
     /** Marks are named in the middle of what shows of them. A pulse's label is cut short if it has no room. */
-    drawLabels([from, to]) {
+    drawLabels() {
+      const [from, to] = this.range;
       this.labels.replaceChildren();
       const taken = {}, wide = (text) => 6.9 * text.length + 4;
       const place = (text, x, row) => {
@@ -401,6 +403,7 @@ window.seqsimViewer = (() => {
       Object.assign(this.dot.style, { left: left + "px", top: top + "px" });
       const pulse = shot.pulses.find(({ start, stop }) => t >= start && t <= stop);
       const read = shot.adc.find(([start, stop]) => t >= start && t < stop), k = kAt(shot, t);
+      const signal = at(shot.signal, t);
       const vector = (curves) => curves.map((curve) => brief(Math.round(at(curve, t)))).join(", ");
       const entries = [
         ["time", `${fixed(t, 3)} ms`],
@@ -412,7 +415,7 @@ window.seqsimViewer = (() => {
         shot.m1 && ["M1", vector(shot.m1)],
         shot.m2 && ["M2", vector(shot.m2)],
         shot.pns && ["PNS", `${fixed(at(shot.pns, t), 0)} %, limit ${fixed(shot.pns.limit, 0)} %`],
-        ["signal", `${fixed(at(shot.signal, t), 1)} % of M₀`],
+        ["signal", `${fixed(signal, signal < 10 ? 2 : 1)} % of M₀`],
       ];
       this.values.replaceChildren();
       for (const [name, text] of entries.filter(Boolean)) {
