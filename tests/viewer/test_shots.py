@@ -17,6 +17,7 @@ SMALL = {
     "scanner": {"field_T": 3, "max_grad_mT_m": 40, "max_slew_T_m_s": 150},
     "geometry": {"fov_mm": [240, 240], "matrix": [16, 16], "slice_thickness_mm": 5},
     "diffusion": {"b_s_mm2": [1000], "scheme": ["6v"]},
+    "timing": {"tr_ms": 8000},
 }
 
 
