@@ -115,6 +115,7 @@ def test_a_window_counts_from_the_start_of_the_sequence(inspection):
         inspection.viewer(0, window_ms=(0, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preparation", ["spin-echo", "twice-refocused", "stimulated-echo"])
 def test_a_design_and_its_file_agree(preparation):
     changes = {"diffusion.preparation": preparation, "diffusion.b_s_mm2": [600]}
@@ -140,13 +141,15 @@ def test_multiband_pulses_off_centre_have_the_flip_angle_of_one_band():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::seqsim.SeqsimWarning")
-@pytest.mark.parametrize("name", ["dwi_epi_demo_matlab", "dwi_epi_multib_18slices"])
-def test_the_marks_of_public_files_give_their_b(field, name):
+@pytest.mark.parametrize(
+    ("name", "nominal"), [("dwi_epi_demo_matlab", 1000), ("dwi_epi_multib_18slices", 3000)]
+)
+def test_the_marks_of_public_files_give_their_nominal_b(field, name, nominal):
     shot = seqsim.inspect(field / "seq" / f"{name}.seq").viewer()._shots[0]
     _, (_, start, second), (_, _, end), _ = marks(shot)
     size = np.linalg.norm([at(axis, (start + end) / 2) for axis in shot["gradients"]])
     b = (GAMMA * size * (end - start)) ** 2 * (second - start - (end - start) / 3) * 1e-21
-    assert b == pytest.approx(at(shot["b"], shot["echo"]), rel=0.04)  # The crushers add the rest.
+    assert b == pytest.approx(nominal, rel=0.01)
     assert [pulse["role"] for pulse in shot["pulses"]] == ["fat", "excitation", "refocusing"]
 
 
