@@ -145,7 +145,8 @@ def _along(
         sign *= -1 if kind in (REFOCUS, STORE_MIRRORED, TIP_MIRRORED) else 1
         if not stored:
             k, tau, sign = sign * k, sign * tau, 1
-        size *= abs(transfer(kind, *map(complex, rotation(timeline, pulse, pathway)), 1 + 0j))
+        alpha, beta = rotation(timeline, pulse, pathway)
+        size *= abs(transfer(kind, alpha, beta, 1 + 0j))
         span, end = timeline.spans.items[timeline.spans.ids[pulse + 1]], min(edges[pulse + 2], stop)
         wanted = np.r_[0, end - begin, span.gradients.times, grid - begin] if end > start else [end - begin]
         times = np.unique(np.clip(wanted, max(min(start, end) - begin, 0), end - begin).round(9))

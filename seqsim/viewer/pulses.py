@@ -29,7 +29,7 @@ def rotation(timeline: Timeline, number: int, pathway: Pathway) -> tuple[complex
 def _rotation(pulse: Pulse, position: tuple[float, ...], offset: float = 0.0) -> tuple[complex, complex]:
     response, point = PulseResponse(pulse), np.array(position)
     if (point[response.selects] == OUTSIDE).any():
-        return 1, 0
+        return 1 + 0j, 0j
     alpha, beta = response.at(point[None], np.array([offset]), np.ones(1))[:, 0].tolist()
     return alpha, beta
 

@@ -142,9 +142,10 @@ def test_multiband_pulses_off_centre_have_the_flip_angle_of_one_band():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::seqsim.SeqsimWarning")
 @pytest.mark.parametrize(
-    ("name", "nominal"), [("dwi_epi_demo_matlab", 1000), ("dwi_epi_multib_18slices", 3000)]
+    ("name", "nominal"), [("dwi_epi_demo_matlab", 1000), ("dwi_epi_multib_18slices", 3090)]
 )
-def test_the_marks_of_public_files_give_their_nominal_b(field, name, nominal):
+def test_the_marks_of_public_files_give_their_b(field, name, nominal):
+    """By Stejskal and Tanner's formula, which leaves out the imaging gradients."""
     shot = seqsim.inspect(field / "seq" / f"{name}.seq").viewer()._shots[0]
     _, (_, start, second), (_, _, end), _ = marks(shot)
     size = np.linalg.norm([at(axis, (start + end) / 2) for axis in shot["gradients"]])
