@@ -15,7 +15,7 @@ from seqsim.report import panels, render
 from seqsim.report.panels import ShownMaps, for_display
 from seqsim.report.shells import shell_rows
 from seqsim.report.timing import timing_view
-from seqsim.report.verdict import RunVerdict, coverage, median_errors
+from seqsim.report.verdict import RunVerdict, coverage, error_words
 
 if TYPE_CHECKING:
     from seqsim.api.run import Run
@@ -73,10 +73,12 @@ def shown_maps(run: "Run") -> ShownMaps:
 
 def verdict_of(run: "Run", later_warnings: Sequence[str] = ()) -> RunVerdict:
     """Gather the first lines of a run's report."""
+    errors, model = run._facts["error_in_object"], run.fit._model.name
     return RunVerdict(
         check_dicts(run.design.checks),
         [*run._warnings, *later_warnings],
         run._designed_before,
-        median_errors(run._facts["error_in_object"], run.fit._model.name),
+        error_words(errors, model),
+        error_words(errors, model, "95"),
         coverage(run._shown, run._object, run._inside, run._truth.uniform),
     )

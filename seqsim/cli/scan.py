@@ -94,9 +94,9 @@ def run(
 
 
 def _error_line(region: str, errors: Mapping[str, Any], model: str) -> str:
-    from seqsim.report.verdict import median_errors
+    from seqsim.report.verdict import error_words
 
-    opening, medians = f"Fit against truth in {region}", median_errors(errors, model)
+    opening, medians = f"Fit against truth in {region}", error_words(errors, model)
     return f"{opening}, medians: {medians}" if medians else f"{opening}: no voxel to judge."
 
 

@@ -4,7 +4,7 @@ They state figures. No threshold calls a fit good, since that depends on what th
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,8 @@ class RunVerdict(NamedTuple):
         The text of each that the run gave.
     designed_before
         Whether the run was given a finished design, whose own warnings it has not heard.
-    medians
-        The median errors in the whole object, in words.
+    medians, bounds
+        In words: the median errors in the whole object, and the sizes that 95% of them stay within.
     coverage
         Sentences on the voxels that the errors stand for.
     """
@@ -35,16 +35,17 @@ class RunVerdict(NamedTuple):
     warnings: Sequence[str]
     designed_before: bool
     medians: str
+    bounds: str
     coverage: Sequence[str]
 
 
-def median_errors(errors: Mapping[str, Any], model: str) -> str:
-    """Put the medians of a `summary` into words. They are empty if no voxel has a value."""
-    parts = []
+def error_words(errors: Mapping[str, Any], model: str, which: Literal["median", "95"] = "median") -> str:
+    """Put one figure of each map in a `summary` into words. They are empty if no voxel has a value."""
+    parts, sign = [], "+" * (which == "median")
     for name in MODELS[model].judged:
-        if (median := errors[f"{difference_key(name)}_median"]) is not None:
-            form = "{:.2f}°" if name == "v1" else "{:+.2f}%" if name in DIFFUSIVITIES else "{:+.4f}"
-            parts.append(f"{label(name)} {form.format(median)}")
+        if (value := errors[f"{difference_key(name)}_{which}"]) is not None:
+            form, unit = (f"{sign}.2f", "%") if name in DIFFUSIVITIES else (f"{sign}.4f", "")
+            parts.append(f"{label(name)} " + (f"{value:.2f}°" if name == "v1" else f"{value:{form}}{unit}"))
     return ", ".join(parts)
 
 

@@ -68,6 +68,9 @@ def test_a_report_from_its_verdict_to_its_protocol(run, tmp_path):
         expect(verdict).to_contain_text(re.compile("Not checked:.*SAR"))
         expect(verdict).to_contain_text(f"{sum(c.status == 'passed' for c in run.design.checks)} of")
 
+        errors = run.to_dict()["error_in_object"]
+        expect(verdict).to_contain_text(f"95% of the errors are within MD {errors['md_percent_95']:.2f}%")
+
         view = page.locator("#images")
         least, chosen = view.locator("figure").all()
 
