@@ -10,8 +10,6 @@ from seqsim.figures.marks import shot_marks, shot_timeline
 from seqsim.figures.measures import measures_figure
 from seqsim.pathways.measures import EffectiveGradient
 
-__all__ = ["shot_figure", "shot_marks", "shot_timeline"]
-
 
 def shot_figure(
     solution: Solution, volume: int, caption: str = "", gradient: EffectiveGradient | None = None

@@ -10,6 +10,8 @@ window.seqsimViewer = (() => {
   const MARGIN = { l: 104, r: 10, t: 2, b: 38 };
   const PLANE_MARGIN = { l: 50, r: 8, t: 18, b: 40 };
   const LINE = 16; // px, for a line of marks or of pulses' labels
+  // All rows are drawn against this one axis of pixels, which is much quicker than a subplot for each.
+  const DRAWN = "y20";
   const MOST_DOTS = 1200;
   const FONT = { family: "system-ui, sans-serif", size: 12, color: INK };
   const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false, showAxisRangeEntryBoxes: false };
@@ -158,11 +160,14 @@ window.seqsimViewer = (() => {
   };
   const fixed = (value, digits) => (Number(value.toFixed(digits)) + 0).toFixed(digits).replace("-", "−");
 
-  function trace({ curve, colour, dash, fill, rule }, yaxis, faint) {
+  /** The part of a line within a range of time. `place` turns its values into pixels from the top. */
+  function trace({ curve, colour, dash, fill, rule }, [from, to], place, faint) {
+    const first = piece(curve.t, from), stop = piece(curve.t, to) + 2;
+    const x = curve.t.slice(first, stop), y = curve.v.slice(first, stop).map(place), filled = fill && !faint;
+    if (filled) x.unshift(x[0]), x.push(x.at(-1)), y.unshift(place(0)), y.push(place(0));
     return {
-      x: curve.t, y: curve.v, yaxis, mode: "lines", hoverinfo: "skip",
+      x, y, yaxis: DRAWN, mode: "lines", hoverinfo: "skip", fill: filled ? "toself" : "none", fillcolor: colour + "30",
       line: { color: faint ? FAINT : colour, width: rule ? 1 : 1.5, dash, simplify: false },
-      fill: fill && !faint ? "tozeroy" : "none", fillcolor: colour + "30",
     };
   }
 
@@ -219,7 +224,8 @@ window.seqsimViewer = (() => {
       this.element.classList.toggle("sv-compact", compact);
       if (!this.menu) this.title.textContent = shot.title;
       this.notes.textContent = [HELP, ...shot.notes].join(" ");
-      this.read = trajectory(shot, shot.span).path;
+      this.samples = trajectory(shot, shot.span);
+      this.read = this.samples.path;
       this.readBefore = before && trajectory(before, before.span).path;
       if (hold && this.whole) this.grow();
       else this.fit();
@@ -268,29 +274,31 @@ window.seqsimViewer = (() => {
       const { shot, before, range } = this, height = this.box.clientHeight, inner = height - MARGIN.t - MARGIN.b;
       const rows = rowsOf(shot, range), earlier = before ? rowsOf(before, range) : [];
       this.markLines = Math.max(0, ...shot.marks.map((mark) => mark.row + 1));
-      const head = (this.markLines + 1) * LINE + 4, gap = height < 500 ? 6 : 10;
+      const head = (this.markLines + 1) * LINE + 4, gap = height < 500 ? 8 : 10;
       const unit = (inner - head - gap * (rows.length - 1)) / rows.reduce((sum, row) => sum + row.height, 0);
       const data = [], layout = {
         width: this.box.clientWidth, height, margin: { ...MARGIN, autoexpand: false }, font: FONT,
-        showlegend: false, hovermode: false, dragmode: "zoom", shapes: this.markShapes(inner),
+        showlegend: false, hovermode: false, dragmode: "zoom", plot_bgcolor: "transparent",
         xaxis: {
-          range: [...range], anchor: "free", position: 0, title: { text: shot.clock + ", ms", standoff: 4 },
+          type: "linear", range: [...range], anchor: "free", position: 0, title: { text: shot.clock + ", ms", standoff: 4 },
           showgrid: false, zeroline: false, showline: true, linecolor: "#888", ticks: "outside", exponentformat: "none",
         },
       };
       this.names.replaceChildren();
+      const tickvals = [], ticktext = [];
       let top = head;
       rows.forEach((row, n) => {
         const id = n ? n + 1 : "", pixels = row.height * unit, old = earlier.find(({ name }) => name === row.name);
         const held = union(this.ranges[row.name], extent(row, range), old && extent(old, range));
         const pad = (held[1] - held[0]) * 0.04, values = row.unit ? ticks(held, pixels) : [];
         this.ranges[row.name] = held;
-        layout["yaxis" + id] = {
-          domain: [Math.max(1 - (top + pixels) / inner, 0), 1 - top / inner], range: [held[0] - pad, held[1] + pad],
-          fixedrange: true, tickvals: values, ticktext: values.map(brief), gridcolor: "#ececec", zerolinecolor: "#ccc",
-        };
-        for (const line of old?.lines ?? []) if (!line.rule) data.push(trace(line, "y" + id, true));
-        for (const line of row.lines) data.push({ ...trace(line, "y" + id, false), name: row.name });
+        const low = held[0] - pad, high = held[1] + pad, edge = top;
+        const place = (value) => edge + (pixels * (high - value)) / (high - low);
+        layout["yaxis" + id] = { range: [low, high] }; // It states the row's scale, and is not drawn.
+        tickvals.push(...values.map(place));
+        ticktext.push(...values.map(brief));
+        for (const line of old?.lines ?? []) if (!line.rule) data.push(trace(line, range, place, true));
+        for (const line of row.lines) data.push({ ...trace(line, range, place, false), name: row.name });
         const name = add(this.names, "div", "", row.name);
         name.style.top = MARGIN.t + top + pixels / 2 + "px";
         for (const axis of row.lines.length === 3 ? [0, 1, 2] : []) {
@@ -298,6 +306,14 @@ window.seqsimViewer = (() => {
         }
         add(name, "small", "", row.unit);
         top += pixels + gap;
+      });
+      layout[DRAWN.replace("y", "yaxis")] = {
+        type: "linear", range: [inner, 0], fixedrange: true, tickvals, ticktext, gridcolor: "#e4e4e4", zeroline: false,
+      };
+      data.push(...this.markTraces(inner));
+      layout.shapes = shot.marks.map(({ span: [x0, x1], row }) => {
+        const y = 1 - ((row + 0.5) * LINE) / inner;
+        return { type: "line", xref: "x", yref: "paper", x0, x1, y0: y, y1: y, line: { color: INK, width: 1 } };
       });
       Plotly.react(this.rows, data, layout, CONFIG);
       if (this.listens) return;
@@ -307,14 +323,17 @@ window.seqsimViewer = (() => {
       this.rows.on("plotly_doubleclick", () => setTimeout(() => this.zoomTo(null)));
     }
 
-    markShapes(inner) {
-      const line = (x0, x1, y0, y1, style) => ({ type: "line", xref: "x", yref: "paper", x0, x1, y0, y1, line: style });
-      const bar = { color: INK, width: 1 }, guide = { color: "#00000030", width: 1 };
-      return this.shot.marks.flatMap(({ span, row }) => {
-        const y = 1 - ((row + 0.5) * LINE) / inner, tip = 4 / inner;
-        const ends = span.flatMap((t) => [line(t, t, y - tip, y + tip, bar), { ...line(t, t, 0, y, guide), layer: "below" }]);
-        return [line(...span, y, y, bar), ...ends];
-      });
+    /** The ends of the marks, and the guides that lead down from them. */
+    markTraces(inner) {
+      const tips = [], guides = [];
+      for (const { span, row } of this.shot.marks) {
+        const y = (row + 0.5) * LINE;
+        for (const t of span) tips.push([t, y - 4], [t, y + 4], []), guides.push([t, y], [t, inner], []);
+      }
+      return [[guides, "#00000030"], [tips, INK]].map(([points, color]) => ({
+        x: points.map(([x]) => x ?? null), y: points.map(([, y]) => y ?? null), yaxis: DRAWN,
+        name: "marks", mode: "lines", hoverinfo: "skip", line: { color, width: 1 },
+      }));
     }
 
     /** Marks are named in the middle of what shows of them. A pulse's label is cut short if it has no room. */
@@ -344,7 +363,7 @@ window.seqsimViewer = (() => {
     }
 
     drawPlane() {
-      const { shot, read, readBefore } = this, { path, dots } = trajectory(shot, this.range);
+      const { shot, read, readBefore } = this, { path, dots } = this.zoom ? trajectory(shot, this.zoom) : this.samples;
       for (const each of [read, readBefore ?? read]) {
         each.x.forEach((x, n) => (this.reach = Math.max(this.reach, 1.08 * Math.abs(x), 1.08 * Math.abs(each.y[n]))));
       }
@@ -356,12 +375,16 @@ window.seqsimViewer = (() => {
       });
       const data = [
         line(readBefore ?? { x: [], y: [] }, FAINT, 1, "before"),
-        line(read, "#c4dbea", 1, "all"),
+        line(this.zoom ? read : { x: [], y: [] }, "#c4dbea", 1, "all"),
         line(path, AXES[2], this.zoom ? 1.5 : 1, "shown"),
         { x: dots.x, y: dots.y, name: "samples", mode: "markers", hoverinfo: "skip", marker: { color: AXES[2], size: 3 } },
       ];
       const size = this.space.clientWidth, [xaxis, yaxis] = shot.plane.names.map(axis);
       const margin = { ...PLANE_MARGIN, autoexpand: false };
+      // Most changes of a protocol leave its k-space as it is.
+      const drawn = [size, shot.plane.names, ...data.flatMap(({ x, y }) => [x, y].map((k) => k.map((value) => Math.round((300 * value) / this.reach))))].join();
+      if (this.drawnPlane === drawn + this.reach.toPrecision(3)) return;
+      this.drawnPlane = drawn + this.reach.toPrecision(3);
       Plotly.react(this.plane, data, { width: size, height: size, margin, font: FONT, showlegend: false, xaxis, yaxis }, { staticPlot: true });
     }
 

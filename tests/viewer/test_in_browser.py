@@ -25,7 +25,7 @@ def viewer(tmp_path_factory):
 
 def pixel(plot, time):
     """The place on the screen of a time in ms, half way down."""
-    area, (start, stop) = plot.locator(".nsewdrag").nth(3).bounding_box(), plot.evaluate(RANGE)
+    area, (start, stop) = plot.locator(".nsewdrag").bounding_box(), plot.evaluate(RANGE)
     return area["x"] + (time - start) / (stop - start) * area["width"], area["y"] + area["height"] / 2
 
 
@@ -64,9 +64,11 @@ def test_it_zooms_pans_resets_and_reads_out(viewer, tmp_path):
 
         drag(page, plot, 2, 5)
         settle(page, [2, 5])
-        # Every row is drawn against the one time axis, and is scaled to what it now shows.
-        assert plot.evaluate("plot => [...new Set(plot._fullData.map(trace => trace.xaxis))]") == ["x"]
-        assert plot.evaluate("plot => new Set(plot._fullData.map(trace => trace.yaxis)).size") == 9
+        # Every row is drawn for the new times, and is scaled to what it now shows.
+        drawn = plot.evaluate("plot => plot.data.filter(t => t.name != 'marks').map(t => [t.name, t.x])")
+        assert {name for name, _ in drawn} == {"RF", "Gx", "Gy", "Gz", "ADC", "k", "b", "PNS", "signal"}
+        for _, times in drawn:
+            assert min(times) <= 2.1 and max(times) >= 4.9 and sum(time > 5.1 for time in times) <= 2
         assert plot.evaluate("plot => plot.layout.yaxis7.range[1]") < B / 100
         page.mouse.move(*pixel(plot, START + RAMP / 2))
         (time,) = read(page, "time")
