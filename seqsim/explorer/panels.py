@@ -179,5 +179,5 @@ def _matrix(name: str, six: Floats) -> str:
         f"<tr><th>{axis}</th>{''.join(f'<td>{value:z.1f}</td>' for value in row)}</tr>"
         for axis, row in zip("xyz", to_matrix(six) / S_MM2, strict=True)
     )
-    caption = f"<caption>{name}: trace {trace(six) / S_MM2:z.1f}</caption>"
+    caption = f"<caption>{name}<br>trace {trace(six) / S_MM2:z.1f}</caption>"
     return f"<table>{caption}<tr><th></th><th>x</th><th>y</th><th>z</th></tr>{rows}</table>".replace("-", "−")

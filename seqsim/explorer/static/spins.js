@@ -71,8 +71,8 @@ class SpinsView {
     });
     stroke("#D55E00", 4, arrow(right, middle, sum, radius));
     Object.assign(pen, { font: `${Math.round(height / 11.5)}px system-ui, sans-serif`, textAlign: "center" });
-    pen.fillText(`${Math.round(2 * reach)} µm along G`, left, height - 2);
-    pen.fillText("phases and sum", right, height - 2);
+    pen.fillText(`${Math.round(2 * reach)} µm along G`, left, height - 4);
+    pen.fillText("phases and sum", right, height - 4);
     const when = frame === last ? "the echo" : `${course.times[frame].toFixed(1).replace("-", "−")} ms`;
     this.caption.textContent =
       `Spins at ${when}\nSum ${(100 * Math.hypot(...sum)).toFixed(0)} %\nD ${course.diffusivity} µm²/ms\nNo relaxation`;
