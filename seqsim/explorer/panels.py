@@ -104,7 +104,11 @@ def spins(view: PageState) -> Panel:
     diffusivity = -math.log(max(view.tissue.attenuation(pathway), 1e-300)) / float(trace(pathway.b))
     after = np.linspace(0, view.solution.timing.pulses.echo * TICK, _FRAMES)
     times = np.r_[0, pathway.excitation + after[1:]]
-    course = follow_spins(timeline, times, k[np.linalg.norm(k, axis=1).argmax()], diffusivity, _SPINS)
+    pulses, strongest, spoiled = view.solution.timing.pulses, k[np.linalg.norm(k, axis=1).argmax()], None
+    if pulses.storage is not None:  # just before the pulse that recalls the echo, and so after its spoiler
+        recall = pathway.excitation + pulses.centres[pulses.storage + 1] * TICK
+        spoiled = float(timeline.starts[np.searchsorted(timeline.starts * TICK, recall) - 1] - 1) * TICK
+    course = follow_spins(timeline, times, strongest, diffusivity, _SPINS, spoiled)
     turn = np.exp(1j * (np.pi / 2 - np.angle(course.still[-1])))  # so that the echo points up
     m, mean = course.m * turn, course.mean * turn
     return {

@@ -1,6 +1,7 @@
 """An animation of isochromats that dephase, diffuse and refocus, beside the sequence that drives them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -97,7 +98,7 @@ class SpinCourse(NamedTuple):
 
 
 def follow_spins(
-    timeline: Timeline, times: Floats, moment: Floats, diffusivity: float, count: int
+    timeline: Timeline, times: Floats, moment: Floats, diffusivity: float, count: int, spoiled: float | None
 ) -> SpinCourse:
     """Follow isochromats in the excited slice, which diffuse freely and do not relax.
 
@@ -113,8 +114,10 @@ def follow_spins(
         Isotropic, m²/s.
     count
         The number of isochromats to return.
+    spoiled
+        A time in s at which a spoiler plays between two pulses, if the echo needs one.
     """
-    walking, still = (_follow(timeline, times, _edge(moment), d) for d in (diffusivity, 0.0))
+    walking, still = (_spoiled(timeline, times, _edge(moment), d, spoiled) for d in (diffusivity, 0.0))
     places, m = _sample(walking, moment, count)
     return SpinCourse(places, m, _transverse(walking).mean(axis=1), _transverse(still).mean(axis=1))
 
@@ -205,6 +208,26 @@ def _follow(timeline: Timeline, times: Floats, edge: float, diffusivity: float) 
     tissue["tensor"] = diffusivity * np.array([[1, 1, 1, 0, 0, 0]])
     box = Voxels(centre, np.full(3, edge), np.zeros((1, 3), int), conditions=Conditions(), **tissue)
     return trace_spins(Job(timeline, box), times, _SPINS)
+
+
+def _spoiled(timeline: Timeline, times: Floats, edge: float, diffusivity: float, at: float | None) -> Trace:
+    """As `_follow`. The box is too small for a spoiler to dephase it, so half of it turns by 180° `at` that.
+
+    Turning the isochromats is the same as turning all later pulses, and then the result.
+    """
+    trace = _follow(timeline, times, edge, diffusivity)
+    if at is None:
+        return trace
+    blocks = tuple(
+        replace(block, rf=replace(block.rf, phase=block.rf.phase + np.pi))
+        if block.rf and start * TICK > at
+        else block
+        for block, start in zip(timeline.played(0, len(timeline.order)), timeline.starts, strict=False)
+    )
+    other = _follow(replace(timeline, blocks=blocks, order=np.arange(len(blocks))), times, edge, diffusivity)
+    other.m[times > at, :, :2] *= -1
+    half = np.random.default_rng(1).permutation(_SPINS) % 2 == 1
+    return trace._replace(m=np.where(half[:, None], other.m, trace.m))
 
 
 def _transverse(trace: Trace) -> Complexes:

@@ -185,15 +185,20 @@ def test_a_scan_that_does_not_fit_shows_its_shot_and_offers_no_sequence():
     assert "sequence.seq" not in text
 
 
-def test_the_spins_dephase_and_come_back_with_the_loss_of_stejskal_and_tanner():
-    view = moved(direction="xy", tissue="grey matter", **NO_PNS)
+@pytest.mark.slow
+@pytest.mark.parametrize("direction", ["xy", "z"])
+@pytest.mark.parametrize(
+    ("preparation", "share"), [("spin-echo", 1), ("twice-refocused", 1), ("stimulated-echo", 0.5)]
+)
+def test_the_spins_dephase_and_come_back_with_the_loss_of_stejskal_and_tanner(preparation, share, direction):
+    view = moved(preparation=preparation, direction=direction, tissue="grey matter", **NO_PNS)
     spins, timing = panels.spins(view), view.solution.timing
     sums = np.hypot(*np.transpose(spins["mean"]))
-    between = np.searchsorted(spins["times"], timing.te * TICK / MS / 2)
+    b = trace(view.b_matrix.total) / S_MM2
     assert sums[0] == 0
-    assert sums[between] < 0.1
-    assert sums[-1] == pytest.approx(math.exp(-1000 * 0.8e-3), abs=0.03)  # three standard errors
-    assert spins["times"][-1] == pytest.approx(te_ms(view))
+    assert sums[1:].min() < 0.1
+    assert sums[-1] == pytest.approx(share * math.exp(-b * 0.8e-3), abs=0.03)  # three standard errors
+    assert spins["times"][-1] == pytest.approx((timing.te + timing.pulses.mixing) * TICK / MS)
 
 
 @pytest.mark.slow
@@ -222,3 +227,12 @@ def test_a_line_scan_of_any_protocol_passes_its_checks(name):
     design, _ = scan.whole_scan(moved(with_few_directions(name), kind="line-scan", direction="xz"))
     assert design.protocol["kind"] == "line-scan"
     assert not any(check.faults for check in design.checks)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["se-epi", "se-spiral"])
+def test_the_diagram_of_two_bands_has_the_signal_of_one(kind):
+    view = moved(kind=kind, multiband=2, matrix=48, preparation="stimulated-echo", direction="xz", **NO_PNS)
+    shot = panels.shot(view)["shot"]
+    assert [pulse["flip"] for pulse in shot["pulses"][-3:]] == pytest.approx([90] * 3, abs=2)
+    assert max(shot["signal"]["v"]) == pytest.approx(100, abs=1)
