@@ -35,4 +35,54 @@ validation:
   anchors: warn
 
 nav:
-  - index.md
+  - Home: index.md
+  - Tutorial:
+      - tutorial/first-scan.md
+  - How to:
+      - how-to/shorten-te.md
+      - how-to/multiband.md
+      - how-to/planes.md
+      - how-to/spiral.md
+      - how-to/line-scan.md
+      - how-to/schemes.md
+      - how-to/optimizing.md
+      - how-to/waveforms.md
+      - how-to/oscillating.md
+      - how-to/waveform-files.md
+      - how-to/export.md
+      - how-to/raw-data.md
+      - how-to/fitting.md
+      - how-to/simulating.md
+      - how-to/phantoms.md
+      - how-to/viewer.md
+      - how-to/reports.md
+      - how-to/explorer.md
+      - how-to/teaching.md
+      - how-to/python.md
+      - how-to/parts.md
+  - Explanation:
+      - explanation/pulses.md
+      - explanation/readouts.md
+      - explanation/waveforms.md
+      - explanation/pns.md
+      - explanation/optimizing.md
+      - explanation/physics.md
+      - explanation/bloch.md
+      - explanation/tissue.md
+      - explanation/reconstruction.md
+      - explanation/fitting.md
+      - explanation/architecture.md
+  - Reference:
+      - reference/keys.md
+      - reference/inputs.md
+      - reference/commands.md
+      - reference/api.md
+      - reference/schemes.md
+      - reference/files.md
+      - reference/scanners.md
+      - reference/encoding-measures.md
+      - reference/raw-data.md
+      - reference/fitting.md
+      - reference/validation.md
+      - reference/papers.md
+      - reference/performance.md

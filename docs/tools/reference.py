@@ -48,13 +48,13 @@ _PHANTOM_TABLES = [
     ("[motion]", MotionTable, "The motion of the whole phantom."),
 ]
 _API = {
-    "Design": "design Design Waveforms inspect Inspection",
+    "Design": "design Design Waveforms Viewer inspect Inspection",
     "Simulate, reconstruct and fit": "run Run simulate Simulation recon Images fit Fit",
     "Plan": "scheme Scheme optimize Optimum compare Comparison",
     "Parts of your own": "Excitation PulseGroup Encoding Window Readout ReadoutBlocks Context Frame",
+    "Built-ins and teaching": "list new explore lessons",
     "Errors and warnings": "SeqsimError InputError InfeasibleError SeqsimWarning",
 }
-"""Any other public name goes under a last heading."""
 
 
 def keys_page():
@@ -76,18 +76,15 @@ def keys_page():
 
 
 def api_page():
-    groups = {title: names.split() for title, names in _API.items()}
-    listed = {name for names in groups.values() for name in names} | {"__version__"}
-    groups["Other functions"] = [name for name in seqsim.__all__ if name not in listed]
     parts = [
         "# Python API",
         "These names of `seqsim` keep working from release to release, and so do their members without a "
         "leading underscore. `seqsim.__version__` is the release. Anything in a subpackage may change. "
         "The site that `make docs` builds shows each docstring here, as `help()` does.",
     ]
-    for title, names in groups.items():
+    for title, names in _API.items():
         parts.append(f"## {title}")
-        for name in names:
+        for name in names.split():
             member = getattr(seqsim, name)
             path = f"{member.__module__}.{member.__name__}"
             parts.append(f"::: {path}\n    options: {{heading: seqsim.{name}, toc_label: {name}}}")
