@@ -351,14 +351,19 @@ window.seqsimViewer = (() => {
       };
       for (const { label, span, row } of this.shot.marks) {
         const start = this.pixel(Math.max(span[0], from)), stop = this.pixel(Math.min(span[1], to));
-        if (stop > start) place(label, stop - start > wide(label) + 8 ? (start + stop) / 2 : stop + wide(label) / 2 + 2, row);
+        if (stop <= start) continue;
+        const next = this.shot.marks.find((mark) => mark.row === row && mark.span[0] > span[0]);
+        if (stop - start > wide(label) + 8) place(label, (start + stop) / 2, row);
+        else if (next && this.pixel(next.span[0]) < stop + wide(label) && next.label === label) place(label.split(" ")[0], (start + stop) / 2, row);
+        else place(label, stop + wide(label) / 2 + 2, row);
       }
       const pulses = this.shot.pulses.filter(({ start, stop }) => stop > from && start < to);
       const places = pulses.map(({ t }) => this.pixel(Math.min(Math.max(t, from), to)));
       pulses.forEach((pulse, n) => {
         const label = pulseLabel(pulse), short = pulseLabel({ ...pulse, role: pulse.role === "fat" ? "fat" : "" });
         const fits = (places[n + 1] ?? Infinity) - places[n] > wide(label) / 2 + 18;
-        if (!(fits && place(label, places[n], this.markLines))) place(short, places[n], this.markLines);
+        if (fits && place(label, places[n], this.markLines)) return;
+        if (!place(short, places[n], this.markLines) && pulses.length < 6) place(short, places[n] + 12, this.markLines);
       });
     }
 
