@@ -59,8 +59,8 @@ def explorer():
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
             address = next(word for line in server.stderr for word in line.split() if word.startswith("http"))
-            with _page(f"{address}/#protocol=brain-dti&b=3000&before.protocol=brain-dti", 768) as page:
-                page.wait_for_timeout(15_000)
+            with _page(f"{address}/#protocol=brain-dti&b=1900&before.protocol=brain-dti", 768) as page:
+                page.wait_for_selector("#limit.current", timeout=180_000)
                 return _screenshot(page)
         finally:
             server.terminate()
@@ -70,7 +70,7 @@ def default_run():
     run = _run()
     z, inside = 4, run.fit["s0"] > 0.08
     panels = {
-        "simulated, b 1000 s/mm²": (run.images.data[..., 3], 0.17),
+        "simulated, b 1000 s/mm²": (run.images.data[..., 3], 0.25),
         "fitted MD, 0 to 3 µm²/ms": (run.fit["md"] * inside, 3e-3),
         "fitted FA, 0 to 1": (run.fit["fa"] * inside, 1),
         "fitted direction": ((np.abs(run.fit["v1"]) * (run.fit["fa"] * inside)[..., None]).clip(0, 1), 1),
