@@ -46,6 +46,8 @@ _LEAPS = (
 """Notches (train, others) along the valley of TE: a quicker train needs a slower prephaser before it, which
 lets the last lobe fade."""
 _FINE_STEPS = ((0, -12), (-2, 0), (0, -6), (-1, 0))
+_OVER_THE_RIDGE = (-24, 24)
+"""TE changes in steps with the echo spacing, so a much quicker train can lie in a deeper dip."""
 _NEAR = 1.03
 """The walk can end in a dip of TE that is not the deepest, but by less than this factor."""
 
@@ -271,7 +273,8 @@ class _SlewSearch:
             found = next(filter(None, (self._moved(best, *leap) for leap in _LEAPS)), None)
         for train, others in _FINE_STEPS:
             best = self._walk(best, train, others)
-        return best
+        beyond = self._moved(best, *_OVER_THE_RIDGE)
+        return self._descended(beyond) if beyond and beyond.te < best.te else best
 
 
 def _alike(one: Shot, other: Shot) -> bool:

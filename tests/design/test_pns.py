@@ -421,3 +421,12 @@ def test_other_layouts_of_an_asc_file_give_the_same_model(layout, tmp_path):
     assert np.array_equal(model.weights, expected[0].weights)
     assert np.array_equal(model.time_constants, expected[0].time_constants)
     assert bands == expected[1]
+
+
+@pytest.mark.slow
+def test_te_grows_smoothly_with_b():
+    """For this protocol TE has two dips over the slew rates, 0.8 ms apart."""
+    sources = (load_protocol("brain-dti", {"diffusion.b_s_mm2": b}) for b in (1400, 1500, 1600, 1700, 2000))
+    tes = [solve_shot(source.protocol).timing.te for source in sources]
+    slopes = np.diff(tes) / np.diff([1400, 1500, 1600, 1700, 2000])
+    assert 0 < 0.7 * slopes.max() < slopes.min()

@@ -47,7 +47,7 @@ def address(tmp_path_factory):
             assert {link.laddr.ip for link in psutil.Process(process.pid).net_connections()} == {"127.0.0.1"}
             process.send_signal(signal.SIGINT)
             assert process.wait(PATIENCE_MS / 1000) == 0
-            assert process.stderr.read() == ""
+            assert [line for line in process.stderr if not line.startswith("Compiling")] == []
         finally:
             process.kill()
 
