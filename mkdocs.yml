@@ -2,6 +2,7 @@ site_name: seqsim
 site_description: Design, export and simulate diffusion MRI sequences
 use_directory_urls: false  # so that site/index.html opens from a disk
 exclude_docs: tools/
+extra_css: [tables.css]
 
 theme:
   name: material
