@@ -15,7 +15,7 @@ from seqsim.formats.phantom_file import PhantomFile
 from seqsim.formats.protocol_keys import ProtocolFile
 
 ROOT = Path(__file__).parent.parent
-SOURCES = (".py", ".toml", ".html", ".js")
+SOURCES = (".py", ".toml", ".html", ".js", ".json")
 PAGES = {
     path.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/"): path
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -74,7 +74,7 @@ def code_spans(page):
 
 @cache
 def source_text():
-    folders = ("seqsim", "sequences", "phantoms", "benchmarks", "lessons", ".ci")
+    folders = ("seqsim", "sequences", "phantoms", "benchmarks", "lessons", "tests")
     files = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in SOURCES]
     return "\n".join(f"{path.name} {path.read_text(encoding='utf-8')}" for path in files)
 

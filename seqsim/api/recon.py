@@ -42,6 +42,7 @@ class Images:
     """Reconstructed images with their b-matrices, as `seqsim.recon` returns them and `seqsim.fit` takes them.
 
     A volume with reversed phase-encoding blips is not among the members. `save` writes it to its own file.
+    It may reverse the first axis of what it writes, so compare `data` with a file by their affines.
     """
 
     _series: Series

@@ -117,6 +117,8 @@ def inspection_lines(found: Mapping[str, Any]) -> list[str]:
             f"  {min(sums):.4g} to {max(sums):.4g} s/mm² in {len(sums):,} echoes, "
             f"and {sums[-1]:.4g} in the last."
         )
+        if min(sums) < 0:
+            lines.append("  It is below 0 where diffusion weakens pathways that cancel part of the signal.")
     return [*lines, *_shell_lines(echoes), "", *check_lines(found["checks"])]
 
 

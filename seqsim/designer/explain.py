@@ -67,15 +67,15 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
         held = "" if limit.startswith(("fixed", "readout")) else f" Its lobes are at the limit of {limit}."
         along = "along" if solution.is_linear(volume) else "as a b-tensor turned to"
         sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction}), "
+        if limit == "nerve stimulation":  # its peak may lie in a crusher or the readout, after a lobe
+            held = " At a shorter TE, its shot would exceed the limit of nerve stimulation."
         sentence += f"asks most of the gradients.{held}"
     if len(solution.timing.pulses.gaps) == 2 and not isinstance(solution.search, OptimizingSearch):
         blocked = (
             intervals.ssrc + intervals.t_epi if intervals.case == 1 else intervals.t_rf1 + intervals.sslc
         )
-        half, user = ("second", "readout") if intervals.case == 1 else ("first", "excitation")
-        sentence += (
-            f" The {half} half of TE is the tighter one: pulses and {user} take {blocked / MS:.3g} ms of it."
-        )
+        half, user = ("second", "pulses and readout") if intervals.case == 1 else ("first", "the pulses")
+        sentence += f" The {half} half of TE is the tighter one: {user} take {blocked / MS:.3g} ms of it."
     return sentence
 
 

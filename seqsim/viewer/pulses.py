@@ -17,6 +17,7 @@ from seqsim.timeline.timeline import Pulse
 from seqsim.viewer.curves import curve, in_ms
 
 _FAT_PPM = (-4.5, -2.5)
+_FAINT = 0.01
 _ROLES = {REFOCUS: "refocusing", STORE: "storage", STORE_MIRRORED: "storage"}
 
 
@@ -38,13 +39,20 @@ def _rotation(pulse: Pulse, position: tuple[float, ...], offset: float = 0.0) ->
 def _flip_angle(pulse: Pulse, position: tuple[float, ...] | None) -> float:
     """In degrees. The area gives it for one band of constant phase. Any other pulse is simulated.
 
-    That is done at the `position` of an echo that the pulse serves, or else in the middle of its first band.
+    That is done in the middle of the band at the `position` of an echo that it serves, or of its first band.
     """
-    shape, bands = pulse.shape, PulseResponse(pulse).lobes
+    shape, bands = pulse.shape, (response := PulseResponse(pulse)).lobes
     turned = shape.samples * shape.samples[np.abs(shape.samples).argmax()].conjugate()
     one_phase = np.abs(turned.imag).max() <= 0.01 * shape.peak**2
     if one_phase and len(bands) == 1 and bands[0, 0] <= pulse.frequency <= bands[0, 1]:
         return 360 * abs(pulse.amplitude) * shape.area
+    if position and response.planar and (gradient := response.gradient).any():
+        off = bands.mean(axis=1) - gradient @ position
+        middle = position + gradient * off[np.abs(off).argmin()] / (gradient @ gradient)
+        # At a faint B1 the bands do not disturb each other, and the angle is in proportion to B1.
+        return (
+            math.degrees(2 * abs(response.at(middle[None], np.zeros(1), np.array([_FAINT]))[1, 0])) / _FAINT
+        )
     alpha, beta = _rotation(pulse, position) if position else _rotation(pulse, (0, 0, 0), bands[0].mean())
     return math.degrees(2 * math.atan2(abs(beta), abs(alpha)))
 

@@ -114,8 +114,8 @@ def test_the_built_in_lobes_also_work_through_the_public_interface(preparation):
         waveform = Trapezoids().waveform
 
     content = protocol(diffusion={"preparation": preparation, "b_s_mm2": 3000}, geometry={"matrix": 64})
-    assert seqsim.design(content, encoding=Wrapped()).te_ms == pytest.approx(
-        seqsim.design(content).te_ms, abs=0.021
+    assert lossy.design(content, encoding=Wrapped()).te_ms == pytest.approx(
+        lossy.design(content).te_ms, abs=0.021
     )
 
 

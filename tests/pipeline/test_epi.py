@@ -2,6 +2,7 @@
 
 import math
 
+import lossy
 import numpy as np
 import pytest
 from samples import OBLIQUE, assert_recovers, centroid, matrix, phantom, protocol, region
@@ -205,7 +206,7 @@ def test_twice_refocusing_cancels_a_slow_eddy_current():
             imperfections={"eddy": eddy},
             readout={"echo_spacing_ms": 0.8},
         )
-        images = clean(content, phantom((40, 40, 20))).images
+        images = clean(lossy.design(content), phantom((40, 40, 20))).images
         return np.ptp([centroid(images.data[:, :, 0, volume], images.affine)[1] for volume in range(7)])
 
     assert wander("twice-refocused") < wander("spin-echo") / 10

@@ -101,7 +101,7 @@ def test_a_report_from_its_verdict_to_its_protocol(run, tmp_path):
         for x, y, md in ((32, 20, 2), (-28, -16, 2.3 / 3)):
             point(fitted, x, y)
             values = [each.locator("output").inner_text().replace("−", "-") for each in (true, fitted, error)]
-            assert all(text.endswith(f"at ({x}, {y}) mm") for text in values)
+            assert all(text.endswith(f"at x {x}, y {y} mm") for text in values)
             numbers = [float(text.lstrip("<> ").split()[0]) for text in values]
             assert numbers[:2] == pytest.approx([md, md], rel=0.05)
             assert abs(numbers[2]) < 5

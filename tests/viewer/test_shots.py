@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -136,17 +137,17 @@ def test_multiband_pulses_off_centre_have_the_flip_angle_of_one_band():
     changes = {"geometry.slices": 4, "readout.multiband": 2, "geometry.slice_gap_mm": 10}
     design = seqsim.design(SMALL, overrides=changes)
     for shot in (design.viewer(1)._shots[0], seqsim.inspect(design.seq).viewer(2)._shots[0]):
-        assert [pulse["flip"] for pulse in shot["pulses"][-2:]] == pytest.approx([90, 180], abs=3)
+        assert [pulse["flip"] for pulse in shot["pulses"][-2:]] == pytest.approx([90, 180], abs=0.7)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::seqsim.SeqsimWarning")
 @pytest.mark.parametrize(
     ("name", "nominal"), [("dwi_epi_demo_matlab", 1000), ("dwi_epi_multib_18slices", 3090)]
 )
 def test_the_marks_of_public_files_give_their_b(field, name, nominal):
     """By Stejskal and Tanner's formula, which leaves out the imaging gradients."""
-    shot = seqsim.inspect(field / "seq" / f"{name}.seq").viewer()._shots[0]
+    with pytest.warns(seqsim.SeqsimWarning, match="unwanted pathway") if "demo" in name else nullcontext():
+        shot = seqsim.inspect(field / "seq" / f"{name}.seq").viewer()._shots[0]
     _, (_, start, second), (_, _, end), _ = marks(shot)
     size = np.linalg.norm([at(axis, (start + end) / 2) for axis in shot["gradients"]])
     b = (GAMMA * size * (end - start)) ** 2 * (second - start - (end - start) / 3) * 1e-21

@@ -64,7 +64,7 @@ for (const view of document.querySelectorAll(".slices")) {
       const own = scale.colours === "rgb" ? [...codes.slice(3 * at, 3 * at + 3)] : [codes[at]];
       const place = [x, y].map((i, a) => +(panel.corner[a] + (i + 0.5) * panel.size[a] / panel.shape[a]).toFixed(1));
       const value = own[0] ? `${own.map(code => words(code, scale)).join(", ")} ${scale.unit.replace(/^10/, "× 10")}` : "no value";
-      text = minus(`${value.trim()} at (${place.join(", ")}) mm`);
+      text = minus(`${value.trim()} at ${place.map((value, a) => `${panel.names[a]} ${value}`).join(", ")} mm`);
     }
     figures[n].querySelector("output").textContent = text;
     figures[n].querySelector(".mark").setAttribute("d", inside ? `M${x} ${row}h1v1h-1z` : "");
