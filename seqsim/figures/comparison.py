@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from seqsim.figures.style import SERIES, new_figure
 
+_LONGEST_NAME = 32
 _BARS = {
     "te_ms": "TE, ms",
     "duration_s": "scan time, s",
@@ -29,7 +30,12 @@ def bars_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
             for row, value in zip(rows, values, strict=True)
         ]
         axes.bar_label(axes.barh(range(len(rows)), values, color=colours), texts, padding=3, fontsize=9)
-        axes.set_yticks(range(len(rows)), [row["protocol"] for row in rows], parse_math=False)
+        axes.set_yticks(range(len(rows)), [_brief(row["protocol"]) for row in rows], parse_math=False)
         axes.set(xlabel=text, xlim=(0, 1.25 * max(values) or 1), ylim=(len(rows) - 0.5, -0.5))
         axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def _brief(name: str) -> str:
+    """A long path would leave the bars no room. Its end tells files apart."""
+    return name if len(name) <= _LONGEST_NAME else "…" + name[1 - _LONGEST_NAME :]

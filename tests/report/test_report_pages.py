@@ -124,7 +124,7 @@ def test_a_report_from_its_verdict_to_its_protocol(run, tmp_path):
 
 
 def test_a_view_that_lacks_images_shows_the_nearest_even_in_a_notebook(run, tmp_path, monkeypatch):
-    monkeypatch.setitem(panels.BUDGET_MB, "images", 0.006)
+    monkeypatch.setitem(panels.BUDGET_MB, "images", 0.009)  # about half of them
     with opened(saved(tmp_path, f'<meta charset="utf-8">{run._repr_html_()}')) as page:
         view = page.frame_locator("iframe").locator("#images")
         expect(view.locator(".left-out")).to_contain_text("of 21 images")
