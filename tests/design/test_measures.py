@@ -12,6 +12,7 @@ from samples import phantom, protocol
 from scipy.io import loadmat
 
 import seqsim
+from seqsim.pathways.concomitant import phase_slopes
 
 HZ_PER_MT = peer.GAMMA / (2 * np.pi) / 1e3
 SKEW = Pairs(((1, 0.3, 0), (0.2, -0.5, 1)))
@@ -238,3 +239,18 @@ def test_an_echo_that_moves_along_the_train_counts_as_a_loss():
     (design, real), (_, ideal) = signal(True), signal(False)
     at_75_mm = 0.75 * design.volumes[1]["concomitant_loss"]
     assert np.abs(real / ideal - 1).mean() == pytest.approx(at_75_mm, rel=0.25)
+
+
+def test_the_concomitant_slope_is_that_of_the_fields_length():
+    """The field of symmetric gradient coils has no divergence and no curl. Spins precess with its length."""
+    gradient, place, seconds, step = np.array([0.05, -0.03, 0.04]), np.array([0.04, -0.07, -0.05]), 0.01, 1e-4
+    (gx, gy, gz), per_tesla = gradient, peer.GAMMA / (2 * np.pi)
+
+    def cycles(r):
+        x, y, z = r
+        field = [gx * z - gz * x / 2, gy * z - gz * y / 2, 3 + gradient @ r]
+        return (np.linalg.norm(field) - field[2]) * per_tesla * seconds
+
+    slope = [(cycles(place + step * axis) - cycles(place - step * axis)) / (2 * step) for axis in np.eye(3)]
+    residue = np.outer(gradient, gradient) * per_tesla**2 * seconds
+    assert phase_slopes(residue, 3) @ place == pytest.approx(slope, rel=0.01)
