@@ -16,10 +16,10 @@ from seqsim.core.arrays import Floats, Ints
 from seqsim.core.errors import InfeasibleError, InputError
 from seqsim.core.units import MS, TICK, ticks
 from seqsim.designer.encoding import Candidates, Encoding, FixedTimes, Request, Window
-from seqsim.designer.excitation import Gap, Preparation, PulseTiming
+from seqsim.designer.excitation import Preparation, PulseTiming
 from seqsim.designer.lobes import Annotation, Lobe, ShotTiming, side_by_side
 from seqsim.designer.protocol import Protocol
-from seqsim.parts.trapezoids import Trapezoids
+from seqsim.parts.trapezoids import Trapezoids, at_full_slew
 from seqsim.parts.two_parts import place_across, require_one_refocusing
 
 _SLOWEST_RAMP = ticks(10 * MS)
@@ -39,15 +39,10 @@ class Oscillating(Encoding):
 
     def waveform(self, windows: Sequence[Window], system: Any) -> tuple[Floats, Floats] | None:
         """The trains of the highest frequency that ramp to full amplitude. The solver takes `_candidates`."""
-        raster = ticks(system.grad_raster_time)
-        gaps = tuple(Gap(ticks(start), ticks(stop), sign) for start, stop, sign in windows)
-        ramp = np.ceil([system.max_grad / system.max_slew / system.grad_raster_time]).astype(int) * raster
-        found = _trains(PulseTiming(0, 0, (), gaps, None), max(self.frequencies), ramp, raster)
-        if not found.efficiency[0]:
-            return None
-        lobes = found.at(0).lobes
-        times = np.concatenate([np.add(lobe.start, lobe.times) for lobe in lobes]) * TICK
-        return times, np.concatenate([lobe.sign * lobe.values[:, 0] for lobe in lobes])
+        highest = max(self.frequencies)
+        return at_full_slew(
+            windows, system, lambda pulses, ramp, raster: _trains(pulses, highest, ramp, raster)
+        )
 
     def _candidates(self, pulses: PulseTiming, request: Request) -> Candidates:
         """In one candidate, all shells have the same ramp, as far as their periods allow."""

@@ -3,7 +3,7 @@
 Times are ticks from the excitation's centre.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,15 +31,9 @@ class Trapezoids(Encoding):
 
     def waveform(self, windows: Sequence[Window], system: Any) -> tuple[Floats, Floats] | None:
         """The longest lobes that ramp to full amplitude. The solver takes `_candidates` instead."""
-        raster = ticks(system.grad_raster_time)
-        gaps = tuple(Gap(ticks(start), ticks(stop), sign) for start, stop, sign in windows)
-        ramp = np.ceil([system.max_grad / system.max_slew / system.grad_raster_time]).astype(int) * raster
-        found = _lobes(PulseTiming(0, 0, (), gaps, None), ramp, FixedTimes(), raster, 1.0)
-        if not found.efficiency[0]:
-            return None
-        lobes = found.at(0).lobes
-        times = np.concatenate([np.add(lobe.start, lobe.times) for lobe in lobes]) * TICK
-        return times, np.concatenate([lobe.sign * lobe.values[:, 0] for lobe in lobes])
+        return at_full_slew(
+            windows, system, lambda pulses, ramp, raster: _lobes(pulses, ramp, FixedTimes(), raster, 1.0)
+        )
 
     def _candidates(self, pulses: PulseTiming, request: Request) -> Candidates:
         limits = request.limits
@@ -61,6 +55,21 @@ class Trapezoids(Encoding):
             raise InputError(f"the four lobes of '{name}' follow from TE, so δ and Δ cannot be fixed.")
         if count == 2 and protocol.diffusion.refocus:
             raise InputError(f"the lobes of '{name}' add up to 0 and cannot crush, so 'refocus' is out.")
+
+
+def at_full_slew(
+    windows: Sequence[Window], system: Any, offer: Callable[[PulseTiming, Ints, int], Candidates]
+) -> tuple[Floats, Floats] | None:
+    """What `Encoding.waveform` returns, from a closed form that takes the pulses, ramps and the raster."""
+    raster = ticks(system.grad_raster_time)
+    gaps = tuple(Gap(ticks(start), ticks(stop), sign) for start, stop, sign in windows)
+    ramp = np.ceil([system.max_grad / system.max_slew / system.grad_raster_time]).astype(int) * raster
+    found = offer(PulseTiming(0, 0, (), gaps, None), ramp, raster)
+    if not found.efficiency[0]:
+        return None
+    lobes = found.at(0).lobes
+    times = np.concatenate([np.add(lobe.start, lobe.times) for lobe in lobes]) * TICK
+    return times, np.concatenate([lobe.sign * lobe.values[:, 0] for lobe in lobes])
 
 
 def _demand(request: Request) -> float:
