@@ -63,10 +63,9 @@ def explanation(solution: Solution, costs: tuple[Cost, ...]) -> str:
         sentence += f", limited by {limit}."
     diffusion, volume = solution.protocol.diffusion, solution.hardest_volume
     if diffusion.b[volume]:
-        direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])
         held = "" if limit.startswith(("fixed", "readout")) else f" Its lobes are at the limit of {limit}."
-        along = "along" if solution.is_linear(volume) else "as a b-tensor turned to"
-        sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction}), "
+        along = solution.direction_words(volume)
+        sentence += f" Volume {volume}, b = {diffusion.b[volume] / S_MM2:g} s/mm² {along}, "
         if limit == "nerve stimulation":  # its peak may lie in a crusher or the readout, after a lobe
             held = " At a shorter TE, its shot would exceed the limit of nerve stimulation."
         sentence += f"asks most of the gradients.{held}"

@@ -90,6 +90,11 @@ class Solution:
         """Whether the volume's lobes keep one direction, or are 0."""
         return bool(self.amplitudes[volume].any(axis=0).sum() <= 1)
 
+    def direction_words(self, volume: int) -> str:
+        """Such as "along (0.00, 0.60, 0.80)", for titles and sentences."""
+        direction = ", ".join(f"{value:z.2f}" for value in self.protocol.diffusion.directions[volume])
+        return f"{'along' if self.is_linear(volume) else 'as a b-tensor turned to'} ({direction})"
+
     def gradient(self, volume: int) -> Floats:
         """(3,) in Hz/m: the lobes' vector, or for a b-tensor the highest amplitude on each axis."""
         matrix = self.amplitudes[volume]

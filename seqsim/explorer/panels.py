@@ -5,6 +5,7 @@ The slow parts import what they need when they are first asked for, so that the 
 
 import base64
 import math
+import re
 from collections.abc import Callable
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -67,8 +68,7 @@ def _facts(view: PageState) -> list[dict[str, Any]]:
 
 
 def _matrices(view: PageState) -> str:
-    direction = ", ".join(f"{value:z.2f}" for value in view.direction).replace("-", "−")
-    along = "along" if view.solution.is_linear(view.volume) else "as a b-tensor turned to"
+    along = re.sub(r"-(?=\d)", "−", view.solution.direction_words(view.volume))
     line = ", and its first line" * (len(view.solution.shot.readout._echoes) > 1)
     split, names = (
         view.b_matrix,
@@ -78,8 +78,8 @@ def _matrices(view: PageState) -> str:
     intervals = "; ".join(f"{name} = {time / MS:.3g} ms, {words}" for (name, words), time in lengths if time)
     return (
         f'<div class="matrices">{"".join(map(_matrix, names, (*split, split.total)))}</div>'
-        f'<p class="note">Shown: volume {view.volume}, at nominal b {view.b / S_MM2:g} s/mm² {along} '
-        f"({direction}){line}. A 180° pulse turns k into −k, and b grows as (2πk)². "
+        f'<p class="note">Shown: volume {view.volume}, at nominal b {view.b / S_MM2:g} s/mm² {along}'
+        f"{line}. A 180° pulse turns k into −k, and b grows as (2πk)². "
         f"No lobe can play in these intervals: {intervals}.</p>"
     )
 

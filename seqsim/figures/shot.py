@@ -17,11 +17,10 @@ def shot_figure(
     """`caption` follows the title. With the echo's `gradient`, its moments and spectrum are drawn too."""
     protocol, diffusion = solution.protocol, solution.protocol.diffusion
     timeline, window, origin = shot_timeline(solution, volume)
-    direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])
-    along = "along" if solution.is_linear(volume) else "as a b-tensor turned to"
+    along = solution.direction_words(volume)
     title = (
         f"{protocol.readout.name}, {protocol.excitation.name}: "
-        f"volume {volume}, nominal b {diffusion.b[volume] / S_MM2:g} s/mm² {along} ({direction}){caption}"
+        f"volume {volume}, nominal b {diffusion.b[volume] / S_MM2:g} s/mm² {along}{caption}"
     )
     if trigger := protocol.timing.trigger:
         plan = triggers(solution.shot, solution.timing)

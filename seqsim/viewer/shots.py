@@ -53,8 +53,7 @@ def designed_shot(solution: Solution, volume: int, tissue: ShownTissue | None = 
         rows["notes"].append(f"Only the first {ECHOES_SHOWN} of the shot's {count} echoes are shown.")
     title = f"Volume {volume}: b {diffusion.b[volume] / S_MM2:g} s/mm²"
     if diffusion.b[volume]:
-        direction = ", ".join(f"{value:z.2f}" for value in diffusion.directions[volume])
-        title += f" {'along' if solution.is_linear(volume) else 'as a b-tensor turned to'} ({direction})"
+        title += f" {solution.direction_words(volume)}"
     return {
         "title": f"{title}, true b {trace(imaging[0].b) / S_MM2:.5g}",
         **rows,
