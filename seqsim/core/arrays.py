@@ -43,10 +43,17 @@ def compiled(allocates: bool = True, **options: Any) -> Callable[[_Function], _F
     """
     import numba
 
+    from seqsim.core.kernel_cache import KernelCache
+
     _watch_compiler()
     options.setdefault("forceinline", bool(options.get("fastmath")))
-    kernel = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, _nrt=allocates, **options)
-    return cast(Callable[[_Function], _Function], kernel)
+
+    def decorate(function: _Function) -> _Function:
+        kernel = numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=allocates, **options)(function)
+        kernel._cache = KernelCache(function)  # where cache=True would put Numba's own
+        return cast(_Function, kernel)
+
+    return decorate
 
 
 @cache
