@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from seqsim.core.cluster import watched
 from seqsim.core.progress import track
 
 _Unit = TypeVar("_Unit")
@@ -78,21 +79,29 @@ def map_units(
         The number of units and the label, for the progress bar.
     executor
         With None, the units run on one thread for each core, so `work` should spend its time outside the GIL.
+        A Dask cluster is watched, so that the wait ends if it loses its workers.
     """
     with ExitStack() as stack:
         stack.enter_context(_ONE_BLAS_THREAD)
         ahead = _AHEAD_ELSEWHERE
         if executor is None:
             executor, ahead = stack.enter_context(ThreadPoolExecutor(cores())), cores() + 1
+        cluster = watched(executor)
+        submit = cluster.submit if cluster else executor.submit
         pending: deque[Future[_Result]] = deque()
         stack.callback(lambda: [future.cancel() for future in pending])
 
+        def oldest() -> _Result:
+            result = cluster.result(pending[0]) if cluster else pending[0].result()
+            pending.popleft()  # only now, so that it is cancelled too if the wait fails
+            return result
+
         def results() -> Iterator[_Result]:
             for unit in units:
-                pending.append(executor.submit(partial(_run, work), unit))
+                pending.append(submit(partial(_run, work), unit))
                 if len(pending) >= ahead:
-                    yield pending.popleft().result()
+                    yield oldest()
             while pending:
-                yield pending.popleft().result()
+                yield oldest()
 
         yield from track(results(), name, total)
