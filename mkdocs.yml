@@ -60,6 +60,7 @@ nav:
       - how-to/explorer.md
       - how-to/teaching.md
       - how-to/python.md
+      - how-to/clusters.md
       - how-to/parts.md
   - Explanation:
       - explanation/pulses.md
