@@ -14,6 +14,7 @@ from typing import Any
 from numba.core import caching, config
 
 from seqsim.core.scratch import private_folder
+from seqsim.core.version import __version__
 
 _said: set[str] = set()
 
@@ -77,7 +78,8 @@ class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
         return pickle.loads(content) if label == self._label(key) else None
 
     def _label(self, key: object) -> object:
-        return self._version, self._source_stamp, key
+        """Numba watches only the kernel's own file. A new seqsim may change what is inlined from another."""
+        return __version__, self._version, self._source_stamp, key
 
 
 class KernelCache(caching.FunctionCache):  # type: ignore[misc]

@@ -131,6 +131,12 @@ def test_a_disk_that_fills_up_does_not_bring_back_old_code(machine, monkeypatch,
     assert "No space left" in line
 
 
+def test_another_version_of_seqsim_compiles_again(machine, monkeypatch):
+    call(machine)
+    monkeypatch.setattr(kernel_cache, "__version__", "another")
+    assert [call(machine), call(machine)] == [(2, False), (2, True)]
+
+
 def test_matplotlib_is_moved_only_if_it_has_no_home(machine, monkeypatch):
     monkeypatch.delitem(sys.modules, "matplotlib", raising=False)
     monkeypatch.setenv("MPLCONFIGDIR", "")
