@@ -5,6 +5,18 @@ import psutil
 from seqsim.core.errors import InputError
 
 MAX_TEXT_BYTES = 1_000_000_000
+"""In a `.seq` file, which is the largest text that is read."""
+MAX_TOML_BYTES = 5_000_000
+MAX_JSON_BYTES = 20_000_000
+MAX_ASC_BYTES = 5_000_000
+MAX_ASC_INCLUDES = 32
+MAX_HEADER_BYTES = 50_000_000
+"""What a NIfTI file holds beside its voxels, an ISMRMRD file's XML, or a Siemens measurement's protocol."""
+MAX_RAW_COILS = 1024
+MAX_MEASUREMENTS = 1000
+"""In one ISMRMRD file."""
+MAX_REQUEST_BYTES = 20_000
+"""In one question to the explorer."""
 MAX_BLOCKS = 20_000_000
 MAX_SHAPE_SAMPLES = 10_000_000
 """In one shape."""

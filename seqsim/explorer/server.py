@@ -11,6 +11,7 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 
 from seqsim.core.errors import InputError
+from seqsim.core.limits import MAX_REQUEST_BYTES
 from seqsim.explorer.panels import PANELS
 from seqsim.explorer.session import Session
 from seqsim.viewer import scripts
@@ -18,7 +19,6 @@ from seqsim.viewer import scripts
 HOST = "127.0.0.1"
 USUAL_PORT = 8642
 """The same on every computer where it is free, so that a link from another one works as it is."""
-_LONGEST_QUESTION = 20_000  # bytes
 _STATIC = {"/": "page.html", "/page.css": "page.css", "/page.js": "page.js", "/spins.js": "spins.js"}
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 
@@ -77,13 +77,14 @@ class _Handler(BaseHTTPRequestHandler):
         elif self.headers.get_content_type() != "application/json":  # another site's form cannot send that
             self.send_error(HTTPStatus.UNSUPPORTED_MEDIA_TYPE)
         elif not (asked := self._asked()):
-            self.send_error(HTTPStatus.BAD_REQUEST)
+            wanted = f"JSON with settings, page and turn, of up to {MAX_REQUEST_BYTES:,} bytes"
+            self.send_error(HTTPStatus.BAD_REQUEST, f"A question must be {wanted}")
         else:
             self._send(json.dumps(self.server.session.answer(question, *asked), allow_nan=False))
 
     def _asked(self) -> tuple[dict[str, str], str, int] | None:
         with suppress(ValueError, RecursionError):
-            if 0 < (length := int(self.headers.get("Content-Length", 0))) <= _LONGEST_QUESTION:
+            if 0 < (length := int(self.headers.get("Content-Length", 0))) <= MAX_REQUEST_BYTES:
                 match json.loads(self.rfile.read(length)):
                     case {"settings": dict(settings), "page": str(page), "turn": int(turn)}:
                         return {key: str(value) for key, value in settings.items()}, page, turn

@@ -9,11 +9,13 @@ import numpy as np
 
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
+from seqsim.core.limits import MAX_ASC_BYTES, MAX_ASC_INCLUDES, require_within
 from seqsim.core.units import MS
-from seqsim.formats.text import read_text
+from seqsim.formats.recognise import in_any_case
+from seqsim.formats.text import ambiguity, filled, is_ambiguous, read_text
 from seqsim.hardware.pns import SAFEModel
 
-_ENTRY = re.compile(r"\s*([\w.\[\]]+)\s*=\s*([^\s#/]+)")
+_ENTRY = re.compile(r"\s*([\w.\[\]]+)\s*=[\s\"]*([^\s#/\"]+)")
 _INCLUDE = re.compile(r'\s*\$include\s+(?:"([^"]+)"|(\S+))', re.IGNORECASE)
 _SAFETY = "_GSWD_SAFETY"
 """Newer systems keep the SAFE constants of NAME.asc in a file whose name has this after NAME."""
@@ -40,10 +42,8 @@ def read_asc(path: Path) -> tuple[SAFEModel, tuple[tuple[float, float], ...]]:
     """
     entries = _AscEntries(path)
     entries.add(path, follow=True)
-    sibling = f"{path.stem}{_SAFETY}.asc".lower()
-    for other in sorted(path.parent.glob("*_*_*")):
-        if other.name.lower() == sibling and other.is_file():
-            entries.add(other, follow=False)
+    if (sibling := in_any_case(path.with_name(f"{path.stem}{_SAFETY}.asc"))).is_file():
+        entries.add(sibling, follow=False)
     nerves = _constants(entries, "")
     scales = _scales(entries)[:, None]
     model = SAFEModel(f"the SAFE model of {path.name}", nerves[0], nerves[1] * scales)
@@ -73,14 +73,15 @@ class _AscEntries:
 
     def add(self, path: Path, follow: bool) -> None:
         """Take the keys of a file that are still missing, and if `follow`, those of the files it includes."""
-        included = []
-        for number, line in enumerate(read_text(path).split("\n"), start=1):
+        included, text = [], filled(read_text(path, MAX_ASC_BYTES, "an .asc file"), str(path))
+        for number, line in enumerate(text.split("\n"), start=1):
             if entry := _ENTRY.match(line):
                 name, cardiac = entry[1].lower(), _CARDIAC.lower()
                 key = cardiac * (f".{cardiac}" in name) + name.rpartition(".")[2]
                 self.found.setdefault(key, (f"{path}, line {number}", entry[2]))
             elif follow and (include := _INCLUDE.match(line)):
-                included.append(path.parent / (include[1] or include[2]))
+                included.append(in_any_case(path.parent / (include[1] or include[2]).replace("\\", "/")))
+                require_within(len(included), MAX_ASC_INCLUDES, f"{path}, line {number}: included files")
         for other in included:
             self.add(other, follow=False)
 
@@ -93,6 +94,8 @@ class _AscEntries:
             )
             raise InputError(f"{self.path}: '{key}' is missing.{hint * (not key.startswith(_CARDIAC))}")
         place, text = self.found[key.lower()]
+        if is_ambiguous(text) and any("." in other for _, other in self.found.values() if other[0].isdigit()):
+            raise InputError(f"{place}: {ambiguity(text)}")
         try:
             if least <= (value := float(text.replace(",", "."))) <= most:
                 return value

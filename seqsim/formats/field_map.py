@@ -1,6 +1,5 @@
 """A map of off-resonance, brought onto the grid of a scan."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,8 @@ from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError
 from seqsim.core.units import GAMMA_BAR
 from seqsim.formats.nifti import image_stem, read_image
-from seqsim.formats.text import read_text
+from seqsim.formats.recognise import in_any_case
+from seqsim.formats.text import read_json
 from seqsim.reconstruction.grid import Grid
 from seqsim.reconstruction.log import Log
 
@@ -77,14 +77,11 @@ def read_field_map(source: Path | SpatialImage | Array, grid: Grid, affine: Floa
 
 
 def _unit(path: Path) -> str | None:
-    sidecar = Path(f"{image_stem(path)}.json")
+    sidecar = in_any_case(Path(f"{image_stem(path)}.json"))
     if not sidecar.is_file():
         return None
-    try:
-        keys = json.loads(read_text(sidecar))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{sidecar}, line {error.lineno}: this is not JSON: {error.msg}.") from None
-    unit = keys.get("Units") if isinstance(keys, dict) else None
-    if unit is not None and str(unit).lower() not in _IN_HZ:
-        raise InputError(f"{sidecar}: Units is '{str(unit)[:40]}'. A field map must be in Hz, rad/s or T.")
+    given = (value for key, value in read_json(sidecar).items() if key.strip().lower() == "units")
+    unit = next((str(value).strip() for value in given if value is not None), None)
+    if unit is not None and unit.lower() not in _IN_HZ:
+        raise InputError(f"{sidecar}: Units is '{unit[:40]}'. A field map must be in Hz, rad/s or T.")
     return unit

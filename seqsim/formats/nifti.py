@@ -11,18 +11,16 @@ from typing import Any
 
 import nibabel
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
 from nibabel.imageglobals import logger
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError, SeqsimError, warn
 from seqsim.core.limits import MAX_VOLUMES, MAX_VOXELS, require_memory, require_within
+from seqsim.formats.nifti_file import NiftiFile, open_nifti
 
 _MM_IN_UNIT = {1: 1e3, 3: 1e-3}
 """By the header's code for metres and microns. Any other is taken as mm."""
-_MOST_COMPRESSION = {".nii": 1, ".gz": 1032}
-"""By suffix. Deflate cannot compress by more than 1032 to 1."""
 _LONGEST_AXIS = 32_767
 """NIfTI-1 stores each axis's length in 16 bits."""
 _QFORM_ROUNDING = 3e-3
@@ -52,18 +50,20 @@ def read_image(source: Path | SpatialImage, name: str = "The image") -> tuple[Ar
     affine
         (4, 4), from voxel indices to world coordinates in mm.
     """
-    image, place = (_open(source), str(source)) if isinstance(source, Path) else (source, name)
+    file = _open(source) if isinstance(source, Path) else None
+    image: Any = file.image if file else source
+    place = str(source) if file else name
     affine = _affine(image, place)
-    _require_size(image, place, source if isinstance(source, Path) else None)
+    _require_size(image, place, file)
     kind = np.complex64 if _stored_type(image).kind == "c" else np.float32
     with _reading(place):
-        data = np.asarray(image.dataobj, dtype=kind)
+        data = file.values(kind) if file else np.asarray(image.dataobj, dtype=kind)
     return data.reshape(data.shape + (1,) * (3 - data.ndim)), affine
 
 
 def read_affine(path: Path) -> Floats:
     """Read only a NIfTI file's affine: (4, 4), from voxel indices to world coordinates in mm."""
-    return _affine(_open(path), str(path))
+    return _affine(_open(path).image, str(path))
 
 
 def write_image(path: Path, data: Array, affine: Floats) -> None:
@@ -102,7 +102,7 @@ def left_handed(data: Array, affine: Floats) -> tuple[Array, Floats]:
 
 def image_stem(path: Path) -> Path:
     """Strip the suffixes: `dwi` for `dwi.nii.gz`. The names of the image's tables start with this."""
-    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix("")
+    return (path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2") else path).with_suffix("")
 
 
 def require_affine(affine: Floats, place: str) -> None:
@@ -120,8 +120,6 @@ def _reading(place: Path | str) -> Iterator[None]:
             yield
     except SeqsimError:
         raise
-    except ImageFileError:
-        raise InputError(f"{place}: this is not a NIfTI image.") from None
     except (HeaderDataError, OSError, EOFError, ValueError, OverflowError, KeyError, zlib.error) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{place}: the image is damaged, cut short or unreadable: {cause}") from None
@@ -129,14 +127,9 @@ def _reading(place: Path | str) -> Iterator[None]:
         logger.disabled = was_disabled
 
 
-def _open(path: Path) -> Any:
-    if not path.is_file():
-        raise InputError(f"{path}: {'this is a folder, not an image' if path.is_dir() else 'no such file'}.")
+def _open(path: Path) -> NiftiFile:
     with _reading(path):
-        image = nibabel.load(path, mmap=False)
-    if not isinstance(image, nibabel.Nifti1Pair):
-        raise InputError(f"{path}: this image is not NIfTI. Convert it to .nii or .nii.gz.")
-    return image
+        return open_nifti(path)
 
 
 def _affine(image: Any, place: str) -> Floats:
@@ -184,7 +177,7 @@ def _stored_type(image: Any) -> Any:
     return np.dtype(image.dataobj.dtype if hasattr(image.dataobj, "dtype") else image.get_data_dtype())
 
 
-def _require_size(image: Any, place: str, file: Path | None) -> None:
+def _require_size(image: Any, place: str, file: NiftiFile | None) -> None:
     """Judge the header before any data are read: a tiny file can declare a huge shape."""
     shape, kind = [int(n) for n in image.shape], _stored_type(image)
     if kind.kind not in "biufc":
@@ -193,7 +186,8 @@ def _require_size(image: Any, place: str, file: Path | None) -> None:
         raise InputError(f"{place}: the image is empty: its shape is {tuple(shape)}.")
     require_within(math.prod(shape[:3]), MAX_VOXELS, f"{place}: voxels")
     require_within(max(shape[3:], default=1), MAX_VOLUMES, f"{place}: volumes")
+    if file:
+        with _reading(place):
+            file.require_room()
     size = math.prod(shape) * kind.itemsize
-    if file and size > _MOST_COMPRESSION.get(file.suffix.lower(), math.inf) * file.stat().st_size:
-        raise InputError(f"{place}: the file is cut short: it is too small for its shape {tuple(shape)}.")
     require_memory(size + 8 * math.prod(shape), f"Reading {place}", "Crop the image, or split it into slabs.")

@@ -1,6 +1,5 @@
 """The folder that `seqsim fit` or FSL's dtifit wrote, as a phantom's tensors and proton density."""
 
-import json
 import os
 import re
 from pathlib import Path
@@ -14,9 +13,10 @@ from seqsim.core.tensors import outer, trace
 from seqsim.formats.grids import in_order_of
 from seqsim.formats.nifti import read_image
 from seqsim.formats.phantom_tensors import ORDERS, cylindrical, in_world, without_negative_eigenvalues
-from seqsim.formats.text import read_text
+from seqsim.formats.recognise import in_any_case
+from seqsim.formats.text import read_json
 
-_DTIFIT_NAME = re.compile(r"(.+)_(tensor|FA|MD|S0|[LV][123])\.nii(?:\.gz)?")
+_DTIFIT_NAME = re.compile(r"(.+)_(tensor|FA|MD|S0|[LV][123])(?i:\.nii(?:\.gz)?)")
 _ELEMENTS = ["xx", "yy", "zz", "xy", "xz", "yz"]
 _AIR, _WEIGHTED_AIR = 0.1, 0.3
 """In a fit without a mask, air lies below these shares of the bright voxels' signal at b = 0 and at b = 1000.
@@ -117,25 +117,26 @@ def _bright(signal: Floats) -> float:
 
 
 def _from_seqsim(folder: Path) -> FittedMaps:
-    text = read_text(folder / "fit.json")
+    summary = read_json(folder / "fit.json")
     try:
-        summary = json.loads(text)
         order = [summary["tensor_elements"].index(element) for element in _ELEMENTS]
         if max(order) > 5:
             raise ValueError
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+    except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(
             f"{folder / 'fit.json'} does not state the tensor_elements, as `fit` does."
         ) from None
     if (model := summary.get("model", "tensor")) != "tensor":
         warn(f"{folder}: of this fit of the model '{model}', the phantom takes only the mean tensor and S0.")
-    tensor, affine = _read(folder / "tensor.nii.gz", 6)
-    s0 = (
-        _read(folder / "s0.nii.gz", 1, (tensor, affine))[0][..., 0]
-        if (folder / "s0.nii.gz").exists()
-        else None
-    )
+    tensor, affine = _read(_map_in(folder, "tensor"), 6)
+    s0 = _read(path, 1, (tensor, affine))[0][..., 0] if (path := _map_in(folder, "s0")).exists() else None
     return FittedMaps(tensor[..., order], s0, affine, summary.get("mask") is not None)
+
+
+def _map_in(folder: Path, name: str) -> Path:
+    """The file of one of seqsim's maps, which may have been unpacked since."""
+    paths = [in_any_case(folder / f"{name}{suffix}") for suffix in (".nii.gz", ".nii")]
+    return next((path for path in paths if path.exists()), paths[0])
 
 
 def _dtifit_outputs(folder: Path) -> dict[str, dict[str, Path]]:

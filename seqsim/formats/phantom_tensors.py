@@ -59,7 +59,7 @@ def assumed_vector_axes(vectors: Floats, file: Path | None, place: str) -> Tenso
 
 def _is_ours(file: Path | None) -> bool:
     """Tell whether a map lies where `fit` or `run` wrote it."""
-    if file is None or file.name not in ("tensor.nii.gz", "v1.nii.gz"):
+    if file is None or file.name.removesuffix(".gz") not in ("tensor.nii", "v1.nii"):
         return False
     folder = file.absolute().parent
     return (folder / "fit.json").is_file() or (

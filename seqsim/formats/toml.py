@@ -8,21 +8,26 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, warn
 from seqsim.core.keys import KeyFault, KeyTable
-from seqsim.formats.text import read_text
+from seqsim.core.limits import MAX_TOML_BYTES
+from seqsim.formats.text import filled, read_text
 
 _Model = TypeVar("_Model", bound=KeyTable)
 _TYPOGRAPHIC = str.maketrans("“”„‘’", '"""\'\'')
 _QUOTED = re.compile(r"=[\s\[]*[\"']")
+_THOUSANDS = re.compile(r"^[ \t]*\w+ *= *\[ *(?:[\d.]+, +)*([1-9]),(\d{3})(?: *\]|, )", re.MULTILINE)
+"""As in [1,500] or [500, 1,500], which are valid lists."""
+_MISTYPED_KEY = re.compile(r"\s*[a-z](\w*_\w+[\s:]+-?\.?\d|\w*[\s:]+[\"']|\w*:\s*\S+\s*$)")
+"""As in `b0_hz 50` or `phantom: tubes`, which must not be dropped as a title."""
 _MOST_FAULTS = 5
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], str]:
     """The content of a file, and its text."""
-    text = _tidied(read_text(path))
+    text = _tidied(filled(read_text(path, MAX_TOML_BYTES, "a TOML file"), str(path)))
     try:
-        return tomllib.loads(text), text
+        content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
@@ -31,13 +36,20 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
         raise InputError(
             f"{path}: not valid TOML: {error}{f': {line[:80]}' if line else ''}.{hint}"
         ) from None
+    if found := _THOUSANDS.search(text):
+        number = text.count("\n", 0, found.start()) + 1
+        warn(
+            f"{path}, line {number}: '{found[1]},{found[2]}' is read as two numbers. For one, write "
+            f"{found[1]}{found[2]}. For two, put a space after the comma."
+        )
+    return content, text
 
 
 def _tidied(text: str) -> str:
     """Mend what editors and habits add, where only one reading is possible. Lines keep their numbers."""
     lines = [line if _QUOTED.search(line) else line.translate(_TYPOGRAPHIC) for line in text.split("\n")]
     first = next((n for n, line in enumerate(lines) if line.strip()), 0)
-    if not re.search(r"[=\[#]", lines[first]):
+    if not re.search(r"[=\[#]", lines[first]) and not _MISTYPED_KEY.match(lines[first]):
         lines[first] = ""  # a title
     for number, line in enumerate(lines):
         line = re.sub(r"(?i)(?<==)\s*(true|false)\b", lambda match: match[0].lower(), line)

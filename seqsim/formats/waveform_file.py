@@ -12,6 +12,7 @@ from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_WAVEFORM_BYTES, MAX_WAVEFORM_SAMPLES, require_within
 from seqsim.core.units import MS, MT_M
 from seqsim.formats.matlab import read_arrays
+from seqsim.formats.recognise import in_any_case
 from seqsim.formats.tables.rows import parse_rows
 from seqsim.formats.text import decode, read_bytes
 from seqsim.formats.waveform_keys import Form
@@ -51,7 +52,9 @@ def read_waveform(path: Path, alone: bool = False) -> FileSamples:
         return FileSamples((_read_text(path),), None, durations, unit)
     if part[2].lower() == "ab":
         return FileSamples((_read_text(path),), "effective", durations, unit)
-    paths = [path.with_stem(part[1] + letter) for letter in ("AB" if part[2].isupper() else "ab")]
+    paths = [
+        in_any_case(path.with_stem(part[1] + letter)) for letter in ("AB" if part[2].isupper() else "ab")
+    ]
     if missing := [each.name for each in paths if not each.is_file()]:
         raise InputError(
             f"{path} is one part of a waveform, and the other, {missing[0]}, does not lie beside it. "
@@ -67,9 +70,7 @@ def pauses(samples: Floats) -> list[tuple[int, int]]:
 
 
 def _content(path: Path) -> bytes:
-    if path.is_file():
-        require_within(path.stat().st_size, MAX_WAVEFORM_BYTES, f"{path}: bytes in a waveform file")
-    return read_bytes(path)
+    return read_bytes(path, MAX_WAVEFORM_BYTES, "a waveform file")
 
 
 def _read_text(path: Path) -> Floats:

@@ -106,6 +106,7 @@ def test_only_the_page_itself_is_answered(session):
             assert status("POST", "/quick", question, JSON | {"Origin": "http://other.invalid"}) == 403
             assert status("POST", "/quick", question, {"Content-Type": "text/plain"}) == 415
             assert status("POST", "/quick", "[1]") == 400
+            assert status("POST", "/quick", "", JSON | {"Content-Length": "20001"}) == 400
             assert status("GET", "/../session.py") == 404
         finally:
             server.shutdown()

@@ -24,7 +24,7 @@ def _sequence(path):
     timeline = read_seq(path).timeline
     blocks = [timeline.blocks[number] for number in timeline.order]
     pulses = [(b.rf.amplitude, b.rf.phase, b.rf.use, np.sum(b.rf.shape.samples)) for b in blocks if b.rf]
-    return repr([pulses, [(b.duration, b.corners(), b.adc, b.labels) for b in blocks]])
+    return repr([pulses, [(b.duration, b.corners(), b.adc, b.labels, b.triggers) for b in blocks]])
 
 
 def _asc(path):

@@ -17,6 +17,7 @@ SAVED_AS = {
     "tabs": lambda text: re.sub(r"(?<=[\d=]) +", "\t", text).encode(),
     "blank lines": lambda text: text.replace("\n", "\n  \n").encode(),
     "title": lambda text: ("Study of 3 May\n" + text).encode(),
+    "code fence": lambda text: f"```toml\n{text}\n```\n".encode(),
     "upper case": lambda text: text.upper().encode(),
     "lower case": lambda text: text.lower().encode(),
     "no final line end": lambda text: text.rstrip().encode(),

@@ -73,7 +73,7 @@ def leave_unwritten(group):
 
 def declare_too_long(group):
     row = group["data"][2]
-    row["head"]["active_channels"] = 60_000
+    row["head"]["active_channels"] = 600
     for n in range(6):
         group["data"][n] = row
 
@@ -91,7 +91,7 @@ def remove_data(group):
     [
         (declare_too_many, "more than the limit"),
         (leave_unwritten, "not written to its end"),
-        (declare_too_long, "acquisition 1 is damaged.*60,000 coils"),
+        (declare_too_long, "acquisition 1 is damaged.*600 coils"),
         (break_header, "XML header is damaged"),
         (remove_data, "holds no ISMRMRD acquisitions"),
     ],

@@ -89,7 +89,9 @@ class Extensions:
             if name.upper() in ("LABELSET", "LABELINC"):
                 if len(row.fields) != 3:
                     raise row.error("a label has three columns: id, value and name.")
-                labels.append(Label(row.fields[2].upper(), int(row.number(1)), name.upper() == "LABELINC"))
+                if not (value := row.number(1)).is_integer():
+                    raise row.error(f"a label's value must be a whole number, not {value:g}.")
+                labels.append(Label(row.fields[2].upper(), int(value), name.upper() == "LABELINC"))
             elif name.upper() == "ROTATIONS":
                 rotation = _rotation(row)
             elif name.upper() == "TRIGGERS":
@@ -105,10 +107,14 @@ def read_extensions(section: Section) -> Extensions:
     rows = extensions.links
     for row in section.rows():
         if row.fields[0].lower() == "extension":
+            if (number := row.whole(2, "the extension's number")) in extensions.tables:
+                raise row.error(f"extension {number} is defined twice.")
             rows = {}
-            extensions.tables[row.whole(2, "the extension's number")] = row.fields[1], rows
+            extensions.tables[number] = row.fields[1], rows
+        elif (key := row.whole(0, "the id")) in rows:
+            raise row.error(f"entry {key} is defined twice. Is a line that starts with 'extension' missing?")
         else:
-            rows[row.whole(0, "the id")] = row
+            rows[key] = row
     return extensions
 
 

@@ -7,19 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from seqsim.core.errors import InputError, warn
-from seqsim.core.limits import MAX_BLOCKS, require_within
+from seqsim.core.limits import MAX_TEXT_BYTES, require_memory, require_within
 from seqsim.core.units import GAMMA_BAR, TICK, ticks
 from seqsim.formats.pulseq.events import EventReader, Record, record
 from seqsim.formats.pulseq.extensions import KNOWN, Extensions, read_extensions
 from seqsim.formats.pulseq.rasters import DEFAULT_RASTERS, RASTER_KEYS
 from seqsim.formats.pulseq.sections import Row, Sections, check_signature, split_sections
 from seqsim.formats.pulseq.shapes import read_shapes
-from seqsim.formats.text import decode, read_bytes
+from seqsim.formats.text import decode, filled, read_bytes
 from seqsim.timeline import ADC, RF, Block, Gradient, Timeline
 from seqsim.timeline.events import BlockRotation
 
 _DEFAULT_FIELD = 3.0  # T
 _LONGEST_SEQUENCE = 1e7  # s
+_COPIES_OF_TEXT = 4
 
 
 class SeqFile(NamedTuple):
@@ -50,7 +51,7 @@ def read_seq(path: Path, field_strength: float | None = None) -> SeqFile:
     """Read the Pulseq file at `path`. `field_strength` is as for `parse_seq`."""
     if path.suffix.lower() == ".toml":
         raise InputError(f"{path} is not a Pulseq file. `seqsim design` makes one from a protocol.")
-    return parse_seq(read_bytes(path), str(path), field_strength)
+    return parse_seq(read_bytes(path, MAX_TEXT_BYTES, "a Pulseq file"), str(path), field_strength)
 
 
 def parse_seq(data: bytes, name: str, field_strength: float | None = None) -> SeqFile:
@@ -70,7 +71,9 @@ def parse_seq(data: bytes, name: str, field_strength: float | None = None) -> Se
     SeqFile
         The file with its Timeline, in which rotations have been applied to the gradients.
     """
-    sections = split_sections(decode(data, name), name)
+    require_within(len(data), MAX_TEXT_BYTES, f"{name}: bytes in a Pulseq file")
+    require_memory(_COPIES_OF_TEXT * len(data), f"Reading {name}", "Use a shorter sequence.")
+    sections = split_sections(filled(decode(data, name), name), name)
     minor, version = _version(sections)
     definitions = {row.fields[0].lower(): row for row in sections["DEFINITIONS"].rows()}
     rf_raster, gradient_raster, block_raster = (
@@ -201,7 +204,6 @@ class _Tables:
 def _blocks(sections: Sections, tables: _Tables) -> tuple[list[Block], list[int]]:
     """The distinct blocks and their order. Rows that differ only in their id are parsed once."""
     section = sections["BLOCKS"]
-    require_within(section.text.count("\n"), MAX_BLOCKS, f"{sections.name}: lines in [BLOCKS]")
     blocks: list[Block] = []
     known: dict[str, int] = {}
     order = []

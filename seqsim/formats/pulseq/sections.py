@@ -8,14 +8,19 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from seqsim.core.errors import InputError, suggest, warn
-from seqsim.formats.text import split_fields
+from seqsim.core.limits import MAX_ALL_SHAPE_SAMPLES, MAX_BLOCKS, require_memory, require_within
+from seqsim.formats.text import ambiguity, is_ambiguous, split_fields
 
 _SECTIONS = (
     *("VERSION", "DEFINITIONS", "BLOCKS", "RF", "GRADIENTS", "TRAP"),
     *("ADC", "DELAYS", "EXTENSIONS", "SHAPES", "SIGNATURE"),
 )
 _HEADER = re.compile(r'^[ \t"]*\[[ \t]*(\w+)[ \t]*\][^\n]*', re.MULTILINE)
+_DECIMAL_POINT = re.compile(r"^[ \t]*-?\d[^#\n.]*\.\d", re.MULTILINE)
 _LARGEST = 1e12
+_BYTES_PER_LINE = {"BLOCKS": 100, "SHAPES": 100}
+_BYTES_PER_EVENT = 500
+"""Of memory while the file is read. A line of any other section is kept as an object of its own."""
 _CUT_SHORT = " Is the file cut short?"
 
 
@@ -76,6 +81,8 @@ class Section:
     file_lines: int = 0
     """The number of the file's last line that is not blank."""
     unsigned: bool = False
+    has_points: bool = False
+    """Whether the file writes decimals with a point."""
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """The number and the text of each line that is not blank or a comment."""
@@ -85,9 +92,11 @@ class Section:
 
     def row(self, number: int, line: str) -> Row:
         """Split the line with this number into fields."""
-        return Row(
-            f"{self.name}, line {number}", split_fields(line), number == self.file_lines, self.unsigned
-        )
+        row = Row(f"{self.name}, line {number}", split_fields(line), number == self.file_lines, self.unsigned)
+        if self.has_points and "," in line and "." not in line and not line[0].isalpha():
+            for word in filter(is_ambiguous, re.split(r"[\s;]+", line)):
+                raise row.error(ambiguity(word))
+        return row
 
     def rows(self) -> Iterator[Row]:
         """Yield every row that has fields."""
@@ -112,6 +121,7 @@ def split_sections(text: str, name: str) -> Sections:
     line, position = 1, 0
     file_lines = text.rstrip().count("\n") + 1
     unsigned = all(header[1].upper() != "SIGNATURE" for header in headers)
+    has_points = "," in text and bool(_DECIMAL_POINT.search(text))
     for header, following in zip(headers, [*headers[1:], None], strict=False):
         line, position = line + text.count("\n", position, header.start()), header.start()
         title = header[1].upper()
@@ -121,13 +131,23 @@ def split_sections(text: str, name: str) -> Sections:
             )
         if title in sections.found:
             raise InputError(f"{name}, line {line}: a second [{title}] section.")
-        sections.found[title] = Section(
-            name, line, text[header.end() : following.start() if following else None], file_lines, unsigned
-        )
+        body = text[header.end() : following.start() if following else None]
+        sections.found[title] = Section(name, line, body, file_lines, unsigned, has_points)
     for title in ("VERSION", "BLOCKS"):
         if title not in sections.found:
             raise InputError(f"{name}: no [{title}] section. It is cut short, or is not a Pulseq file.")
+    _require_size(sections)
     return sections
+
+
+def _require_size(sections: Sections) -> None:
+    needed = 0
+    for title, section in sections.found.items():
+        lines = section.text.count("\n")
+        most = 2 * MAX_ALL_SHAPE_SAMPLES if title == "SHAPES" else MAX_BLOCKS
+        require_within(lines, most, f"{sections.name}: lines in [{title}]")
+        needed += lines * _BYTES_PER_LINE.get(title, _BYTES_PER_EVENT)
+    require_memory(needed, f"Reading {sections.name}", "Use a shorter sequence.")
 
 
 def check_signature(data: bytes, sections: Sections) -> str:

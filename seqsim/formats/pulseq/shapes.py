@@ -1,5 +1,8 @@
 """The [SHAPES] section: samples, stored plain or as a run-length coded derivative."""
 
+import re
+from collections.abc import Iterator
+
 import numpy as np
 
 from seqsim.core.arrays import Floats
@@ -23,7 +26,7 @@ def read_shapes(section: Section, always_packed: bool) -> dict[int, Floats]:
         The samples (n,) of each shape, by id.
     """
     found: dict[int, tuple[Row, int, list[float]]] = {}
-    rows, total = section.rows(), 0
+    rows, total = _rows(section), 0
     values: list[float] | None = None
     for row in rows:
         if row.fields[0].lower() == "shape_id":
@@ -41,7 +44,7 @@ def read_shapes(section: Section, always_packed: bool) -> dict[int, Floats]:
         elif values is None:
             raise row.error("a shape must begin with 'shape_id'.")
         elif len(row.fields) > 1:
-            values.append(Row(row.place, [".".join(row.fields)]).number(0, "a shape's sample"))
+            raise row.error(f"a shape has one sample on each line, and this line has {len(row.fields)}.")
         else:
             values.append(row.number(0, "a shape's sample"))
         if row.ends_file:
@@ -50,6 +53,16 @@ def read_shapes(section: Section, always_packed: bool) -> dict[int, Floats]:
         key: np.array(stored) if len(stored) == count and not always_packed else _unpack(stored, count, row)
         for key, (row, count, stored) in found.items()
     }
+
+
+def _rows(section: Section) -> Iterator[Row]:
+    """A sample stands alone on its line, so a comma within it is a decimal comma."""
+    for number, line in section.lines():
+        row = section.row(number, line)
+        if "," in line and re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", line):
+            yield row._replace(fields=[line.replace(",", ".")])
+        elif row.fields:
+            yield row
 
 
 def _unpack(packed: list[float], count: int, row: Row) -> Floats:

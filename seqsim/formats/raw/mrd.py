@@ -13,7 +13,14 @@ import numpy as np
 
 from seqsim.core.arrays import Array
 from seqsim.core.errors import InputError, SeqsimError
-from seqsim.core.limits import MAX_BLOCKS, MAX_TEXT_BYTES, require_within
+from seqsim.core.limits import (
+    MAX_BLOCKS,
+    MAX_HEADER_BYTES,
+    MAX_MEASUREMENTS,
+    MAX_RAW_COILS,
+    MAX_TEXT_BYTES,
+    require_within,
+)
 from seqsim.formats.raw.measurement import HEAD, Purpose, RawMeasurement, StoredAcquisition, has_bit, purposes
 
 # The standard numbers its flags from 1, so each is one above its bit.
@@ -79,7 +86,9 @@ def open_mrd(path: Path) -> Iterator[list[RawMeasurement]]:
         for group in groups:
             place = f"{path}, group {group.name[1:]}" if len(groups) > 1 else str(path)
             system = _system(place, group)
-            parts += [(group, heads, system) for heads in _split(*_heads(place, group["data"]))]
+            for heads in _split(*_heads(place, group["data"])):
+                parts.append((group, heads, system))
+                require_within(len(parts), MAX_MEASUREMENTS, f"{path}: measurements")
         measurements = []
         for number, (group, heads, (vendor, names)) in enumerate(parts, start=1):
             inside = f" (group {group.name[1:]})" if len(groups) > 1 else ""
@@ -95,9 +104,11 @@ def _system(place: str, group: Any) -> tuple[str | None, tuple[str, ...]]:
     """The vendor and the coils' names. The schema is not enforced, since converters do not all keep it."""
     if "xml" not in group or not group["xml"].size:
         return None, ()
-    require_within(group["xml"].nbytes, MAX_TEXT_BYTES, f"{place}: bytes of its XML header")
-    stored = np.ravel(group["xml"][()])[0]
+    what = f"{place}: bytes of its XML header"
+    require_within(group["xml"].nbytes, MAX_HEADER_BYTES, what)
+    stored = group["xml"][(0,) * group["xml"].ndim]
     text = (stored.decode(errors="replace") if isinstance(stored, bytes) else str(stored)).strip("\0 \t\r\n")
+    require_within(len(text), MAX_HEADER_BYTES, what)  # a string of variable length states no size
     if not text:
         return None, ()
     try:
@@ -137,6 +148,9 @@ def _heads(place: str, data: Any) -> tuple[Array, Array]:
             raise InputError(
                 f"{place}: acquisition {low + packed[0] + 1} is compressed. Convert the scan without that."
             )
+        widest = int(stored["active_channels"].argmax())
+        coils = stored["active_channels"][widest]
+        require_within(coils, MAX_RAW_COILS, f"{place}: coils in acquisition {low + widest + 1}")
         heads["address"] = low + np.arange(len(heads))
         heads["number"] = heads["address"] + 1
         heads["purpose"] = purposes(flags, {flag - 1: purpose for flag, purpose in _PURPOSES.items()})

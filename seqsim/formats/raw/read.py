@@ -17,15 +17,13 @@ from seqsim.formats.raw.mrd import is_hdf5, open_mrd, seq_in_mrd
 from seqsim.formats.raw.noise import noise_covariance
 from seqsim.formats.raw.orientation import patient_orientation
 from seqsim.formats.raw.siemens import open_twix, twix_version
+from seqsim.formats.recognise import what_it_is
 from seqsim.timeline import Timeline
 
 _OWN_VENDOR = "seqsim"
 _OTHER_FILES = {
-    rb"\Z": "It is empty.",
-    rb"\x1f\x8b|PK\x03\x04": "It is compressed: unpack it first.",
     rb"(?s).*\[VERSION\]": "It is a Pulseq sequence, which goes after --seq.",
     rb"(?s).{128}DICM|.{344}n[+i]1\0": "It holds images.",
-    rb"version https://git-lfs": "It is a Git LFS pointer: fetch the file with `git lfs pull`.",
 }
 
 
@@ -145,7 +143,7 @@ def _format(path: Path) -> str:
     hint = next((text for pattern, text in _OTHER_FILES.items() if re.match(pattern, start)), "")
     raise InputError(
         f"{path} is not an ISMRMRD file or Siemens raw data. "
-        + (hint or "Convert other vendors' raw data to ISMRMRD in HDF5.")
+        + (what_it_is(start) or hint or "Convert other vendors' raw data to ISMRMRD in HDF5.")
     )
 
 

@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError
-from seqsim.core.limits import MAX_BLOCKS, require_within
+from seqsim.core.limits import MAX_BLOCKS, MAX_HEADER_BYTES, MAX_RAW_COILS, require_within
 from seqsim.formats.raw.measurement import HEAD, Purpose, RawMeasurement, StoredAcquisition, has_bit, purposes
 
 _PURPOSES = {
@@ -34,8 +34,6 @@ _PURPOSES = {
     "NOISEADJSCAN": Purpose.NOISE,
 }
 _MOST_MEASUREMENTS = 64
-_MOST_CHANNELS = 1024
-_LONGEST_PROTOCOL = 50_000_000  # bytes
 _LONGEST_END = 1 << 18
 """Bytes that the closing packet and its padding may take. With 1024 channels it has 163,840."""
 _SIGNATURE = re.compile(rb'<ParamString\."tSequenceVariant">\s*\{\s*"([0-9a-fA-F]{32})"')
@@ -98,10 +96,10 @@ def _measurement(place: str, file: BinaryIO, vb: bool, start: int, end: int, siz
     load = partial(_load, place, file, vb)
     file.seek(min(start, size))
     length = int.from_bytes(file.read(4), "little")
-    if start + max(length, 4) > size or not 4 <= length <= _LONGEST_PROTOCOL:
+    if start + max(length, 4) > size or not 4 <= length <= MAX_HEADER_BYTES:
         damage = (
             f"The file is cut short: it ends at byte {size:,}, before the first acquisition."
-            if start + 4 > size or 4 <= length <= _LONGEST_PROTOCOL
+            if start + 4 > size or 4 <= length <= MAX_HEADER_BYTES
             else f"The file is damaged: at byte {start:,} it declares a protocol of {length:,} bytes."
         )
         return RawMeasurement(place, np.zeros(0, HEAD), load, "Siemens", damage=damage)
@@ -146,7 +144,7 @@ def _walk(place: str, file: BinaryIO, vb: bool, at: int, end: int, cut: bool) ->
             # A packet of samples may declare the length of several that were sent together.
             length = declared if sync else lead + coils * (channel.itemsize + 8 * samples)
             stray = own is not None and uid != own and declared != length
-            if length < layout.itemsize or (not sync and (stray or not 0 < coils <= _MOST_CHANNELS)):
+            if length < layout.itemsize or (not sync and (stray or not 0 < coils <= MAX_RAW_COILS)):
                 damage = f"The file is damaged {where}: what follows is not the header of a packet."
                 break
             if not sync and at + length <= end:
