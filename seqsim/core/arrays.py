@@ -1,6 +1,7 @@
 """Array type names, and a typed door to Numba."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -43,14 +44,18 @@ def compiled(allocates: bool = True, **options: Any) -> Callable[[_Function], _F
     """
     import numba
 
-    from seqsim.core.kernel_cache import KernelCache
-
     _watch_compiler()
     options.setdefault("forceinline", bool(options.get("fastmath")))
 
     def decorate(function: _Function) -> _Function:
         kernel = numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=allocates, **options)(function)
-        kernel._cache = KernelCache(function)  # where cache=True would put Numba's own
+        try:
+            from seqsim.core.kernel_cache import KernelCache
+
+            kernel._cache = KernelCache(function)  # where cache=True would put Numba's own
+        except (AttributeError, ImportError, TypeError):  # a later Numba, with other classes to build on
+            with suppress(RuntimeError):  # it finds no folder to write
+                kernel.enable_caching()
         return cast(_Function, kernel)
 
     return decorate

@@ -137,6 +137,12 @@ def test_another_version_of_seqsim_compiles_again(machine, monkeypatch):
     assert [call(machine), call(machine)] == [(2, False), (2, True)]
 
 
+def test_a_numba_with_other_classes_keeps_its_own_cache(machine, monkeypatch):
+    monkeypatch.delitem(sys.modules, "seqsim.core.kernel_cache")
+    monkeypatch.delattr(caching, "UserWideCacheLocator")
+    assert [call(machine), call(machine)] == [(2, False), (2, True)]
+
+
 def test_matplotlib_is_moved_only_if_it_has_no_home(machine, monkeypatch):
     monkeypatch.delitem(sys.modules, "matplotlib", raising=False)
     monkeypatch.setenv("MPLCONFIGDIR", "")
