@@ -23,7 +23,7 @@ from seqsim.formats.tables.b_deltas import checked_b_deltas
 from seqsim.formats.tables.b_matrices import checked_b_matrices
 from seqsim.formats.tables.checks import SCALING_OPTION, is_unit, require_plausible_b
 from seqsim.formats.tables.entries import TableEntries
-from seqsim.formats.tables.fsl import fsl_axes, fsl_entries
+from seqsim.formats.tables.fsl import fsl_axes, fsl_entries, fsl_vectors, read_b_values
 from seqsim.formats.tables.rows import parse_rows, table_text
 from seqsim.schemes import Table
 
@@ -116,8 +116,8 @@ def b_matrices_from(
         raise InputError(f"{place} has no b-values. Add them: seqsim scheme FILE --b 1000 -o dwi.b")
     entries = entries.take(rows_for(kept, len(entries), data.shape, name, place))
     deltas = np.ones(data.shape[-1])
-    if "bdelta" in given:
-        deltas[kept] = _b_deltas(given["bdelta"], kept, data.shape, name)
+    if (shapes := given.get("bdelta", entries.deltas)) is not None:
+        deltas[kept] = _b_deltas(shapes, kept, data.shape, name)
         # Any axis will do for a sphere. Without one it would be left out as a derived image.
         free = (np.abs(deltas[kept]) < _NO_AXIS) & ~np.nan_to_num(entries.vectors).any(axis=1) & (not scaling)
         deltas[kept[free]] = 0
@@ -224,9 +224,11 @@ def _pair(bval: Path | Floats, bvec: Path | Floats, affine: Floats | None) -> Ta
 
 def _numbers(source: Path | Floats, role: str) -> tuple[str, Floats]:
     """What messages call a file or an array, and its numbers."""
-    if isinstance(source, Path):
-        return str(source), parse_rows(table_text(source), source).array()
-    return role, source.astype(float)
+    if not isinstance(source, Path):
+        return role, source.astype(float)
+    if role == "bval":
+        return str(source), read_b_values(source) / S_MM2
+    return str(source), fsl_vectors(parse_rows(table_text(source), source))[0].T
 
 
 def _require_affine_for_fsl(file: Path, affine: Floats | None) -> None:

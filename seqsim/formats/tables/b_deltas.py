@@ -8,7 +8,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.formats.tables.checks import first
 from seqsim.formats.tables.fsl import find_beside
-from seqsim.formats.tables.rows import format_rows, parse_rows, table_text
+from seqsim.formats.tables.rows import format_rows, read_values
 
 _ROUNDING = 0.005
 
@@ -25,7 +25,7 @@ def find_b_deltas(stem: Path) -> Path | None:
 
 def read_b_deltas(path: Path) -> Floats:
     """Read and check one row or one column of b-deltas."""
-    return checked_b_deltas(parse_rows(table_text(path), path).array(), str(path))
+    return checked_b_deltas(read_values(path, "bdelta", "b-deltas"), str(path))
 
 
 def checked_b_deltas(values: Floats, name: str) -> Floats:

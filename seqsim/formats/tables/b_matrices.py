@@ -12,7 +12,7 @@ from seqsim.core.units import S_MM2
 from seqsim.formats.grids import in_order_of
 from seqsim.formats.tables.checks import Place, first, require_plausible_b
 from seqsim.formats.tables.fsl import find_beside
-from seqsim.formats.tables.rows import format_rows, parse_rows, table_text
+from seqsim.formats.tables.rows import Rows, format_rows, parse_rows, table_text
 
 _HEADING = "# xx yy zz xy xz yz: s/mm^2, world axes, not doubled\n"
 
@@ -75,12 +75,29 @@ def read_b_matrices(path: Path, affine: Floats | None = None) -> Floats:
         return checked_b_matrices(b, lambda volume: f"{path}, volume {volume + 1}")
     rows = parse_rows(table_text(path), path)
     require_within(len(rows.lines), MAX_VOLUMES, f"{path}: volumes")
-    if len(rows.numbers[0]) != 9:
-        return checked_b_matrices(rows.array(6), rows.place)
-    matrices = rows.array().reshape(-1, 3, 3)
+    if (values := _by_headings(rows)) is None:
+        rows = rows.narrowed(6, 9)
+        values = rows.array(9 if len(rows.numbers[0]) == 9 else 6)
+    if values.shape[1] == 6:
+        return checked_b_matrices(values, rows.place)
+    matrices = values.reshape(-1, 3, 3)
     if (row := first(~np.isclose(matrices, matrices.mT, rtol=1e-3, atol=0.01).all(axis=(1, 2)))) is not None:
         raise InputError(f"{rows.place(row)}: these nine numbers are not a symmetric matrix.")
     return checked_b_matrices(to_six(matrices), rows.place)
+
+
+def _by_headings(rows: Rows) -> Floats | None:
+    """Return all nine elements, or the six of either triangle, in our order. None if they are not headed."""
+    for names in (
+        "xx xy xz yx yy yz zx zy zz",
+        "xx yy zz xy xz yz",
+        "xx yy zz yx zx zy",
+        "xx yy zz xy zx yz",
+    ):
+        if (values := rows.named(*names.split())) is not None:
+            rows.warn_of_unread(*names.split())
+            return values
+    return None
 
 
 def _on_grid(b: Floats, own: Floats, affine: Floats, path: Path) -> Floats:

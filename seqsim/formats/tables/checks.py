@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from seqsim.core.arrays import Bools, Floats
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, warn
 from seqsim.core.limits import MAX_VOLUMES, require_within
 from seqsim.core.units import S_MM2
+from seqsim.formats.tables.lengths import why_directions
 from seqsim.schemes.table import UNWEIGHTED_B, Table, unit
 
 Place = Callable[[int], str]
@@ -32,7 +33,8 @@ def checked_table(vectors: Floats, b: Floats | None, place: Place, b_place: Plac
     Parameters
     ----------
     vectors
-        (N, 3) of length 1 to within 1%. A row of zeros or of NaN is a volume without a direction.
+        (N, 3) of length 1 to within 1%, or of lengths that clearly mean nothing, which is warned of. A row of
+        zeros or of NaN is a volume without a direction.
     b
         (N,) in s/m², or None.
     place
@@ -61,11 +63,22 @@ def checked_table(vectors: Floats, b: Floats | None, place: Place, b_place: Plac
                 "image that the scanner computed, remove that volume. If it is unweighted, write b = 0."
             )
         missing |= b < _NO_B
+    if (row := first(~missing & ~np.isfinite(vectors).all(axis=1))) is not None:
+        raise InputError(f"{place(row)}: {_spelled(vectors[row])} is not a unit vector: a number is missing.")
     if (row := first(~missing & ~is_unit(vectors))) is not None:
-        raise InputError(
-            f"{place(row)}: ({', '.join(f'{value:g}' for value in vectors[row])}) is not a unit vector: "
-            f"its length is {np.linalg.norm(vectors[row]):.4g}. Normalise it. If its length stands for a "
-            f"shell, b × length², `fit` and `scheme` read that with {SCALING_OPTION}."
+        found = (
+            f"{place(row)}: {_spelled(vectors[row])} is not a unit vector: "
+            f"its length is {np.linalg.norm(vectors[row]):.4g}."
+        )
+        scaling = f"`fit` and `scheme` read that with {SCALING_OPTION}."
+        if not (reason := why_directions(vectors[~missing], None if b is None else b[~missing])):
+            raise InputError(
+                f"{found} If only its direction counts, normalise it. If its length stands for a shell, "
+                f"b × length², {scaling}"
+            )
+        warn(
+            f"{found} {reason}, so they are taken as directions, and their lengths do not change b. "
+            f"If b × length² is meant, {scaling}"
         )
     return Table(unit(np.where(missing[:, None], 0, vectors)), None if b is None else np.where(missing, 0, b))
 
@@ -73,6 +86,10 @@ def checked_table(vectors: Floats, b: Floats | None, place: Place, b_place: Plac
 def weighted_without_direction(vectors: Floats, b: Floats) -> Bools:
     """Tell which of (N, 3) vectors are zero or NaN although their b, (N,) in s/m², is a weighting."""
     return _without_direction(vectors) & (b > _MOST_B_WITHOUT_DIRECTION) & (b < _MOST_B)
+
+
+def _spelled(vector: Floats) -> str:
+    return f"({', '.join(f'{value:g}' for value in vector)})"
 
 
 def _without_direction(vectors: Floats) -> Bools:
@@ -86,7 +103,9 @@ def is_unit(vectors: Floats) -> Bools:
 
 def require_plausible_b(b: Floats, place: Place) -> None:
     """Raise an InputError if b-values, (N,) in s/m², are negative, NaN or seem to be in a wrong unit."""
-    if (row := first(~(b >= 0))) is not None:
+    if (row := first(np.isnan(b))) is not None:
+        raise InputError(f"{place(row)}: b is empty or NaN, and it must be zero or more.")
+    if (row := first(b < 0)) is not None:
         raise InputError(f"{place(row)}: b is {b[row] / S_MM2:g}, and it must be zero or more.")
     largest = f"{place(int(b.argmax()))}: the largest b is {b.max() / S_MM2:g} s/mm²"
     if b.max() >= _MOST_B:

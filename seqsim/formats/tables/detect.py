@@ -5,14 +5,15 @@ from pathlib import Path
 
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
+from seqsim.core.units import S_MM2
 from seqsim.formats.tables.b_deltas import find_b_deltas
 from seqsim.formats.tables.columns import read_camino, read_columns
 from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.fsl import find_fsl, fsl_entries
-from seqsim.formats.tables.rows import parse_rows, table_text
+from seqsim.formats.tables.rows import Rows, parse_rows, table_text
 from seqsim.formats.tables.vendors import SIEMENS_SET, ge_entries, is_marked_as_ge, siemens_entries
 from seqsim.formats.tables.waveforms import AS_WAVEFORM, BINARY_SUFFIXES, require_no_waveform
-from seqsim.schemes.table import Table
+from seqsim.schemes.table import UNWEIGHTED_B, Table
 
 _FSL_NAME = re.compile(r"(?:.*\.)?(bval|bvec)s?", re.IGNORECASE)
 _CAMINO = re.compile(r"^[ \t]*VERSION *:[ \t]*(\w*)", re.IGNORECASE | re.MULTILINE)
@@ -85,8 +86,16 @@ def read_entries(
         return read_camino(rows, camino[1])
     if not is_marked_as_ge(text, path):
         require_no_waveform(rows)
-    if len(widths) == 3 and widths[0] > 4:
+    if len(widths) == 3 and widths[0] > 4 and not _has_volumes_in_rows(rows):
         return fsl_entries(rows, None, affine)
     if widths[:2] == [1, 3]:
         return ge_entries(rows, text, count, b_max, assumed_b_max)
-    return read_columns(rows)
+    entries = read_columns(rows)
+    if not shaped and entries.deltas is not None and (entries.deltas != 1).any():
+        warn(f"{path}: its column of b-deltas is not read, and the vectors are taken as plain directions.")
+    return entries
+
+
+def _has_volumes_in_rows(rows: Rows) -> bool:
+    """Tell whether three long rows are volumes, as their headings or b-values show, and not x, y and z."""
+    return rows.column("x") is not None or bool((rows.array() > UNWEIGHTED_B / S_MM2).any())

@@ -34,6 +34,8 @@ class TableEntries:
         (3, 3) the file's axes in the world, as columns.
     console_b
         In s/m², if `b` follows from a value that is entered at the scanner, as in GE's and Siemens' files.
+    deltas
+        (N,) the b-deltas, if the file has a column of them.
     """
 
     vectors: Floats
@@ -42,6 +44,7 @@ class TableEntries:
     b_place: Place | None = None
     axes: Floats = field(default_factory=lambda: np.eye(3))
     console_b: float | None = None
+    deltas: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -59,6 +62,7 @@ class TableEntries:
             self,
             vectors=self.vectors[rows],
             b=None if self.b is None else self.b[rows],
+            deltas=None if self.deltas is None else self.deltas[rows],
             place=lambda row: self.place(int(rows[row])),
             b_place=lambda row: (self.b_place or self.place)(int(rows[row])),
         )

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from seqsim.core.arrays import Floats
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, warn
 from seqsim.core.units import S_MM2
+from seqsim.formats.tables.checks import Place, is_unit
 from seqsim.formats.tables.entries import TableEntries
-from seqsim.formats.tables.rows import Rows, format_rows, parse_rows, table_text
+from seqsim.formats.tables.headings import counts_rows
+from seqsim.formats.tables.rows import Rows, format_rows, parse_rows, read_values, table_text
 from seqsim.schemes.table import Table
 
 
@@ -60,27 +62,44 @@ def read_fsl(bval: Path | None, bvec: Path, affine: Floats | None) -> Table:
 
 def fsl_entries(rows: Rows, bval: Path | None, affine: Floats | None) -> TableEntries:
     """Do as `read_fsl` with the parsed rows of the .bvec file, but leave the entries unchecked."""
-    values, in_columns = rows.array(), len(rows.lines) == 3
-    vectors = values.T if in_columns else values
-    if vectors.shape[1] != 3:
-        raise InputError(
-            f"{rows.path}: b-vectors need three rows or three columns, and these are "
-            f"{values.shape[0]} × {values.shape[1]}."
-        )
-    b = None if bval is None else _read_b(bval)
+    vectors, place = fsl_vectors(rows)
+    b = None if bval is None else read_b_values(bval)
+    if b is not None and len(b) == len(vectors) + 1 and b[0] == 0 and rows.title[:3] == ["0", "1", "2"]:
+        warn(f"{bval}: its first 0 is taken as a heading, since {rows.path.name} has numbers as headings.")
+        b = b[1:]
     if b is not None and len(b) != len(vectors):
-        raise InputError(f"{bval} has {len(b)} b-values, but {rows.path} has {len(vectors)} vectors.")
-    place = (lambda volume: f"{rows.path}, column {volume + 1}") if in_columns else rows.place
+        hint = " If the first 0 is a heading, remove it." * (len(b) == len(vectors) + 1 and not b[:2].any())
+        raise InputError(f"{bval} has {len(b)} b-values, but {rows.path} has {len(vectors)} vectors.{hint}")
     return TableEntries(vectors, b, place, lambda volume: f"{bval}, value {volume + 1}", fsl_axes(affine))
 
 
-def _read_b(path: Path) -> Floats:
-    values = parse_rows(table_text(path), path).array()
-    if min(values.shape) > 1:
+def fsl_vectors(rows: Rows) -> tuple[Floats, Place]:
+    """Return the vectors of a .bvec file as (N, 3), and what names each in a message."""
+    if (vectors := rows.named(*"xyz")) is not None:
+        return vectors, rows.place
+    in_columns = len(rows.lines) == 3
+    if not in_columns:
+        rows = rows.narrowed(3)
+    elif rows.array()[:, 0].tolist() in ([0, 1, 2], [1, 2, 3]) and len(rows.numbers[0]) > 3:
+        others = np.nan_to_num(rows.array()[:, 1:].T)
+        rows = rows.without_counter() if (is_unit(others) | ~others.any(axis=1)).all() else rows
+    values = rows.array()
+    if in_columns:
+        return values.T, lambda volume: f"{rows.path}, column {volume + 1}"
+    if values.shape[1] != 3:
         raise InputError(
-            f"{path}: b-values need one row or one column, not {values.shape[0]} × {values.shape[1]}."
+            f"{rows.path}: b-vectors need three rows or three columns, or columns headed x, y and z, and "
+            f"these are {values.shape[0]} × {values.shape[1]}."
         )
-    return values.ravel() * S_MM2
+    return values, rows.place
+
+
+def read_b_values(path: Path) -> Floats:
+    """Read a .bval file, and return its values as (N,) in s/m²."""
+    values = read_values(path, "b", "b-values")
+    if counts_rows(values):
+        raise InputError(f"{path}: these values count the volumes, and are no b-values.")
+    return values * S_MM2
 
 
 def write_fsl(stem: Path, table: Table, affine: Floats | None) -> None:

@@ -1,28 +1,21 @@
 """Rows of numbers in text, each with the line that it came from."""
 
-import itertools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from seqsim.core.arrays import Floats
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, warn
 from seqsim.core.limits import require_within
+from seqsim.formats.tables.cells import COMMENT, to_number, to_numbers
+from seqsim.formats.tables.headings import INDEX, UNNAMED, counts_rows, is_whole, meaning
+from seqsim.formats.tables.sheet import name_column, read_sheet
 from seqsim.formats.text import read_text, split_fields
 
 MAX_TABLE_BYTES = 5_000_000
 MAX_TABLE_LINES = 200_000
-
-_CELL_ERROR = r"#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL)!)"
-"""What a spreadsheet leaves in place of a number. It starts like a comment."""
-_COMMENT = re.compile(rf"(?!{_CELL_ERROR})#|%|//")
-_SLIP = re.compile(rf"[-+]?[0-9]*\.[0-9].*|n/?a|none|null|{_CELL_ERROR}", re.IGNORECASE)
-"""A field that was meant as a number: a decimal with a typing error, or a mark for a missing value."""
-_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf)", re.IGNORECASE)
-_WITH_COMMA = re.compile(r"(?<![^\s;\"])[-+]?([0-9]+,[0-9]+)(?![^\s;\"])")
-_LARGEST = 1e30
 
 
 @dataclass(frozen=True)
@@ -38,7 +31,7 @@ class Rows:
     numbers
         Each row's numbers. Rows may differ in length.
     title
-        The lower-case fields of the last line of words above the numbers.
+        The heading of each column, or none at all.
     """
 
     path: Path
@@ -59,11 +52,55 @@ class Rows:
 
         By default, `width` is that of the first row.
         """
-        width = width or len(self.numbers[0])
+        width = width or len(self.title) or len(self.numbers[0])
         for row, numbers in enumerate(self.numbers):
             if len(numbers) != width:
                 raise InputError(f"{self.place(row)}: {width} numbers were expected, not {len(numbers)}.")
         return np.array(self.numbers)
+
+    @property
+    def meanings(self) -> list[str]:
+        """What each heading stands for, as `headings.meaning` names it."""
+        return [meaning(heading) for heading in self.title]
+
+    def column(self, name: str) -> int | None:
+        """Return the index of the column whose heading means `name`, or None."""
+        found = [n for n, each in enumerate(self.meanings) if each == name]
+        if len(found) > 1:
+            both = " and ".join(name_column(self.title, n) for n in found[:2])
+            raise InputError(f"{self.path}: {both} both stand for {name}. Remove or rename one.")
+        return found[0] if found else None
+
+    def named(self, *names: str) -> Floats | None:
+        """Return the columns whose headings mean `names`, (rows, names), or None if one is absent."""
+        columns = [n for name in names if (n := self.column(name)) is not None]
+        return self.array()[:, columns] if len(columns) == len(names) else None
+
+    def warn_of_unread(self, *read: str) -> None:
+        """Name the columns whose headings mean none of `read`."""
+        if unread := [n for n, name in enumerate(self.meanings) if name not in (*read, INDEX, UNNAMED)]:
+            warn(f"{self.path}: left out {', '.join(name_column(self.title, n) for n in unread[:8])}.")
+
+    def without(self, column: int) -> "Rows":
+        """Return the rows without the column of this index."""
+        numbers = [row[:column] + row[column + 1 :] for row in self.numbers]
+        return replace(self, numbers=numbers, title=self.title[:column] + self.title[column + 1 :])
+
+    def without_counter(self, column: int = 0) -> "Rows":
+        """Leave out a column, with a warning, if its values are row numbers."""
+        if not counts_rows(self.array()[:, column]):
+            return self
+        warn(f"{self.path}: {name_column(self.title, column)} numbers the rows, and is left out.")
+        return self.without(column)
+
+    def narrowed(self, *widths: int) -> "Rows":
+        """Leave out a first column of row numbers, if the rows are one wider than one of `widths`."""
+        if len(self.numbers[0]) - 1 not in widths:
+            return self
+        if self.meanings[:1] in ([UNNAMED], [INDEX]) and is_whole(self.array()[:, 0]):
+            warn(f"{self.path}: the first column is left out as the names of the rows.")
+            return self.without(0)
+        return self.without_counter()
 
 
 def table_text(path: Path) -> str:
@@ -77,51 +114,40 @@ def table_text(path: Path) -> str:
 
 def content_lines(text: str) -> list[tuple[int, str]]:
     """Return each line that is not empty without its comment, after its number counted from 1."""
-    lines = (_COMMENT.split(line, maxsplit=1)[0].strip(' \t;,"') for line in text.split("\n"))
+    lines = (re.split(COMMENT, line, maxsplit=1)[0].strip(' \t;,"') for line in text.split("\n"))
     return [(number, line) for number, line in enumerate(lines, start=1) if line.strip()]
 
 
 def parse_rows(text: str, path: Path) -> Rows:
-    """Parse the text of the file `path`. Title lines may stand above the numbers, but not among them."""
-    content = content_lines(text)
-    titles = list(itertools.takewhile(_is_title, (split_fields(line) for _, line in content)))
-    content, title = content[len(titles) :], [field.lower() for field in titles[-1]] if titles else []
-    if not content:
-        raise InputError(f"{path}: there are no numbers in this file.")
-    _require_plain_commas(content, path)
-    numbers = [parse_numbers(line, f"{path}, line {number}") for number, line in content]
-    return Rows(path, [number for number, _ in content], numbers, title)
+    """Parse the text of the file `path`, without its notes and any columns that are headed as row numbers."""
+    headings, records = read_sheet(text, path)
+    rows = Rows(path, [record.line for record in records], to_numbers(records, path), headings)
+    while len(rows.title) > 1 and rows.meanings[0] in (INDEX, UNNAMED):
+        values = np.array([numbers[0] for numbers in rows.numbers])
+        if not (counts_rows(values) or values.tolist() in ([0], [1], [0, 1], [1, 2])):
+            break
+        rows = rows.without(0)
+    return rows
+
+
+def read_values(path: Path, name: str, what: str) -> Floats:
+    """Read `what` from one row or one column, or from the column whose heading means `name`."""
+    rows = parse_rows(table_text(path), path)
+    if (values := rows.named(name)) is None:
+        values = (rows.narrowed(1) if len(rows.lines) > 1 else rows).array()
+    if min(values.shape) > 1:
+        raise InputError(
+            f"{path}: {what} need one row or one column, or a column headed '{name}', and these are "
+            f"{values.shape[0]} × {values.shape[1]}."
+        )
+    return values.ravel()
 
 
 def parse_numbers(line: str, place: str) -> list[float]:
     """Parse the numbers of one line, or raise an InputError that starts with `place`."""
-    fields = split_fields(line)
-    for field in fields:
-        if not _NUMBER.fullmatch(field) or abs(float(field)) > _LARGEST:
-            raise InputError(f"{place}: {field[:30]!r} is not a usable number.")
-    return [float(field) for field in fields]
+    return [to_number(field, place) for field in split_fields(line)]
 
 
 def format_rows(values: Floats, style: str = ".8f") -> str:
     """Format (rows, columns) as lines of numbers between spaces, with the format specification `style`."""
     return "".join(" ".join(f"{value:z{style}}" for value in row) + "\n" for row in values)
-
-
-def _is_title(fields: list[str]) -> bool:
-    """Tell whether a line is mostly words.
-
-    A row of data with a typing error must not pass as a title, since dropping it would shift every volume.
-    """
-    numeric = [bool(_NUMBER.fullmatch(field) or _SLIP.fullmatch(field)) for field in fields]
-    return 2 * sum(numeric) < len(fields) or numeric in ([True, False], [False, True])
-
-
-def _require_plain_commas(content: list[tuple[int, str]], path: Path) -> None:
-    """Refuse numbers like 1,000, which is one or a thousand, unless another shows a decimal comma."""
-    found = [(number, word) for number, line in content for word in _WITH_COMMA.findall(line)]
-    if found and all(re.fullmatch("[1-9][0-9]{0,2},[0-9]{3}", word) for _, word in found):
-        number, word = found[0]
-        raise InputError(
-            f"{path}, line {number}: '{word}' is ambiguous: its comma may mark decimals or thousands. "
-            "Write it with a point or with no mark."
-        )

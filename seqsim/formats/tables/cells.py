@@ -1,0 +1,133 @@
+"""The cells of a text table, whichever separator, quotes and decimal mark it has."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median_high
+from typing import NamedTuple
+
+import numpy as np
+
+from seqsim.core.errors import InputError
+from seqsim.formats.tables.headings import counts_rows
+from seqsim.formats.text import split_fields
+
+CELL_ERROR = r"#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL)!)"
+"""What a spreadsheet leaves in place of a number. It starts like a comment."""
+COMMENT = rf"(?:(?!{CELL_ERROR})#|%|//)"
+BLANKS = " "
+"""The separator that stands for any run of spaces and tabs."""
+
+_GROUPED = r"[1-9][0-9]{0,2}[ '\u2019\u2009\u202f][0-9]{3}(?:[.,][0-9]+)?"
+_NUMBER = re.compile(
+    rf"[-+]?(?:(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|{_GROUPED})"
+    r"|[1-9][0-9]{0,2}(?:,[0-9]{3}\.|\.[0-9]{3},)[0-9]+",
+    re.IGNORECASE,
+)
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_LARGEST = 1e30
+_SAMPLED_LINES = 50
+
+
+class Record(NamedTuple):
+    """One row of a file. A quoted cell may carry it over several lines."""
+
+    line: int
+    """Where it starts, counted from 1."""
+    cells: list[str]
+    comment: str
+
+    @property
+    def numeric(self) -> tuple[int, ...]:
+        """The indices of the cells that hold numbers."""
+        return tuple(n for n, cell in enumerate(self.cells) if is_number(cell))
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def split_records(text: str) -> tuple[list[Record], str]:
+    """Return the rows of a text that hold cells or a comment, and the separator of the cells."""
+    separator = _separator([line for line in text.split("\n") if not re.match(rf"\s*(?:{COMMENT}|$)", line)])
+    return [_unmixed(row) for row in _records(text, separator) if any(row.cells) or row.comment], separator
+
+
+def _separator(lines: list[str]) -> str:
+    """Choose the one that gives a typical row the most numbers. Blanks come last, as notes hold them too."""
+    sample = "\n".join([line for line in lines if re.search("[0-9]", line)][-_SAMPLED_LINES:])
+    counts = {
+        mark: median_high(len(row.numeric) for row in _records(sample, mark))
+        for mark in ("\t", ";", ",", BLANKS)
+    }
+    if counts["\t"] > 2 or counts[";"] > 2:
+        counts[BLANKS] = 0
+    if len(lines) > 2 and all(is_number(line.strip()) for line in lines if "," in line):
+        fronts = [line.partition(",")[0].strip() for line in lines if is_number(line.strip())]
+        if not (all(map(str.isdecimal, fronts)) and counts_rows(np.array(fronts, float))):
+            counts[","] = 0  # one column with decimal commas
+    return max(counts, key=lambda mark: counts[mark])
+
+
+def _records(text: str, separator: str) -> Iterator[Record]:
+    """Python's csv module knows no comments, and loses the rest of a file after a stray quote."""
+    pad, mark = rf"[^\S\n{separator}]*+", separator
+    plain = rf"(?={COMMENT})|[-+.0-9eE]++(?=#|//| +{COMMENT})|[^\n{separator}]*+"
+    if separator == BLANKS:
+        pad, mark, plain = r"[^\S\n]*+", r"(?<=\s)", rf"(?:(?!{COMMENT})\S)*+"
+    cell = re.compile(rf'{pad}(?:"((?:[^"]|"")*+)"|({plain})){pad}(?:{COMMENT}([^\n]*+)\n|(\n)|{mark})')
+    start, line, cells = 1, 1, []
+    for match in cell.finditer(text + "\n"):
+        quoted, bare, comment, end = match.groups()
+        cells.append((bare or quoted or "").strip())
+        line += match[0].count("\n")
+        if end or comment is not None:
+            yield Record(start, cells, comment or "")
+            start, cells = line, []
+
+
+def _unmixed(row: Record) -> Record:
+    """Split a row of numbers further if it mixes separators, or stands in one cell of a spreadsheet."""
+    if all(not cell or is_number(cell) for cell in row.cells):
+        return row
+    fields = [field for cell in row.cells for field in ([cell] if is_number(cell) else split_fields(cell))]
+    return row._replace(cells=fields) if all(map(is_number, fields)) else row
+
+
+def to_numbers(rows: list[Record], path: Path) -> list[list[float]]:
+    """Convert all cells. An empty one becomes NaN, and any other that is no number is refused."""
+    grouping = _grouping_mark(rows, path)
+    return [[to_number(cell, f"{path}, line {row.line}", grouping) for cell in row.cells] for row in rows]
+
+
+def to_number(cell: str, place: str, grouping: str = "") -> float:
+    """Convert one cell, where `grouping` marks thousands, or raise an InputError that starts with `place`."""
+    if not cell:
+        return float("nan")
+    if is_number(cell):
+        digits = cell.replace(grouping, "") if _THOUSANDS.match(cell) else cell
+        digits = re.sub(r"[^-+.,\w]|[.,](?=.*[.,])", "", digits).replace(",", ".")
+        if not abs(value := float(digits)) > _LARGEST:
+            return value
+    raise InputError(f"{place}: {cell[:30]!r} is not a usable number.")
+
+
+def _grouping_mark(rows: list[Record], path: Path) -> str:
+    """Return the mark of thousands, or "". 1,000 is one or a thousand, unless other numbers show which."""
+    marked = [
+        (row.line, cell)
+        for row in rows
+        for cell in row.cells
+        if ("," in cell or "." in cell) and is_number(cell)
+    ]
+    decimal = {max(".,", key=cell.rfind) for _, cell in marked if not _THOUSANDS.fullmatch(cell)}
+    if len(decimal) == 1:
+        return "," if "." in decimal else "."
+    for line, cell in marked:
+        if "," in cell and _THOUSANDS.fullmatch(cell):
+            raise InputError(
+                f"{path}, line {line}: '{cell}' is ambiguous: its comma may mark decimals or thousands. "
+                "Write it with a point or with no mark."
+            )
+    return ""
