@@ -72,6 +72,7 @@ def saying(words):
         (text(",0,1,2,3", before("xyzb", np.transpose(ROWS).tolist())), None),
         ("# b y x z\n" + text("", [[b, y, x, z] for x, y, z, b in ROWS]), None),
         (text("", ROWS).replace("1000", '"1,000"'), None),
+        ("```csv\n" + text("", ROWS).replace("1", "\uff11") + "```", None),
         (text("", ROWS, delimiter=";").replace(".", ",").replace("1000", "1.000"), None),
     ],
 )
@@ -114,6 +115,9 @@ def test_row_numbers_do_not_become_b(heading, index, said):
         (text("x,y,z,b", [[1, 0, 0, ""], *ROWS]), "row 1 .*b is empty"),
         (text("x,y,z,b,note", [*after(NOTES), ["", "", "", "", "end"]]), "line 7: this row has no numbers"),
         ("0,1,2\n1,2,0\n2,0,1\n0,1,-2\n", "numbers of the columns or a row of data"),
+        ("0 0 0 0,first\n1 0 0 1000,second\n", "'0,first' is not a usable number"),
+        ("0,0,0,0 first\n1,0,0,1000 second\n", "'0 first' is not a usable number"),
+        ("1,0,0,250\n0,1,0,1.000\n", "line 2: '1.000' is ambiguous"),
         ("1,0,0\n2,0,0\n0,1,0\n", "row 2 .*bvalue-scaling"),
         ("0.6,0.8,0,1000\n1,1,0,1000\n", "row 2 .*bvalue-scaling"),
         ("0.3,0.4,0,1000\n0,0.5,0,1000\n", "row 1 .*bvalue-scaling"),
@@ -195,6 +199,12 @@ def test_counters_without_headings_in_the_tables_of_fit():
     with saying("numbers the rows"):
         matrices = read_b_matrices(saved(text("", before(range(3), [[360, 640, 0, 480, 0, 0]] * 3))))
     assert matrices[2].tolist() == [3.6e8, 6.4e8, 0, 4.8e8, 0, 0]
+
+
+@pytest.mark.parametrize("content", [",b_delta\n0,\n1,0\n2,1\n", "b_delta\nabout 1\n0\n1\n"])
+def test_a_faulty_first_row_is_not_skipped_as_a_title(content):
+    with pytest.raises(InputError, match=r"value 1: |line 2: "):
+        read_b_deltas(saved(content))
 
 
 def test_the_heading_0_above_b_values():

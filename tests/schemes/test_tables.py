@@ -163,6 +163,7 @@ def test_the_rule_of_fsl(tmp_path, axes, expected):
         ("x,y,z,b\n1,0,0,\n", "title names 4 columns"),
         pytest.param("\n" * 200_001, "lines in a table", id="too many lines"),
         pytest.param(" " * 5_000_001, "bytes in a table", id="too many bytes"),
+        pytest.param("1," * 500_001, "cells in a table", id="too many cells"),
         ("VERSION: QUAD\n1 0 0\n", "QUAD"),
         pytest.param("1 0 0\n" * 10_001, "limit of 10,000", id="too long"),
     ],

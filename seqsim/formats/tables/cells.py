@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress, count
 from pathlib import Path
 from statistics import median_high
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,11 +27,16 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUP_MARK = re.compile(r"[ '\u2019\u2009\u202f]|[.,](?=[0-9]{3}[.,])")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+"""The forms of ASCII that East Asian keyboards type."""
 _LARGEST = 1e30
 _SAMPLED_LINES = 50
+_SAMPLED_WIDTH = 2000
 
 
-class Record(NamedTuple):
+@dataclass
+class Record:
     """One row of a file. A quoted cell may carry it over several lines."""
 
     line: int
@@ -37,10 +44,10 @@ class Record(NamedTuple):
     cells: list[str]
     comment: str
 
-    @property
+    @cached_property
     def numeric(self) -> tuple[int, ...]:
         """The indices of the cells that hold numbers."""
-        return tuple(n for n, cell in enumerate(self.cells) if is_number(cell))
+        return tuple(compress(count(), map(_NUMBER.fullmatch, self.cells)))
 
 
 def is_number(cell: str) -> bool:
@@ -50,13 +57,16 @@ def is_number(cell: str) -> bool:
 
 def split_records(text: str) -> tuple[list[Record], str]:
     """Return the rows of a text that hold cells or a comment, and the separator of the cells."""
+    text = re.sub(r"(?m)^```.*", "", text.translate(_FULL_WIDTH))
     separator = _separator([line for line in text.split("\n") if not re.match(rf"\s*(?:{COMMENT}|$)", line)])
     return [_unmixed(row) for row in _records(text, separator) if any(row.cells) or row.comment], separator
 
 
 def _separator(lines: list[str]) -> str:
     """Choose the one that gives a typical row the most numbers. Blanks come last, as notes hold them too."""
-    sample = "\n".join([line for line in lines if re.search("[0-9]", line)][-_SAMPLED_LINES:])
+    sample = "\n".join(
+        [line[:_SAMPLED_WIDTH] for line in lines if re.search("[0-9]", line)][-_SAMPLED_LINES:]
+    )
     counts = {
         mark: median_high(len(row.numeric) for row in _records(sample, mark))
         for mark in ("\t", ";", ",", BLANKS)
@@ -89,10 +99,10 @@ def _records(text: str, separator: str) -> Iterator[Record]:
 
 def _unmixed(row: Record) -> Record:
     """Split a row of numbers further if it mixes separators, or stands in one cell of a spreadsheet."""
-    if all(not cell or is_number(cell) for cell in row.cells):
+    if len(row.numeric) + row.cells.count("") == len(row.cells):
         return row
     fields = [field for cell in row.cells for field in ([cell] if is_number(cell) else split_fields(cell))]
-    return row._replace(cells=fields) if all(map(is_number, fields)) else row
+    return replace(row, cells=fields) if all(map(is_number, fields)) else row
 
 
 def to_numbers(rows: list[Record], path: Path) -> list[list[float]]:
@@ -106,9 +116,8 @@ def to_number(cell: str, place: str, grouping: str = "") -> float:
     if not cell:
         return float("nan")
     if is_number(cell):
-        digits = cell.replace(grouping, "") if _THOUSANDS.match(cell) else cell
-        digits = re.sub(r"[^-+.,\w]|[.,](?=.*[.,])", "", digits).replace(",", ".")
-        if not abs(value := float(digits)) > _LARGEST:
+        digits = cell.replace(grouping, "") if grouping and _THOUSANDS.fullmatch(cell) else cell
+        if not abs(value := float(_GROUP_MARK.sub("", digits).replace(",", "."))) > _LARGEST:
             return value
     raise InputError(f"{place}: {cell[:30]!r} is not a usable number.")
 
@@ -116,18 +125,22 @@ def to_number(cell: str, place: str, grouping: str = "") -> float:
 def _grouping_mark(rows: list[Record], path: Path) -> str:
     """Return the mark of thousands, or "". 1,000 is one or a thousand, unless other numbers show which."""
     marked = [
-        (row.line, cell)
+        (row.line, n, cell)
         for row in rows
-        for cell in row.cells
-        if ("," in cell or "." in cell) and is_number(cell)
+        for n in row.numeric
+        if "," in (cell := row.cells[n]) or "." in cell
     ]
-    decimal = {max(".,", key=cell.rfind) for _, cell in marked if not _THOUSANDS.fullmatch(cell)}
+    decimal = {
+        max(".,", key=cell.rfind) for cell in {cell for *_, cell in marked} if not _THOUSANDS.fullmatch(cell)
+    }
     if len(decimal) == 1:
         return "," if "." in decimal else "."
-    for line, cell in marked:
-        if "," in cell and _THOUSANDS.fullmatch(cell):
+    # A point is doubtful only in a column of large whole numbers, such as 250 and 1.000.
+    large = {n for row in rows for n, cell in enumerate(row.cells) if cell.isdecimal() and len(cell) > 1}
+    for line, n, cell in marked:
+        if _THOUSANDS.fullmatch(cell) and ("," in cell or n in large or (large and len(rows) == 1)):
             raise InputError(
-                f"{path}, line {line}: '{cell}' is ambiguous: its comma may mark decimals or thousands. "
-                "Write it with a point or with no mark."
+                f"{path}, line {line}: '{cell}' is ambiguous: its {'comma' if ',' in cell else 'point'} may "
+                "mark decimals or thousands. Write it with no mark, or with another number of decimals."
             )
     return ""

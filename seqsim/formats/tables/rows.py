@@ -16,6 +16,7 @@ from seqsim.formats.text import read_text, split_fields
 
 MAX_TABLE_BYTES = 5_000_000
 MAX_TABLE_LINES = 200_000
+MAX_TABLE_CELLS = 500_000
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,8 @@ def table_text(path: Path) -> str:
         require_within(path.stat().st_size, MAX_TABLE_BYTES, f"{path}: bytes in a table")
     text = read_text(path)
     require_within(text.count("\n"), MAX_TABLE_LINES, f"{path}: lines in a table")
+    cells = max(len(text.split()), sum(map(text.count, ",;\t")))
+    require_within(cells, MAX_TABLE_CELLS, f"{path}: cells in a table")
     return text
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,14 @@ from seqsim.formats.tables.cells import BLANKS, CELL_ERROR, Record, is_number, s
 from seqsim.formats.tables.headings import INDEX, UNNAMED, counts_rows, is_quantity, meaning
 from seqsim.formats.text import split_fields
 
+_MOST_TITLES = 100
+"""Numbers as headings are looked for in this many rows."""
 _MISSING = re.compile(rf"n/?a|none|null|{CELL_ERROR}", re.IGNORECASE)
 _NOTES = re.compile(r"(?:note|comment|remark|label|name|description)s?", re.IGNORECASE)
 _SLIP = re.compile(r"[-+]?[0-9]*\.[0-9].*|[0-9.,]+ ?s ?/ ?mm.*")
 """A cell that was meant as a number: a decimal with a typing error, or a b-value with its unit."""
+_JOINED = re.compile(r"[-+]?[0-9]+[ ,;].*", re.DOTALL)
+"""A number with a note in the same cell. To leave out a column of these could lose the b-values."""
 
 
 def read_sheet(text: str, path: Path) -> tuple[list[str], list[Record]]:
@@ -43,7 +48,7 @@ def read_sheet(text: str, path: Path) -> tuple[list[str], list[Record]]:
         warn(f"{path}: left out the text in {names}.")
     if 0 in worded:
         _warn_of_hidden_rows(comments, rows[-1], separator, path)
-    kept = [row._replace(cells=_without(row.cells, notes)) for row in rows]
+    kept = [replace(row, cells=_without(row.cells, notes)) for row in rows] if notes else rows
     headings = _without(headings, notes)
     for row, numbers in zip(rows, kept, strict=True):
         if not any(numbers.cells):
@@ -64,15 +69,22 @@ def _first_row(rows: list[Record], separator: str, path: Path) -> int:
     usual = max(patterns, key=lambda columns: (patterns[columns], len(columns)), default=())
     headed = False
     for index, row in enumerate(rows):
-        if not headed and "0" in row.cells and _is_numbered_heading(rows, index, path):
+        if (
+            not headed
+            and index < _MOST_TITLES
+            and "0" in row.cells
+            and _is_numbered_heading(rows, index, path)
+        ):
             return index + 1
         if separator == BLANKS:
             complete = len(usual) > 2 and "1" * len(usual) in "".join("01"[is_number(c)] for c in row.cells)
         else:
             complete = bool(usual) and set(usual) <= set(row.numeric)
-        if complete or (headed and row.numeric) or not _is_title(row):
+        figures = any(re.search(r"(?<![a-z^])[0-9]", cell, re.IGNORECASE) for cell in row.cells)
+        if complete or (headed and figures) or not _is_title(row):
             return index
-        headed |= sum(map(is_quantity, row.cells)) > 2
+        quantities = sum(map(is_quantity, row.cells))
+        headed |= quantities > 2 or (quantities > 0 and all(map(meaning, row.cells)))
     raise InputError(f"{path}: there are no numbers in this file.")
 
 
@@ -162,7 +174,10 @@ def _is_ragged(rows: list[Record], separator: str) -> bool:
 
 def _without_words(rows: list[Record], path: Path) -> list[Record]:
     """Keep the numbers of each row. Words are notes only if every row then has as many as the others."""
-    numbers = [row._replace(cells=[row.cells[n] for n in row.numeric]) for row in rows]
+    numbers = [
+        row if len(row.numeric) == len(row.cells) else replace(row, cells=[row.cells[n] for n in row.numeric])
+        for row in rows
+    ]
     worded = [
         row for row, kept in zip(rows, numbers, strict=True) if sum(map(bool, row.cells)) > len(kept.cells)
     ]
@@ -187,8 +202,10 @@ def _columns_of_notes(headings: list[str], rows: list[Record]) -> set[int]:
     """Return the columns that hold text or nothing. One that is headed as a quantity is never among them."""
     words, numbers = Counter[int](), Counter[int]()
     for row in rows:
-        for n, cell in enumerate(row.cells):
-            if is_number(cell) or _SLIP.fullmatch(cell):
+        numbers.update(numeric := set(row.numeric))
+        for n in set(range(len(row.cells))) - numeric:
+            cell = row.cells[n]
+            if _SLIP.fullmatch(cell) or _JOINED.fullmatch(cell):
                 numbers[n] += 1
             elif cell and not _MISSING.fullmatch(cell):
                 words[n] += 1
@@ -198,7 +215,8 @@ def _columns_of_notes(headings: list[str], rows: list[Record]) -> set[int]:
         heading = headings[n] if n < len(headings) else ""
         if is_quantity(heading) or (heading.isdecimal() and not words[n]):
             continue
-        if not numbers[n] or words[n] > numbers[n] or (complete and heading and words[n]):
+        told = (complete and heading and words[n]) or (words[n] and _NOTES.fullmatch(heading))
+        if told or not numbers[n] or words[n] > numbers[n]:
             notes.add(n)
     return notes if numbers else set()
 
@@ -206,7 +224,7 @@ def _columns_of_notes(headings: list[str], rows: list[Record]) -> set[int]:
 def _warn_of_hidden_rows(comments: list[Record], usual: Record, separator: str, path: Path) -> None:
     """A note in the first column that starts with # hides its whole row."""
     for row in comments:
-        if set(row._replace(cells=row.comment.split(separator)).numeric) >= set(usual.numeric):
+        if set(replace(row, cells=row.comment.split(separator)).numeric) >= set(usual.numeric):
             warn(
                 f"{path}, line {row.line}: left out as a comment. If it is a volume, put its note in quotes."
             )
@@ -226,5 +244,7 @@ def _without(cells: list[str], columns: set[int]) -> list[str]:
 
 def _trimmed(row: Record, width: int) -> Record:
     """Drop the empty cells at the end of a row, but for the first `width`."""
+    if any(row.cells[-1:]):
+        return row
     last = max((n + 1 for n, cell in enumerate(row.cells) if cell), default=0)
-    return row._replace(cells=row.cells[: max(last, width)])
+    return replace(row, cells=row.cells[: max(last, width)])
