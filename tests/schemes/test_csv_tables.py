@@ -70,6 +70,7 @@ def saying(words):
         (text("x,y,z,b (s/mm²),TE", after([80] * 4)), "left out column 'TE'"),
         (text(",x,y,z,b", before(range(4), [["", "", "", 0], *ROWS[1:]])), None),
         (text(",0,1,2,3", before("xyzb", np.transpose(ROWS).tolist())), None),
+        ("0\t0\t\t0\t0\n\t" + text("", ROWS[1:], delimiter="\t"), None),
         ("# b y x z\n" + text("", [[b, y, x, z] for x, y, z, b in ROWS]), None),
         (text("", ROWS).replace("1000", '"1,000"'), None),
         ("```csv\n" + text("", ROWS).replace("1", "\uff11") + "```", None),

@@ -30,6 +30,8 @@ _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUP_MARK = re.compile(r"[ '\u2019\u2009\u202f]|[.,](?=[0-9]{3}[.,])")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 """The forms of ASCII that East Asian keyboards type."""
+_SIMPLE_LINE = re.compile(r'[^"#%/\n]*+\n')
+"""One without quotes or a comment."""
 _LARGEST = 1e30
 _SAMPLED_LINES = 50
 _SAMPLED_WIDTH = 2000
@@ -57,7 +59,7 @@ def is_number(cell: str) -> bool:
 
 def split_records(text: str) -> tuple[list[Record], str]:
     """Return the rows of a text that hold cells or a comment, and the separator of the cells."""
-    text = re.sub(r"(?m)^```.*", "", text.translate(_FULL_WIDTH))
+    text = text.translate(_FULL_WIDTH)
     separator = _separator([line for line in text.split("\n") if not re.match(rf"\s*(?:{COMMENT}|$)", line)])
     return [_unmixed(row) for row in _records(text, separator) if any(row.cells) or row.comment], separator
 
@@ -86,15 +88,22 @@ def _records(text: str, separator: str) -> Iterator[Record]:
     plain = rf"(?={COMMENT})|[-+.0-9eE]++(?=#|//| +{COMMENT})|[^\n{separator}]*+"
     if separator == BLANKS:
         pad, mark, plain = r"[^\S\n]*+", r"(?<=\s)", rf"(?:(?!{COMMENT})\S)*+"
-    cell = re.compile(rf'{pad}(?:"((?:[^"]|"")*+)"|({plain})){pad}(?:{COMMENT}([^\n]*+)\n|(\n)|{mark})')
-    start, line, cells = 1, 1, []
-    for match in cell.finditer(text + "\n"):
-        quoted, bare, comment, end = match.groups()
-        cells.append((bare or quoted or "").strip())
-        line += match[0].count("\n")
-        if end or comment is not None:
-            yield Record(start, cells, comment or "")
-            start, cells = line, []
+    cell = re.compile(rf'{pad}(?:"((?:[^"]|"")*+)"|({plain})){pad}(?:{COMMENT}([^\n]*+)\n|\n|{mark})')
+    text, at, line = text + "\n", 0, 1
+    while at < len(text):
+        start = at
+        if simple := _SIMPLE_LINE.match(text, at):
+            at, comment = simple.end(), ""
+            cells = simple[0].split(None if separator == BLANKS else separator)
+        else:
+            cells = []
+            for match in cell.finditer(text, at):
+                cells.append(match[1] or match[2] or "")
+                at, comment = match.end(), match[3] or ""
+                if match[0].endswith("\n"):
+                    break
+        yield Record(line, list(map(str.strip, cells)), comment)
+        line += text.count("\n", start, at)
 
 
 def _unmixed(row: Record) -> Record:
@@ -107,8 +116,12 @@ def _unmixed(row: Record) -> Record:
 
 def to_numbers(rows: list[Record], path: Path) -> list[list[float]]:
     """Convert all cells. An empty one becomes NaN, and any other that is no number is refused."""
-    grouping = _grouping_mark(rows, path)
-    return [[to_number(cell, f"{path}, line {row.line}", grouping) for cell in row.cells] for row in rows]
+    grouping, known = _grouping_mark(rows, path), dict[str, float]()
+    for row in rows:
+        for cell in row.cells:
+            if cell not in known:
+                known[cell] = to_number(cell, f"{path}, line {row.line}", grouping)
+    return [[known[cell] for cell in row.cells] for row in rows]
 
 
 def to_number(cell: str, place: str, grouping: str = "") -> float:

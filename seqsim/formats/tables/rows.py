@@ -106,9 +106,7 @@ class Rows:
 
 def table_text(path: Path) -> str:
     """Read a table's text, and refuse a file that is too large to be one."""
-    if path.is_file():
-        require_within(path.stat().st_size, MAX_TABLE_BYTES, f"{path}: bytes in a table")
-    text = read_text(path)
+    text = read_text(path, MAX_TABLE_BYTES, "a table")
     require_within(text.count("\n"), MAX_TABLE_LINES, f"{path}: lines in a table")
     cells = max(len(text.split()), sum(map(text.count, ",;\t")))
     require_within(cells, MAX_TABLE_CELLS, f"{path}: cells in a table")

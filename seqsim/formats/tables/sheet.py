@@ -69,12 +69,7 @@ def _first_row(rows: list[Record], separator: str, path: Path) -> int:
     usual = max(patterns, key=lambda columns: (patterns[columns], len(columns)), default=())
     headed = False
     for index, row in enumerate(rows):
-        if (
-            not headed
-            and index < _MOST_TITLES
-            and "0" in row.cells
-            and _is_numbered_heading(rows, index, path)
-        ):
+        if not headed and index < _MOST_TITLES and _is_numbered_heading(rows, index, path):
             return index + 1
         if separator == BLANKS:
             complete = len(usual) > 2 and "1" * len(usual) in "".join("01"[is_number(c)] for c in row.cells)
@@ -103,7 +98,7 @@ def _is_numbered_heading(rows: list[Record], index: int, path: Path) -> bool:
     """Tell whether a row is 0, 1, 2 and so on, as pandas heads columns that have no names."""
     row = rows[index]
     numbers = [row.cells[n] for n in row.numeric]
-    if numbers != [str(n) for n in range(len(numbers))] or not (below := rows[index + 1 :]):
+    if not numbers or numbers != list(map(str, range(len(numbers)))) or not (below := rows[index + 1 :]):
         return False
     indexed = 0 not in row.numeric and meaning(row.cells[0]) in (INDEX, UNNAMED)
     indexed |= all(len(other.cells) == len(row.cells) + 1 for other in below)
@@ -168,7 +163,13 @@ def _is_ragged(rows: list[Record], separator: str) -> bool:
     """Tell whether the cells form no columns: blanks part the words of notes, or tabs align numbers."""
     if separator == BLANKS:
         return len({len(row.cells) for row in rows}) > 1
-    patterns = {row.numeric for row in rows} if separator == "\t" else set()
+    if separator != "\t":
+        return False
+    patterns = {row.numeric for row in rows}
+    if len({len(row.cells) for row in rows}) > 1 and all(
+        len(row.numeric) == sum(map(bool, row.cells)) for row in rows
+    ):
+        return True
     return len(patterns) > 1 and len(set(map(len, patterns))) == 1
 
 
@@ -200,10 +201,9 @@ def _without_words(rows: list[Record], path: Path) -> list[Record]:
 
 def _columns_of_notes(headings: list[str], rows: list[Record]) -> set[int]:
     """Return the columns that hold text or nothing. One that is headed as a quantity is never among them."""
-    words, numbers = Counter[int](), Counter[int]()
-    for row in rows:
-        numbers.update(numeric := set(row.numeric))
-        for n in set(range(len(row.cells))) - numeric:
+    words, numbers = Counter[int](), Counter(n for row in rows for n in row.numeric)
+    for row in (row for row in rows if len(row.numeric) < len(row.cells)):
+        for n in set(range(len(row.cells))) - set(row.numeric):
             cell = row.cells[n]
             if _SLIP.fullmatch(cell) or _JOINED.fullmatch(cell):
                 numbers[n] += 1
