@@ -117,6 +117,7 @@ def test_row_numbers_do_not_become_b(heading, index, said):
         (text("x,y,z,b,note", [*after(NOTES), ["", "", "", "", "end"]]), "line 7: this row has no numbers"),
         ("0,1,2\n1,2,0\n2,0,1\n0,1,-2\n", "numbers of the columns or a row of data"),
         ("0 0 0 0,first\n1 0 0 1000,second\n", "'0,first' is not a usable number"),
+        ("0 0 0 0,first\n1 0 0 1000,the second\n", "'0,first' is not a usable number"),
         ("0,0,0,0 first\n1,0,0,1000 second\n", "'0 first' is not a usable number"),
         ("1,0,0,250\n0,1,0,1.000\n", "line 2: '1.000' is ambiguous"),
         ("1,0,0\n2,0,0\n0,1,0\n", "row 2 .*bvalue-scaling"),

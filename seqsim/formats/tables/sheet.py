@@ -194,9 +194,16 @@ def _without_words(rows: list[Record], path: Path) -> list[Record]:
             word = next(cell for cell in odd.cells if cell and not is_number(cell))
             raise InputError(f"{path}, line {odd.line}: {word[:30]!r} is not a usable number.")
         return numbers
+    slips = [(row.line, cell) for row in worded for cell in row.cells if _is_slip(cell)]
+    if 2 * len(slips) > len(rows):
+        raise InputError(f"{path}, line {slips[0][0]}: {slips[0][1][:30]!r} is not a usable number.")
     if worded:
         warn(f"{path}: left out the words beside the numbers, first in line {worded[0].line}.")
     return numbers
+
+
+def _is_slip(cell: str) -> bool:
+    return bool(_SLIP.fullmatch(cell) or _JOINED.fullmatch(cell)) and not is_number(cell)
 
 
 def _columns_of_notes(headings: list[str], rows: list[Record]) -> set[int]:
@@ -205,7 +212,7 @@ def _columns_of_notes(headings: list[str], rows: list[Record]) -> set[int]:
     for row in (row for row in rows if len(row.numeric) < len(row.cells)):
         for n in set(range(len(row.cells))) - set(row.numeric):
             cell = row.cells[n]
-            if _SLIP.fullmatch(cell) or _JOINED.fullmatch(cell):
+            if _is_slip(cell):
                 numbers[n] += 1
             elif cell and not _MISSING.fullmatch(cell):
                 words[n] += 1
