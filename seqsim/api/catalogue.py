@@ -1,6 +1,8 @@
 """`seqsim.list` and `seqsim.new`: the built-ins, and copies of them to edit."""
 
 import tomllib
+from collections.abc import Mapping
+from typing import Any
 
 from seqsim.api.arguments import checked
 from seqsim.core.errors import InputError, suggest
@@ -39,13 +41,15 @@ def _described_preset(preset: Preset) -> str:
 
 
 @checked
-def new(name: str) -> str:
+def new(name: str, *, overrides: Mapping[str, Any] | None = None) -> str:
     """Return a built-in protocol or phantom as commented TOML, to save and edit.
 
     Parameters
     ----------
     name
         A protocol or phantom that `seqsim.list` names, in any letter case.
+    overrides
+        Keys that replace a protocol's, as for `design`. The copy then has no comments.
 
     Returns
     -------
@@ -55,4 +59,10 @@ def new(name: str) -> str:
     known = builtins("protocol") | builtins("phantom")
     if name.lower() not in known:
         raise InputError(f"There is no built-in '{name}'. {suggest(name, known)}")
+    if overrides:
+        from seqsim.formats.protocol_file import load_protocol
+
+        if name.lower() not in builtins("protocol"):
+            raise InputError(f"{name} is a phantom, and --set (overrides) changes only a protocol's keys.")
+        return load_protocol(known[name.lower()], overrides).toml()
     return known[name.lower()].read_text("utf-8")

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from seqsim.api.arguments import checked
 from seqsim.api.design import Design
 from seqsim.api.fit import ModelName
-from seqsim.api.run import Run, carried_out, loaded
+from seqsim.api.run import Run, carried_out
+from seqsim.api.run_plan import loaded, plan_protocol
 from seqsim.api.run_report import verdict_of
 from seqsim.api.run_warnings import recorded
 from seqsim.api.simulate import Engine, Options
@@ -24,7 +25,8 @@ from seqsim.estimator.agreement import difference_key, label
 from seqsim.estimator.models import MODELS
 from seqsim.figures.comparison import bars_figure
 from seqsim.figures.style import save_figure
-from seqsim.formats.folder import output_folder, write_json
+from seqsim.formats.json_text import write_json
+from seqsim.formats.output import output_folder
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import ProtocolSource
@@ -84,16 +86,20 @@ class Comparison:
         )
 
     @checked
-    def save(self, folder: str | PathLike[str]) -> None:
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `report.html`, `compare.json` and `compare.png`: all of them or none.
 
         Parameters
         ----------
         folder
-            It is made if it is missing. No file that seqsim did not write is replaced.
+            It is made if it is missing.
+        overwrite
+            Also replace files that seqsim did not write, or that have been edited.
         """
         inputs = {**self._settings, "protocols": [row["protocol"] for row in self._rows]}
-        with output_folder(Path(folder), "compare", inputs, self._settings["seed"]) as stage:
+        with output_folder(
+            Path(folder), "compare", inputs, self._settings["seed"], overwrite=overwrite
+        ) as stage:
             report, facts, plot = (stage / name for name in FILES)
             report.write_text(self.report(), encoding="utf-8")
             write_json(facts, self.to_dict())
@@ -147,19 +153,25 @@ def compare(
             sources.append((*loaded(protocol, overrides), heard))
     with recorded() as of_phantom:
         scanned = load_phantom(phantom)
+    plans = []
+    for source, ready, heard in sources:  # each is refused before any is simulated
+        with recorded() as of_plan:
+            plan = plan_protocol(source, ready, scanned, options, "wls", model)
+        plans.append(replace(plan, warnings=(*heard, *of_phantom, *of_plan)))
     rows, parts = [], []
-    for source, ready, heard in sources:
+    for plan, (source, *_) in zip(plans, sources, strict=True):
         if snr is None:
             options = replace(options, noise_density=source.scanner.noise_density)
-        run = carried_out(source, scanned, options, ready=ready, model=model, warned=[*heard, *of_phantom])
+        run = carried_out(replace(plan, options=options))
+        assert run.design
         options = replace(options, snr=None, noise_density=run.simulation.to_dict()["noise_mm3_sqrt_s"])
-        rows.append(_row(run))
+        rows.append(_row(run, run.design))
         parts.append(_ComparedRun(run.design, run._shown, verdict_of(run), run.to_dict()["error_in_object"]))
     return Comparison({"phantom": scanned.name, "engine": engine, "seed": seed}, rows, parts)
 
 
-def _row(run: Run) -> dict[str, Any]:
-    design, facts, shown = run.design, run.to_dict(), run._shown
+def _row(run: Run, design: Design) -> dict[str, Any]:
+    facts, shown = run.to_dict(), run._shown
     grid, z = shown.grid, middle_slice(shown.pd)
     b, snr = to_six(design.b_matrices)[: run.images.data.shape[3]] * S_MM2, facts["snr"]
     precision = predicted_precision(b, snr) if snr and facts["model"] == "tensor" else None

@@ -33,8 +33,9 @@ from seqsim.designer.repetition import Scan, solve_scan
 from seqsim.designer.scan import shot_length, shots_per_tr, triggers
 from seqsim.designer.solve import Solution, solve_shot
 from seqsim.estimator.shapes import b_delta
-from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.fwf_export import ExportedWaveform, exported_waveforms, fwf_text
+from seqsim.formats.json_text import write_json
+from seqsim.formats.output import output_files, output_folder
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.hardware.scanner import Scanner
@@ -54,6 +55,11 @@ _TRACE = np.array([1.0, 1, 1, 0, 0, 0])
 FILES = ("sequence.seq", "design.json", "diagram.png", "protocol.toml")
 VIEWER_FILE = "viewer.html"
 _MOST_IN_MENU = 12
+
+
+def is_lone_file(output: Path) -> bool:
+    """Tell whether a design is to be saved as one .seq file, and not as a folder."""
+    return output.suffix.lower() == ".seq" and not output.is_dir()
 
 
 def _ms(ticks: float) -> float:
@@ -285,7 +291,7 @@ class Design:
         return Viewer(shots, Path(self._source.name).name)
 
     @checked
-    def save(self, folder: str | PathLike[str], *, viewer: bool = False) -> None:
+    def save(self, folder: str | PathLike[str], *, viewer: bool = False, overwrite: bool = False) -> None:
         """Write `sequence.seq`, `design.json`, `diagram.png` and `protocol.toml`: all of them or none.
 
         Any waveform but the built-in trapezoids is also written as FWF text files, which `design.json` lists.
@@ -293,11 +299,21 @@ class Design:
         Parameters
         ----------
         folder
-            It is made if it is missing. No file that seqsim did not write is replaced.
+            It is made if it is missing. A name that ends in .seq is written as the Pulseq file alone.
         viewer
-            Whether to write `viewer.html` too, which takes about 5 MB.
+            Whether to write `viewer.html` too, which takes about 5 MB. Beside a lone .seq file it takes
+            that file's name.
+        overwrite
+            Also replace files that seqsim did not write, or that have been edited.
         """
-        with output_folder(Path(folder), "design", {"protocol": self._source.name}) as stage:
+        path, inputs = Path(folder), {"protocol": self._source.name}
+        if is_lone_file(path):
+            with output_files(path, overwrite) as staged:
+                staged.write_bytes(self.seq)
+                if viewer:
+                    self.viewer()._write(staged.with_suffix(".html"))
+            return
+        with output_folder(path, "design", inputs, overwrite=overwrite) as stage:
             self._write(stage)
             if viewer:
                 self.viewer()._write(stage / VIEWER_FILE)

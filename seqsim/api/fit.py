@@ -39,8 +39,9 @@ from seqsim.estimator.shapes import is_linear
 from seqsim.estimator.voxels import require_matching
 from seqsim.figures.maps import ellipsoid_figure, maps_figure
 from seqsim.figures.style import png_bytes, save_figure
-from seqsim.formats.folder import output_folder, write_json
+from seqsim.formats.json_text import write_json
 from seqsim.formats.nifti import left_handed, write_image
+from seqsim.formats.output import output_folder
 from seqsim.schemes import tensor_fault
 
 _TENSOR_ORDERS = {"mrtrix": [0, 1, 2, 3, 4, 5], "fsl": [0, 3, 4, 1, 5, 2], "dipy": [0, 3, 1, 4, 5, 2]}
@@ -171,21 +172,24 @@ class Fit:
         )
 
     @checked
-    def save(self, folder: str | PathLike[str], *, tensor_order: TensorOrder = "mrtrix") -> None:
+    def save(
+        self, folder: str | PathLike[str], *, tensor_order: TensorOrder = "mrtrix", overwrite: bool = False
+    ) -> None:
         """Write each map in `names` as a NIfTI file, with `maps.png` and `fit.json`.
 
         Parameters
         ----------
         folder
-            It is made if needed. Either all files are written or none, and a file that seqsim did not write
-            is never replaced.
+            It is made if needed. Either all files are written or none.
         tensor_order
             The order of the tensor's elements: "mrtrix" is xx, yy, zz, xy, xz, yz; "fsl" is xx, xy, xz, yy,
             yz, zz; "dipy" is xx, xy, yy, xz, yz, zz. They are in world axes in each case.
+        overwrite
+            Also replace files that seqsim did not write, or that have been edited.
         """
         settings = self._settings
         with (
-            output_folder(Path(folder), "fit", settings, settings["seed"]) as stage,
+            output_folder(Path(folder), "fit", settings, settings["seed"], overwrite=overwrite) as stage,
             working_on("Writing maps"),
         ):
             self.write(stage, tensor_order=tensor_order)
@@ -213,7 +217,11 @@ class Fit:
                     image, affine = left_handed(image, affine)
                 write_image(folder / f"{name}.nii.gz", image, affine)
         save_figure(self.figure(), folder / "maps.png")
-        facts = self.to_dict()
+        write_json(folder / "fit.json", self._described(tensor_order))
+
+    def _described(self, tensor_order: str) -> dict[str, Any]:
+        """The content of `fit.json`."""
+        facts, order = self.to_dict(), _TENSOR_ORDERS[tensor_order.lower()]
         if "tensor" in self.names:
             elements = [("xx", "yy", "zz", "xy", "xz", "yz")[index] for index in order]
             facts |= {"tensor_elements": elements, "tensor_axes": "world"}
@@ -221,7 +229,7 @@ class Fit:
             facts["kurtosis_elements"] = list(ELEMENTS)
         if "covariance_tensor" in self.names:
             facts["covariance_elements"] = list(COVARIANCE_ELEMENTS)
-        write_json(folder / "fit.json", facts)
+        return facts
 
     def _map(self, name: str) -> Array:
         """A map with three spatial axes, in the user's units."""

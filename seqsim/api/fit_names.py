@@ -49,12 +49,25 @@ def saved_maps(asked: list[str], chosen: Model, bootstrapped: bool, scan: FitInp
     model = type(chosen)
     require_determined(asked, chosen)
     require_available(asked, model, bootstrapped, scan)
+    lacking = {*chosen.withheld(), *(_OF_NEIGHBOURS if len(scan.shape) < 2 else ())}
+    return tuple(name for name in _expanded(asked, model, bootstrapped) if name not in lacking)
+
+
+def fit_files(model: str, maps: Sequence[str] = (), bootstrapped: bool = False) -> list[str]:
+    """Name the files that a fit with these settings writes, before any image is read."""
+    names = _expanded(asked_maps(maps, MODELS[model], bootstrapped), MODELS[model], bootstrapped)
+    return [
+        *(name + (".png" if name == "ellipsoids" else ".nii.gz") for name in names),
+        "maps.png",
+        "fit.json",
+    ]
+
+
+def _expanded(asked: list[str], model: type[Model], bootstrapped: bool) -> list[str]:
     if "all" in asked:
-        possible = [name for name in model.powers if len(scan.shape) > 1 or name not in _OF_NEIGHBOURS]
-        possible += ["isotropic"] * ("isotropic" in model.of_signal)
+        possible = [*model.powers, *["isotropic"] * ("isotropic" in model.of_signal)]
         asked = [*possible, *_pictures(model), *(name for name in asked if name != "all")]
-    names = dict.fromkeys([*model.saved, *asked, *(model.errors if bootstrapped else ())])
-    return tuple(name for name in names if name not in chosen.withheld())
+    return list(dict.fromkeys([*model.saved, *asked, *(model.errors if bootstrapped else ())]))
 
 
 def require_determined(names: Sequence[str], model: Model) -> None:

@@ -20,7 +20,8 @@ from seqsim.checks.any_angle import any_angle_check
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.tensors import to_matrix, trace
 from seqsim.core.units import MM, MM2_S, MS, S_MM2, TICK
-from seqsim.formats.folder import output_files
+from seqsim.formats.output import output_files, require_replaceable
+from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.formats.pulseq.read import SeqFile
 from seqsim.formats.pulseq.uses import with_rf_uses
@@ -36,7 +37,8 @@ if TYPE_CHECKING:
 
     from seqsim.api.viewer import Viewer
 
-_FIGURES = ("diagram", "pathways", "animation")
+_STILL, _PAGES = (".png", ".svg", ".pdf"), (".html", ".htm")
+_FIGURES = {"diagram": (*_STILL, *_PAGES), "pathways": _STILL, "animation": (".gif",)}
 _MOST_DRAWN = 50_000  # blocks
 _CARRIED_OVER = 0.03
 """Of the echo, where the pathway is strongest. Across the slice that is about half as much."""
@@ -281,6 +283,7 @@ class Inspection:
         *,
         window_ms: tuple[float, float] | None = None,
         echo: int | None = None,
+        overwrite: bool = False,
     ) -> None:
         """Write a figure to a file.
 
@@ -297,17 +300,17 @@ class Inspection:
         echo
             An index into `echoes`. By default the first with the highest b, among those with an unwanted
             pathway if there are any.
+        overwrite
+            Replace any file of that name. Without it, only a figure that seqsim drew and nobody has edited is
+            replaced.
         """
-        from seqsim.api.viewer import SUFFIXES
-
-        if kind == "diagram" and Path(path).suffix.lower() in SUFFIXES:
-            return self.viewer(echo, window_ms=window_ms).save(path)
+        require_figure(Path(path), kind, overwrite)
+        if Path(path).suffix.lower() in _PAGES:
+            return self.viewer(echo, window_ms=window_ms).save(path, overwrite=overwrite)
 
         from seqsim.figures.style import save_figure
 
-        if kind not in _FIGURES:
-            raise InputError(f"There is no figure '{kind}'. {suggest(kind, _FIGURES)}")
-        with output_files(Path(path)) as staged:
+        with output_files(Path(path), overwrite) as staged:
             if kind == "animation":
                 from seqsim.figures.spins import animate_spins
 
@@ -500,11 +503,21 @@ def _triggers(timeline: Timeline) -> list[dict[str, Any]]:
     return [{"channel": name, "waits": waits, "count": n} for (name, waits), n in sorted(counts.items())]
 
 
+def require_figure(path: Path, kind: str, overwrite: bool) -> None:
+    """Refuse a figure that `Inspection.save_figure` could not write."""
+    if kind not in _FIGURES:
+        raise InputError(f"There is no figure '{kind}'. {suggest(kind, _FIGURES)}")
+    if path.suffix.lower() not in _FIGURES[kind]:
+        raise InputError(f"{path.name}: this figure's name must end in {', '.join(_FIGURES[kind])}.")
+    require_replaceable(path, overwrite)
+
+
 @checked
 def inspect(
     sequence: SequenceSource,
     *,
     scanner: ProtocolSource | None = None,
+    overrides: Overrides | None = None,
     md_mm2_s: float | None = None,
     t1_ms: float | None = None,
     t2_ms: float | None = None,
@@ -520,6 +533,8 @@ def inspect(
         The limits to check against: a preset, a protocol, or a file or mapping with a [scanner] table.
         It also sets the field strength. Without it, that is the sequence's definition B0, else that of a
         PyPulseq sequence's `system`, else 3 T.
+    overrides
+        Keys that replace the scanner's, as in `{"scanner.max_grad_mT_m": 40}`.
     md_mm2_s, t1_ms, t2_ms
         The isotropic tissue for which the effective b of a sum of pathways holds, as in a low-angle train or
         a steady state. By default 1e-3, 1000 and 100.
@@ -530,7 +545,11 @@ def inspect(
         The echoes and checks, with figures, waveforms and export.
     """
     tissue = stated_tissue(md_mm2_s, t1_ms, t2_ms, "inspect")
-    file, machine = load_sequence(sequence, scanner)
+    return inspected(*load_sequence(sequence, scanner, overrides), tissue)
+
+
+def inspected(file: SeqFile, machine: Scanner | None, tissue: StatedTissue) -> Inspection:
+    """Do the work of `inspect` on a sequence that is loaded already."""
     checks = check_sequence(file.timeline, machine)
     if file.timeline.definitions.get("AnyAngle") == "1":
         checks += (any_angle_check(file.timeline, machine),)

@@ -32,7 +32,8 @@ from seqsim.core.units import MM2_S, MS, S_MM2, TICK
 from seqsim.designer.solve import Solution
 from seqsim.figures.planning import optimum_figure
 from seqsim.figures.style import png_bytes, save_figure
-from seqsim.formats.folder import output_folder, write_json
+from seqsim.formats.json_text import write_json
+from seqsim.formats.output import output_folder
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
 from seqsim.formats.tissue_keys import RANGES
@@ -122,16 +123,20 @@ class Optimum:
         return optimum_figure(self.to_dict(), _KEYS[self._request.goal])
 
     @checked
-    def save(self, folder: str | PathLike[str]) -> None:
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `protocol.toml`, `optimize.json` and `optimize.png`: all of them or none.
 
         Parameters
         ----------
         folder
-            It is made if it is missing. No file that seqsim did not write is replaced.
+            It is made if it is missing.
+        overwrite
+            Also replace files that seqsim did not write, or that have been edited.
         """
         inputs = {"protocol": self._best.source.name, **self._request.model_dump(exclude={"seed"})}
-        with output_folder(Path(folder), "optimize", inputs, self._request.seed) as stage:
+        with output_folder(
+            Path(folder), "optimize", inputs, self._request.seed, overwrite=overwrite
+        ) as stage:
             protocol, facts, plot = (stage / name for name in FILES)
             protocol.write_text(self._best.source.toml(), encoding="utf-8")
             write_json(facts, self.to_dict())

@@ -21,7 +21,7 @@ from seqsim.figures.images import images_figure
 from seqsim.figures.style import png_bytes
 from seqsim.formats.bids import sidecar, write_images
 from seqsim.formats.field_map import read_field_map
-from seqsim.formats.folder import output_folder
+from seqsim.formats.output import checksum, output_folder
 from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
 from seqsim.formats.raw import Raw, read_raw, stored_seq
 from seqsim.pathways import StatedTissue, find_echoes
@@ -35,6 +35,11 @@ from seqsim.timeline import Timeline
 RawSource = str | PathLike[str] | Simulation
 
 FILES = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "dwi.bmatrix", "dwi.json")
+FILES_OF_SOME = (
+    *("dwi.bdelta", "dwi_bmatrix.nii.gz", "g_factor.nii.gz"),
+    *(f"reversed.{suffix}" for suffix in ("nii.gz", "json", "bval", "bvec")),
+)
+"""Written for some scans. Beside any images they would be taken for theirs, so the names are reserved."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +53,7 @@ class Images:
     _series: Series
     _timeline: Timeline
     _inputs: dict[str, Any]
+    _sequence: str = ""
 
     @property
     def data(self) -> Array:
@@ -131,7 +137,7 @@ class Images:
         )
 
     @checked
-    def save(self, folder: str | PathLike[str]) -> None:
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the magnitude as `dwi.nii.gz`, with its b-values, b-vectors, b-matrices and sidecar.
 
         b-tensors that are not linear add `dwi.bdelta`, with a warning.
@@ -141,10 +147,16 @@ class Images:
         Parameters
         ----------
         folder
-            It is made if needed. Either all files are written or none, and a file that seqsim did not write
-            is never replaced.
+            It is made if needed. Either all files are written or none.
+        overwrite
+            Also replace files that seqsim did not write, or that have been edited.
         """
-        with output_folder(Path(folder), "recon", self._inputs) as stage, working_on("Writing images"):
+        with (
+            output_folder(
+                Path(folder), "recon", self._inputs, overwrite=overwrite, sequence=self._sequence
+            ) as stage,
+            working_on("Writing images"),
+        ):
             write_images(stage, self._series, self._timeline)
 
     def __repr__(self) -> str:
@@ -241,9 +253,8 @@ def recon(
     }
     inputs |= {"complex": True} if complex else {}
     inputs |= {} if ghost_correction else {"ghost_correction": False}
-    return Images(
-        series if samples.orientation is None else series.oriented(orientation), file.timeline, inputs
-    )
+    oriented = series if samples.orientation is None else series.oriented(orientation)
+    return Images(oriented, file.timeline, inputs, checksum(file.data))
 
 
 def _name(source: object) -> str:

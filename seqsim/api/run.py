@@ -2,9 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -12,53 +11,35 @@ from typing import Any
 
 import numpy as np
 
-from seqsim.api import design, recon, simulate
 from seqsim.api.arguments import checked
-from seqsim.api.design import Design, designed
-from seqsim.api.fit import Fit, Method, ModelName, direction_fault, fit
-from seqsim.api.recon import Images
+from seqsim.api.design import Design
+from seqsim.api.fit import Fit, Method, ModelName, fit
+from seqsim.api.inspect import Inspection
+from seqsim.api.recon import Images, recon
+from seqsim.api.run_plan import RunPlan, planned
 from seqsim.api.run_report import run_page, shown_maps
-from seqsim.api.run_truth import ModelTruth, model_truth
+from seqsim.api.run_truth import ModelTruth, model_truth, truth_names
 from seqsim.api.run_warnings import recorded
-from seqsim.api.sequences import load_sequence
+from seqsim.api.sequences import SequenceSource
 from seqsim.api.simulate import Engine, Options, Simulation, simulated
+from seqsim.checks import Check
 from seqsim.core.arrays import Bools, Floats
-from seqsim.core.errors import InputError, warn
+from seqsim.core.errors import warn
 from seqsim.core.progress import working_on
-from seqsim.core.units import MM2_S
-from seqsim.designer.protocol import Protocol
+from seqsim.core.units import MM2_S, MS
 from seqsim.estimator import TensorMaps
 from seqsim.estimator.agreement import differences, summary
-from seqsim.estimator.models import model_for, require_method
-from seqsim.estimator.qti import QTIModel
-from seqsim.estimator.shapes import axisymmetric, idealised, is_spherical, is_strong, shape_names, shapes_of
+from seqsim.figures.style import save_figure
 from seqsim.formats.bids import write_bids, write_images
-from seqsim.formats.folder import output_folder, write_json
+from seqsim.formats.json_text import write_json
 from seqsim.formats.nifti import left_handed, write_image
+from seqsim.formats.output import output_folder
 from seqsim.formats.overrides import Overrides
-from seqsim.formats.phantom_file import PhantomSource, load_phantom
-from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
-from seqsim.formats.pulseq.read import SeqFile
-from seqsim.parts.optimized import Optimized
-from seqsim.parts.oscillating import Oscillating
-from seqsim.parts.trapezoids import Trapezoids
-from seqsim.pathways import Echo, find_echoes
-from seqsim.phantom.phantom import Phantom
-from seqsim.reconstruction.log import NotAnImageError
-from seqsim.reconstruction.series import require_room
-from seqsim.reconstruction.sorting import ImageLayout, lay_out
+from seqsim.formats.phantom_file import PhantomSource
+from seqsim.formats.protocol_file import ProtocolSource
+from seqsim.reconstruction.weighting import repetition_time
 from seqsim.report import framed
 from seqsim.report.panels import ShownMaps
-
-FILES = (
-    *design.FILES,
-    *simulate.FILES,
-    *recon.FILES,
-    "run.json",
-    "report.html",
-    "maps/tensor.nii.gz",
-    "truth/tensor.nii.gz",
-)
 
 _OBJECT = 0.12
 """Voxels that stay below this share of the bright ones in every volume are air."""
@@ -74,7 +55,9 @@ class Run:
     Attributes
     ----------
     design
-        The sequence.
+        The sequence, if the run was of a protocol. It is None for a Pulseq file.
+    inspection
+        What a Pulseq file plays, if the run was of one. It is None for a protocol.
     simulation
         Its raw signal on the phantom.
     images
@@ -83,13 +66,14 @@ class Run:
         The model that is fitted to those images with the true b-matrices.
     """
 
-    design: Design
+    design: Design | None
     simulation: Simulation
     images: Images
     fit: Fit
     _notes: tuple[str, ...] = ()
     _warnings: tuple[str, ...] = ()
     _designed_before: bool = False
+    inspection: Inspection | None = None
 
     @cached_property
     def truth(self) -> dict[str, Floats]:
@@ -101,56 +85,79 @@ class Run:
         """
         truth, model = self._truth, self.fit._model
         maps = TensorMaps(truth.mean.tensor / MM2_S)
-        named = {name: maps[name] for name in ("md", "fa", "v1")}
-        own = {n: truth.maps[n] / MM2_S ** model.powers[n] for n in model.judged if n not in named}
+        known = {name: maps[name] for name in ("md", "fa", "v1")} | {"tensor": maps.tensor}
+        known |= {"pd": truth.mean.pd, "b0_hz": truth.mean.b0, "uniform": truth.uniform.astype(float)}
         return {
-            "pd": truth.mean.pd,
-            "tensor": maps.tensor,
-            **named,
-            **own,
-            "b0_hz": truth.mean.b0,
-            "uniform": truth.uniform.astype(float),
+            name: known[name] if name in known else truth.maps[name] / MM2_S ** model.powers[name]
+            for name in truth_names(model.name)
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `run.json` holds: the errors against the truth, and the bias of using nominal b."""
+        """Return what `run.json` holds: the times, the errors against the truth, and nominal b's bias."""
         return copy.deepcopy(self._facts)
 
     @cached_property
     def _facts(self) -> dict[str, Any]:
         facts, inside = self.simulation.to_dict(), self._inside
         return {
-            "protocol": self.design._source.name,
+            "protocol": facts["sequence"],
+            **self._times(),
             **{key: facts[key] for key in ("phantom", "engine", "seed", "snr")},
             "model": self.fit._model.name,
             "notes": [*self._notes, *self.fit._settings.get("notes", ())],
             "error_in_uniform_regions": summary(self._errors, self._truth.uniform & inside),
             "error_in_object": summary(self._errors, self._object & inside),
-            "nominal_b_bias": summary(self._bias, inside),
+            "nominal_b_bias": summary(self._bias, inside) if self._bias else None,
         }
+
+    def _times(self) -> dict[str, float | None]:
+        if self.design:
+            return {key: getattr(self.design, key) for key in ("te_ms", "tr_ms", "duration_s")}
+        series, timeline = self.images._series, self.images._timeline
+        te, tr = float(np.median(series.weighting.echo_time)), repetition_time(timeline, series.layout)
+        return {
+            "te_ms": round(te / MS, 6),
+            "tr_ms": tr and round(tr / MS, 6),
+            "duration_s": timeline.duration,
+        }
+
+    @property
+    def _checks(self) -> tuple[Check, ...]:
+        return next(known.checks for known in (self.design, self.inspection) if known)
 
     def report(self) -> str:
         """Return the report as the text of one self-contained HTML page."""
         return run_page(self)
 
     @checked
-    def save(self, folder: str | PathLike[str], *, bids: bool = False, raw: bool = True) -> None:
+    def save(
+        self, folder: str | PathLike[str], *, bids: bool = False, raw: bool = True, overwrite: bool = False
+    ) -> None:
         """Write the files of every stage, the truth and `report.html`: all of them or none.
 
         Parameters
         ----------
         folder
-            It is made if it is missing. No file that seqsim did not write is replaced.
+            It is made if it is missing.
         bids
             Also write the images as a BIDS data set, in `bids/`.
         raw
             False leaves out `raw.h5` and `signal.npy`, which are most of a large scan's files.
+        overwrite
+            Also replace files that seqsim did not write, or that have been edited.
         """
         facts, series, timeline = self.simulation.to_dict(), self.images._series, self.images._timeline
-        inputs = {"protocol": self.design._source.name} | {k: facts[k] for k in ("phantom", "engine", "snr")}
-        with output_folder(Path(folder), "run", inputs, facts["seed"]) as stage, recorded() as heard:
+        inputs = {"protocol": facts["sequence"]} | {k: facts[k] for k in ("phantom", "engine", "snr")}
+        with (
+            output_folder(Path(folder), "run", inputs, facts["seed"], overwrite=overwrite) as stage,
+            recorded() as heard,
+        ):
             with working_on("Writing the sequence"):
-                self.design._write(stage)
+                if self.design:
+                    self.design._write(stage)
+                elif self.inspection:
+                    (stage / "sequence.seq").write_bytes(self.simulation._file.data)
+                    save_figure(self.inspection.figure(), stage / "diagram.png")
             self.simulation._write(stage, raw)
             with working_on("Writing images"):
                 write_images(stage, series, timeline)
@@ -195,14 +202,16 @@ class Run:
 
     @cached_property
     def _bias(self) -> dict[str, Floats]:
-        """How the maps of the same images change when the protocol's b is believed."""
+        """How the maps of the same images change when the protocol's b is believed. A file states none."""
+        if self.design is None:
+            return {}
         model = type(self.fit._model)(self.design._solution.nominal_b[: self.images.data.shape[3]])
         method = self.fit._settings["method"]
         nominal = model.fit(self.images.data, method, self._inside, "Fitting with nominal b")
         return differences(nominal.maps, self.fit._fit.maps, model.judged)
 
     def __repr__(self) -> str:
-        return f"<Run of {self.design._source.name} on {self.simulation.to_dict()['phantom']}>"
+        return "<Run of {sequence} on {phantom}>".format_map(self.simulation.to_dict())
 
     def _repr_html_(self) -> str:
         return framed(self.report())
@@ -210,7 +219,7 @@ class Run:
 
 @checked
 def run(
-    protocol: ProtocolSource | Design = "brain-dti",
+    protocol: ProtocolSource | SequenceSource = "brain-dti",
     phantom: PhantomSource | None = None,
     *,
     overrides: Overrides | None = None,
@@ -221,15 +230,17 @@ def run(
     method: Method = "wls",
     executor: Executor | None = None,
     model: ModelName | None = None,
+    scanner: ProtocolSource | None = None,
 ) -> Run:
     """Design a protocol, simulate its exported file, reconstruct, and fit a model. Nothing is written.
 
     Parameters
     ----------
     protocol
-        A built-in's name, a TOML file, a mapping with the keys of such a file, or a `Design`.
+        A built-in's name, a TOML file, a mapping with the keys of such a file, or a `Design`. A Pulseq
+        sequence is run as it is: a path that ends in .seq, the bytes of a file, or a `pypulseq.Sequence`.
     phantom
-        A built-in's name, a TOML file or a mapping. By default the one that the protocol names.
+        A built-in's name, a TOML file or a mapping. By default the one that the protocol names, or "brain".
     overrides
         Keys that replace the protocol's, as for `design`. With them, a `Design` is designed again.
     snr
@@ -242,109 +253,28 @@ def run(
     model
         As for `fit`. By default the tensor; but "qti" if b-tensors of several shapes give it, and "adc" if
         the directions give no tensor.
+    scanner
+        For a Pulseq sequence, as for `simulate`. It also gives the noise and the limits to check, and
+        `overrides` change its keys. Without it there is one ideal coil, and no noise unless `snr` is given.
 
     Returns
     -------
     The `Run`, which holds the result of each stage and the truth.
     """
     options = Options(engine, snr, seed, spins, executor)
-    with working_on("Reading the protocol and the phantom"), recorded() as heard:
-        source, ready = loaded(protocol, overrides)
-        options = replace(options, noise_density=source.scanner.noise_density)
-        scanned = load_phantom(source.phantom if phantom is None else phantom)
-    return carried_out(source, scanned, options, method, ready, model, heard)
+    return carried_out(planned(protocol, phantom, overrides, scanner, options, method, model))
 
 
-def loaded(
-    given: ProtocolSource | Design, overrides: Overrides | None
-) -> tuple[LoadedProtocol, Design | None]:
-    """The protocol, and its design if that was given and still holds."""
-    if isinstance(given, Design):
-        return load_protocol(given._source, overrides), None if overrides else given
-    return load_protocol(given, overrides), None
-
-
-def carried_out(
-    source: LoadedProtocol,
-    phantom: Phantom,
-    options: Options,
-    method: Method = "wls",
-    ready: Design | None = None,
-    model: ModelName | None = None,
-    warned: Sequence[str] = (),
-) -> Run:
-    """Run every stage. `warned` holds the warnings of reading the inputs, for the report."""
+def carried_out(plan: RunPlan) -> Run:
+    """Simulate, reconstruct and fit."""
     with recorded() as heard:
-        result = _stages(source, phantom, options, method, ready, model)
-    warnings = tuple(dict.fromkeys([*warned, *heard]))
-    return replace(result, _warnings=warnings, _designed_before=ready is not None)
-
-
-def _stages(
-    source: LoadedProtocol,
-    phantom: Phantom,
-    options: Options,
-    method: Method,
-    ready: Design | None,
-    model: ModelName | None,
-) -> Run:
-    with working_on("Choosing the directions"):
-        protocol, geometry = source.protocol, source.protocol.geometry
-    b = protocol.diffusion.b[: len(protocol.diffusion.b) - protocol.diffusion.reversed_b0]
-    if b.min() > 0.9 * b.max():
-        raise InputError(f"{source.name}: one b-value cannot tell S0 from MD. Set b0_volumes to 1 or more.")
-    if (deltas := _b_deltas(protocol)) is not None:
-        directions = protocol.diffusion.directions[: len(b)]
-        planned = axisymmetric(b, deltas[: len(b)], directions)
-        _chosen(model, method, source.name, planned, directions if (deltas == 1).all() else None)
-    require_room(math.prod(geometry.matrix) * protocol.interpolation**2 * geometry.slices, len(b))
-    with working_on("Designing"):
-        sequence = ready or designed(source)
-    model, notes = _chosen(model, method, source.name, sequence._solution.nominal_b[: len(b)], None)
-    if sequence._solution.protocol.encoding.name == Oscillating.name:
-        notes += ("The phantom's diffusion is Gaussian, so it cannot show a dependence on frequency.",)
-    with working_on("Reading the exported file"):
-        file, scanner = load_sequence(sequence, None)
-    with working_on("Sorting the echoes into images"):
-        sorted_ = _sorted(sequence, file)
-    simulation = simulated(file, scanner, phantom, options, sorted_)
-    images = recon.recon(simulation)
-    _warn_of_faint_volumes(simulation, images)
-    return Run(sequence, simulation, images, fit(images, method=method, model=model), notes)
-
-
-def _b_deltas(protocol: Protocol) -> Floats | None:
-    """Of each volume, if they are known before the waveforms are."""
-    encoding, diffusion = protocol.encoding, protocol.diffusion
-    if isinstance(encoding, Optimized) and diffusion.shapes is not None:
-        return np.array(encoding.b_deltas, float)[diffusion.shapes]
-    return np.ones(len(diffusion.b)) if isinstance(encoding, Trapezoids) else None
-
-
-def _chosen(
-    asked: ModelName | None, method: Method, name: str, b: Floats, directions: Floats | None
-) -> tuple[ModelName, tuple[str, ...]]:
-    """The model for nominal b-matrices, and a note if it was not asked for. Others are refused here."""
-    model, notes = (asked, ()) if asked else _usual_model(b)
-    require_method(model, method)
-    model_for(model, b, name, None if directions is None else direction_fault(model, directions)).solver(
-        method
-    )
-    return model, notes
-
-
-def _usual_model(b: Floats) -> tuple[ModelName, tuple[str, ...]]:
-    """QTI if b-matrices of several shapes give it, else the tensor, else the ADC. A note says why."""
-    notes: tuple[str, ...] = ()
-    if len(shapes := shapes_of(b)) > 1:
-        several = f"The b-tensors are {shape_names(shapes)}"
-        if not (fault := QTIModel(b).fault()):
-            return "qti", (f"{several}, so the model 'qti' was fitted.",)
-        notes = (f"{several}, but the model 'qti' was not fitted: {fault}",)
-    if np.linalg.matrix_rank(idealised(b), rtol=1e-3) == 6:
-        return "tensor", notes
-    cause = "Spherical b-tensors" if is_spherical(b[is_strong(b)]).all() else "The directions"
-    return "adc", (*notes, f"{cause} give no tensor, so the model 'adc' was fitted.")
+        simulation = simulated(plan.file, plan.scanner, plan.phantom, plan.options, plan.sorted_)
+        images = recon(simulation)
+        _warn_of_faint_volumes(simulation, images)
+        fitted = fit(images, method=plan.method, model=plan.model)
+    design, inspection = (plan.sequence, None) if isinstance(plan.sequence, Design) else (None, plan.sequence)
+    warnings = tuple(dict.fromkeys([*plan.warnings, *heard]))
+    return Run(design, simulation, images, fitted, plan.notes, warnings, plan.designed_before, inspection)
 
 
 def _warn_of_faint_volumes(simulation: Simulation, images: Images) -> None:
@@ -358,13 +288,3 @@ def _warn_of_faint_volumes(simulation: Simulation, images: Images) -> None:
             "density. The analytic engine drops echoes that are not much weaker, so the maps may be wrong. "
             "A scanner's noise would hide such a signal too. Lower b or TE."
         )
-
-
-def _sorted(sequence: Design, file: SeqFile) -> tuple[list[Echo], ImageLayout]:
-    """Sort the echoes into images. What cannot be reconstructed is refused before simulating."""
-    name = sequence._source.name
-    try:
-        echoes = find_echoes(file.timeline)
-        return echoes, lay_out(file.timeline, echoes)
-    except NotAnImageError as error:
-        raise InputError(f"{name} can be simulated, but not reconstructed. {error}") from None

@@ -15,6 +15,7 @@ from seqsim.estimator.indices import ratio
 from seqsim.estimator.ivim import LEAST_D_STAR
 from seqsim.estimator.kurtosis import KurtosisMaps, symmetric_square
 from seqsim.estimator.model import Maps
+from seqsim.estimator.models import MODELS
 from seqsim.estimator.qti import QTIMaps, variances
 from seqsim.phantom.truth import Truth, truth_on_grid
 from seqsim.phantom.voxels import Voxels
@@ -32,6 +33,11 @@ class ModelTruth(NamedTuple):
     mean: Truth
     maps: Maps
     uniform: Bools
+
+
+def truth_names(model: str) -> list[str]:
+    """Name the true maps of a run that fits this model."""
+    return list(dict.fromkeys(["pd", "tensor", "md", "fa", "v1", *MODELS[model].judged, "b0_hz", "uniform"]))
 
 
 def model_truth(model: str, voxels: Voxels, grid: Grid) -> ModelTruth:

@@ -16,7 +16,8 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.limits import MAX_VOLUMES, require_within
 from seqsim.core.units import S_MM2
-from seqsim.formats.folder import output_files, write_json
+from seqsim.formats.json_text import write_json
+from seqsim.formats.output import output_files
 from seqsim.formats.tables import read_entries, write_table
 from seqsim.formats.tables.checks import is_unit, require_plausible_b
 from seqsim.formats.tables.entries import TableEntries, warn_of_derived
@@ -128,18 +129,20 @@ class Scheme:
         return sphere_figure(self._table, self.name)
 
     @checked
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the table, its merits or its plot. An existing file with other content is never replaced.
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the table, its merits or its plot.
 
         Parameters
         ----------
         path
             Its suffix chooses the format. FSL: .bvec, with a .bval beside it. MRtrix: .b. Siemens: .dvs.
             Philips: .txt. GE: .dat. The merits: .json. The plot: .png, .svg or .pdf.
+        overwrite
+            Replace any file of that name. Without it, only a plot that seqsim drew is replaced.
         """
         from seqsim.figures.style import save_figure
 
-        with output_files(Path(path)) as staged:
+        with output_files(Path(path), overwrite) as staged:
             if staged.suffix.lower() == ".json":
                 write_json(staged, self.to_dict())
             elif staged.suffix.lower() in (".png", ".svg", ".pdf"):

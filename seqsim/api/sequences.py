@@ -5,6 +5,7 @@ from pathlib import Path
 
 from seqsim.api.design import Design
 from seqsim.core.errors import InputError
+from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import ProtocolSource, load_scanner
 from seqsim.formats.pulseq.objects import PyPulseqSequence, users_bytes
 from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
@@ -13,7 +14,16 @@ from seqsim.hardware.scanner import Scanner
 SequenceSource = str | PathLike[str] | bytes | bytearray | PyPulseqSequence | Design
 
 
-def load_sequence(source: SequenceSource, scanner: ProtocolSource | None) -> tuple[SeqFile, Scanner | None]:
+def is_sequence(source: object) -> bool:
+    """Tell a Pulseq sequence, in a file or in memory, from a protocol."""
+    if isinstance(source, str | PathLike):
+        return Path(source).suffix.lower() == ".seq"
+    return isinstance(source, bytes | bytearray | PyPulseqSequence)
+
+
+def load_sequence(
+    source: SequenceSource, scanner: ProtocolSource | None, overrides: Overrides | None = None
+) -> tuple[SeqFile, Scanner | None]:
     """Read a sequence and the scanner that goes with it.
 
     Parameters
@@ -22,6 +32,8 @@ def load_sequence(source: SequenceSource, scanner: ProtocolSource | None) -> tup
         As for `load_seq_file`.
     scanner
         A preset, a protocol, or a file or mapping with a [scanner] table. It sets the field strength.
+    overrides
+        Keys that replace that scanner's.
 
     Returns
     -------
@@ -30,9 +42,13 @@ def load_sequence(source: SequenceSource, scanner: ProtocolSource | None) -> tup
     scanner : Scanner or None
         The given one, else that of a `Design`, else None.
     """
-    machine = None if scanner is None else load_scanner(scanner)
-    if isinstance(source, Design):
-        machine = machine or source._source.scanner
+    machine = None
+    if scanner is not None:
+        machine = load_scanner(scanner, overrides)
+    elif isinstance(source, Design):
+        machine = load_scanner(source._source, overrides)
+    elif overrides:
+        raise InputError("With a .seq file, --set (overrides) changes the scanner. Name one with --scanner.")
     return load_seq_file(source, machine.field_strength if machine else None), machine
 
 

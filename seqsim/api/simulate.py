@@ -23,8 +23,10 @@ from seqsim.engines.noise import Noise
 from seqsim.engines.sampling import voxels_for
 from seqsim.engines.shot_clock import with_clocks
 from seqsim.engines.slice_axes import slice_axes
-from seqsim.formats.folder import output_folder, write_json
 from seqsim.formats.ismrmrd_file import write_raw
+from seqsim.formats.json_text import write_json
+from seqsim.formats.output import checksum, output_folder
+from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.formats.pulseq.read import SeqFile
@@ -117,17 +119,21 @@ class Simulation:
         return dict(self._facts)
 
     @checked
-    def save(self, folder: str | PathLike[str]) -> None:
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the raw data as ISMRMRD (`raw.h5`) and NumPy (`signal.npy`), with `simulation.json`.
 
         Parameters
         ----------
         folder
-            It is made if needed. Either all files are written or none, and a file that seqsim did not write
-            is never replaced.
+            It is made if needed. Either all files are written or none.
+        overwrite
+            Also replace files that seqsim did not write, or that have been edited.
         """
         inputs = {key: self._facts[key] for key in ("sequence", "phantom", "engine", "snr")}
-        with output_folder(Path(folder), "simulate", inputs, self._facts["seed"]) as stage:
+        seed, sequence = self._facts["seed"], checksum(self._file.data)
+        with output_folder(
+            Path(folder), "simulate", inputs, seed, overwrite=overwrite, sequence=sequence
+        ) as stage:
             self._write(stage)
 
     def _write(self, folder: Path, samples: bool = True) -> None:
@@ -182,6 +188,11 @@ class Simulation:
         return png_bytes(signal_figure(self._signal))
 
 
+def raw_bytes(file: SeqFile, scanner: Scanner | None) -> int:
+    """Return the least size of `raw.h5` and `signal.npy` together: each sample twice, and its k once."""
+    return int(file.timeline.adcs.offsets[-1]) * (16 * (scanner.coils if scanner else 1) + 12)
+
+
 def _write_npy(path: Path, signal: Signal) -> None:
     """Write a NumPy file in pieces, so that the signal never has to fit in memory."""
     with path.open("wb") as file:
@@ -205,6 +216,7 @@ def simulate(
     seed: int = 0,
     spins: int | None = None,
     scanner: ProtocolSource | None = None,
+    overrides: Overrides | None = None,
     executor: Executor | None = None,
 ) -> Simulation:
     """Simulate a sequence on a phantom. Nothing is written.
@@ -230,6 +242,8 @@ def simulate(
     scanner
         Gives the field strength, coils and imperfections: a preset, a protocol, or a [scanner] table.
         By default a `Design` uses its own, and any other sequence one ideal coil.
+    overrides
+        Keys that replace the scanner's, as in `{"scanner.coils": 8}`.
     executor
         Any `concurrent.futures` executor. By default, one thread for each core.
 
@@ -240,7 +254,7 @@ def simulate(
     """
     options = Options(engine, snr, seed, spins, executor)
     with working_on("Reading the sequence and the phantom"):
-        loaded, scanned = load_sequence(sequence, scanner), load_phantom(phantom)
+        loaded, scanned = load_sequence(sequence, scanner, overrides), load_phantom(phantom)
     return simulated(*loaded, scanned, options)
 
 

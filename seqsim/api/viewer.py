@@ -7,7 +7,7 @@ from typing import Any
 
 from seqsim.api.arguments import checked
 from seqsim.core.errors import InputError
-from seqsim.formats.folder import output_files
+from seqsim.formats.output import output_files
 from seqsim.viewer.markup import notebook_frame, page
 
 SUFFIXES = (".html", ".htm")
@@ -24,17 +24,19 @@ class Viewer:
     _title: str
 
     @checked
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the viewer as one page of about 5 MB, which needs no network.
 
         Parameters
         ----------
         path
-            It must end in .html. A file that exists is not replaced.
+            It must end in .html.
+        overwrite
+            Replace any file of that name. Without it, only a viewer that nobody has edited is replaced.
         """
         if Path(path).suffix.lower() not in SUFFIXES:
             raise InputError(f"{Path(path).name}: a viewer's name must end in .html.")
-        with output_files(Path(path)) as staged:
+        with output_files(Path(path), overwrite) as staged:
             self._write(staged)
 
     def _write(self, path: Path) -> None:

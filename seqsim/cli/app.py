@@ -24,6 +24,7 @@ app = App(
     name="seqsim",
     help="Design, export and simulate diffusion MRI sequences, and fit their tensors.",
     version=__version__,
+    version_flags=("--version", "-V"),
     default_parameter=Parameter(negative=()),
     result_action="return_value",
     suppress_keyboard_interrupt=False,
@@ -61,6 +62,11 @@ def execute(arguments: Sequence[str] | None) -> int:
         return error.exit_status
     except MemoryError:
         say("error: out of memory. Use fewer slices or volumes, or a coarser phantom (voxel_mm).")
+        return 2
+    except BrokenPipeError:  # as after `| head`
+        return 141
+    except OSError as error:
+        say(f"error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}.")
         return 2
     except KeyboardInterrupt:
         say("Interrupted.")

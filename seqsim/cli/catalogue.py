@@ -1,25 +1,37 @@
 """`seqsim list` and `seqsim new`."""
 
+import tomllib
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
+from seqsim.cli.assignments import SetOption, overrides_of
 from seqsim.cli.console import say
+from seqsim.cli.options import JsonOption, OverwriteOption
+from seqsim.cli.output import show
 
 
-def list_() -> None:
+def list_(*, json: JsonOption = False) -> None:
     """List the built-in protocols, phantoms and scanners."""
     from seqsim.api.catalogue import list as catalogue
 
-    for kind, entries in catalogue().items():
-        print(kind.capitalize())
-        for name, description in entries.items():
-            print(f"  {name:<28} {description}")
+    lines, kinds = [], catalogue()
+    for kind, entries in kinds.items():
+        lines += [kind.capitalize(), *(f"  {name:<28} {words}" for name, words in entries.items())]
+    show(kinds, lines, json)
 
 
-def new(name: str, /, *, output: Annotated[Path | None, Parameter(alias="-o")] = None) -> None:
-    """Print a commented copy of a built-in protocol or phantom, to edit.
+def new(
+    name: str,
+    /,
+    *,
+    set_: SetOption = None,
+    json: JsonOption = False,
+    overwrite: OverwriteOption = False,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+) -> None:
+    """Print a commented copy of a built-in protocol or phantom, to edit. With --set it has no comments.
 
     Parameters
     ----------
@@ -29,11 +41,11 @@ def new(name: str, /, *, output: Annotated[Path | None, Parameter(alias="-o")] =
         Write it to this file instead.
     """
     from seqsim.api.catalogue import new as copy
-    from seqsim.formats.folder import output_files
+    from seqsim.formats.output import output_files
 
-    if output is None:
-        print(copy(name), end="")
-        return
-    with output_files(output) as staged:
-        staged.write_text(copy(name), encoding="utf-8")
-    say(f"Wrote {output}")
+    text = copy(name, overrides=overrides_of(set_))
+    if output is not None:
+        with output_files(output, overwrite) as staged:
+            staged.write_text(text, encoding="utf-8")
+        say(f"Wrote {output}")
+    show(tomllib.loads(text), text.splitlines() if output is None else (), json)

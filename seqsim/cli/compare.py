@@ -2,21 +2,26 @@
 
 from pathlib import Path
 
+from seqsim.cli.assignments import SetOption, overrides_of
 from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
     EngineOption,
+    JsonOption,
     ModelOption,
     OutputOption,
+    OverwriteOption,
     SchedulerOption,
     SeedOption,
     SpinsOption,
     executor_at,
 )
+from seqsim.cli.output import require_folder, show
 from seqsim.core.progress import working_on
 
 
 def compare(
     *protocols: str,
+    set_: SetOption = None,
     phantom: str = "small-tubes-100hz",
     engine: EngineOption = "analytic",
     snr: float | None = None,
@@ -24,6 +29,8 @@ def compare(
     spins: SpinsOption = None,
     model: ModelOption = None,
     scheduler: SchedulerOption = None,
+    json: JsonOption = False,
+    overwrite: OverwriteOption = False,
     output: OutputOption = Path("seqsim-compare"),
 ) -> None:
     """Run protocols on one phantom, and set them side by side.
@@ -40,12 +47,12 @@ def compare(
     with working_on(LIBRARIES):
         from seqsim.api.compare import FILES
         from seqsim.api.compare import compare as set_beside
-        from seqsim.formats.folder import require_writable
 
-    require_writable(output, FILES)
+    require_folder(output, "compare", FILES, overwrite)
     with working_on("Comparing"), executor_at(scheduler) as executor:
         result = set_beside(
             *protocols,
+            overrides=overrides_of(set_),
             phantom=phantom,
             engine=engine,
             snr=snr,
@@ -55,11 +62,13 @@ def compare(
             model=model,
         )
     with working_on("Writing"):
-        result.save(output)
-    for row in result.to_dict()["protocols"]:
+        result.save(output, overwrite=overwrite)
+    facts, lines = result.to_dict(), []
+    for row in facts["protocols"]:
         noise, (x, y) = f"SNR {row['snr']:.3g}" if row["snr"] else "no noise", row["shift_mm"]
-        say(
+        lines.append(
             f"{row['protocol']}: TE {row['te_ms']:g} ms, {row['duration_s']:.4g} s, {noise}, "
             f"shift ({x:+.1f}, {y:+.1f}) mm" + f", model {row['model']}" * (row["model"] != "tensor")
         )
+    show(facts, lines, json)
     say(f"Wrote {output / 'report.html'}")

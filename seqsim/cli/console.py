@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import cache
 
 from seqsim.core.errors import SeqsimWarning
 from seqsim.core.progress import COMPILING, listening, listening_to_compiler
@@ -135,5 +136,6 @@ def reporting() -> Iterator[None]:
     display = bars if sys.stderr.isatty() and (bars := _TerminalDisplay()).usable else _PipeDisplay()
     with closing(display), warnings.catch_warnings(), listening(display), listening_to_compiler(display):
         warnings.simplefilter("default", SeqsimWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        once = cache(say)
+        warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
         yield

@@ -1,7 +1,16 @@
 """`seqsim explore`."""
 
+from seqsim.cli.assignments import SetOption, overrides_of
 
-def explore(protocol: str = "brain-dti", /, *, port: int | None = None, no_browser: bool = False) -> None:
+
+def explore(
+    protocol: str = "brain-dti",
+    /,
+    *,
+    set_: SetOption = None,
+    port: int | None = None,
+    no_browser: bool = False,
+) -> None:
     """Open a local page on which sliders show why TE is what it is.
 
     Parameters
@@ -15,4 +24,4 @@ def explore(protocol: str = "brain-dti", /, *, port: int | None = None, no_brows
     """
     from seqsim.explorer.start import explore as serve
 
-    serve(protocol, port=port, browser=not no_browser)
+    serve(protocol, overrides=overrides_of(set_), port=port, browser=not no_browser)

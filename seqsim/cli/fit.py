@@ -1,11 +1,15 @@
 """`seqsim fit`."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 from seqsim.cli.console import LIBRARIES, say
+from seqsim.cli.options import JsonOption, OverwriteOption
+from seqsim.cli.output import require_folder, show
+from seqsim.core.errors import InputError
 from seqsim.core.progress import working_on
 
 
@@ -30,6 +34,8 @@ def fit(
     seed: int = 0,
     contrast: tuple[Path, Path] | None = None,
     tensor_order: Literal["mrtrix", "fsl", "dipy"] = "mrtrix",
+    json: JsonOption = False,
+    overwrite: OverwriteOption = False,
     output: Annotated[Path, Parameter(alias="-o")] = Path("seqsim-fit"),
 ) -> None:
     """Fit tensors, ADC, IVIM, DKI or QTI to simulated or real images, and write their maps.
@@ -80,9 +86,12 @@ def fit(
     with working_on(LIBRARIES):
         from seqsim.api.fit import fit as estimate
         from seqsim.api.fit import require_tensor_order
-        from seqsim.formats.folder import require_writable
+        from seqsim.api.fit_names import fit_files
 
-    require_writable(output, ())
+    require_folder(output, "fit", fit_files(model, maps or (), bootstrap is not None), overwrite)
+    for region in contrast or ():
+        if not region.is_file():
+            raise InputError(f"--contrast: {region}: no such file.")
     require_tensor_order(model, tensor_order)
     with working_on("Estimating"):
         result = estimate(
@@ -103,12 +112,17 @@ def fit(
             model=model,
             computed_b_s_mm2=computed_b_s_mm2,
         )
-    for name in result.names if contrast else ():
-        if contrast and name not in ("flags", "ellipsoids") and result[name].ndim == 3:
-            print(f"{name:<12} {result.contrast_to_noise(name, *contrast):8.3f}")
+    ratios = {
+        name: result.contrast_to_noise(name, *contrast)
+        for name in result.names
+        if contrast and name not in ("flags", "ellipsoids") and result[name].ndim == 3
+    }
     with working_on("Writing"):
-        result.save(output, tensor_order=tensor_order)
-        summary = result.to_dict()
+        result.save(output, tensor_order=tensor_order, overwrite=overwrite)
+        summary = result._described(tensor_order)
+    if contrast:
+        summary["contrast_to_noise"] = ratios
+    show(summary, [f"{name:<12} {ratio:8.3f}" for name, ratio in ratios.items()] or _medians(summary), json)
     tables = " and ".join(summary[role] for role in ("bmatrix", "bval", "bvec", "table") if role in summary)
     if source := summary.get("bdelta"):
         tables += f", at a b-delta of {bdelta}" if source == "array" else f", and the b-deltas of {source}"
@@ -125,6 +139,19 @@ def fit(
     if flagged := [f"{n:,} {flag.replace('_', ' ')}" for flag, n in summary["flagged_voxels"].items() if n]:
         say(f"Flagged in flags.nii.gz: {', '.join(flagged)}.")
     say(f"Wrote {output}")
+
+
+def _medians(summary: Mapping[str, Any]) -> list[str]:
+    from seqsim.estimator.agreement import label
+
+    medians = [
+        f"{label(key.removeprefix('median_').removesuffix('_mm2_s'))} {value:.4g}"
+        + " mm²/s" * key.endswith("_mm2_s")
+        for key, value in summary.items()
+        if key.startswith("median_") and value is not None
+    ]
+    where = "within the mask" if summary["mask"] else "without a mask, so with any air"
+    return [f"Medians {where}: {', '.join(medians)}"] if medians else []
 
 
 def _number_or_file(text: str | None) -> float | str | None:

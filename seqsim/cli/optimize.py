@@ -6,8 +6,17 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from seqsim.cli.assignments import SetOption, overrides_of
 from seqsim.cli.console import LIBRARIES, say
-from seqsim.cli.options import OutputOption, SchedulerOption, SeedOption, executor_at
+from seqsim.cli.options import (
+    JsonOption,
+    OutputOption,
+    OverwriteOption,
+    SchedulerOption,
+    SeedOption,
+    executor_at,
+)
+from seqsim.cli.output import require_folder, show
 from seqsim.core.progress import working_on
 
 
@@ -15,6 +24,7 @@ def optimize(
     protocol: str,
     /,
     *,
+    set_: SetOption = None,
     time_s: Annotated[float | None, Parameter(alias="--time")] = None,
     goal: Literal["md", "fa", "direction", "adc"] = "fa",
     choose: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
@@ -25,6 +35,8 @@ def optimize(
     snr: float | None = None,
     seed: SeedOption = 0,
     scheduler: SchedulerOption = None,
+    json: JsonOption = False,
+    overwrite: OverwriteOption = False,
     output: OutputOption = Path("seqsim-optimize"),
 ) -> None:
     """Choose b, directions and unweighted volumes for the best precision in a set time.
@@ -53,12 +65,12 @@ def optimize(
     with working_on(LIBRARIES):
         from seqsim.api.optimize import FILES
         from seqsim.api.optimize import optimize as search
-        from seqsim.formats.folder import require_writable
 
-    require_writable(output, FILES)
+    require_folder(output, "optimize", FILES, overwrite)
     with working_on("Optimizing"), executor_at(scheduler) as executor:
         result = search(
             protocol,
+            overrides=overrides_of(set_),
             time_s=time_s,
             goal=goal,
             choose=choose or (),
@@ -71,13 +83,14 @@ def optimize(
             executor=executor,
         )
     with working_on("Writing"):
-        result.save(output)
+        result.save(output, overwrite=overwrite)
         facts = result.to_dict()
+    lines = []
     for name in ("given", "best"):
         readout = "".join(f", {key} {facts[name][key]:g}" for key in facts["choose"])
-        say(f"{name.title()}: {_protocol_line(facts[name])}{readout}")
-        say(f"  predicted SD    {_scatter_line(facts[name])}")
-    say(f"  Monte Carlo SD  {_scatter_line(facts['monte_carlo'])}")
+        lines.append(f"{name.title()}: {_protocol_line(facts[name])}{readout}")
+        lines.append(f"  predicted SD    {_scatter_line(facts[name])}")
+    show(facts, [*lines, f"  Monte Carlo SD  {_scatter_line(facts['monte_carlo'])}"], json)
     if (facts["g_factor"] or 1) > 1:
         say(f"The SNR counts a g-factor of {facts['g_factor']:.2f}, assuming a head in the field of view.")
     say(f"Wrote {output / FILES[0]}")

@@ -9,6 +9,10 @@ from seqsim.cli.cluster import SchedulerOption as SchedulerOption
 from seqsim.cli.cluster import executor_at as executor_at
 
 OutputOption = Annotated[Path, Parameter(alias="-o", help="The output folder.")]
+OverwriteOption = Annotated[
+    bool, Parameter(help="Also replace files that seqsim did not write, or that have been edited.")
+]
+JsonOption = Annotated[bool, Parameter(help="Print the result as JSON.")]
 EngineOption = Annotated[
     Literal["analytic", "bloch"],
     Parameter(help="Extended phase graph (EPG), or isochromats under the Bloch equations."),

@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from seqsim.cli.console import say
+from seqsim.cli.options import OverwriteOption
+from seqsim.cli.output import show
 from seqsim.core.progress import working_on
 
 _MERITS = {
@@ -38,6 +40,7 @@ def scheme(
     opposites: bool = False,
     bvalue_scaling: bool = False,
     json: bool = False,
+    overwrite: OverwriteOption = False,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
 ) -> None:
     """Make, judge and convert tables of directions.
@@ -70,8 +73,10 @@ def scheme(
         Write .bvec (FSL), .b (MRtrix), .dvs (Siemens), .txt (Philips), .dat (GE), .json, or a .png plot.
     """
     from seqsim.api.scheme import scheme as make
-    from seqsim.formats.folder import to_json
+    from seqsim.formats.output import require_replaceable
 
+    if output:
+        require_replaceable(output, overwrite)
     with working_on("Making the scheme"):
         result = make(
             source,
@@ -87,16 +92,16 @@ def scheme(
         )
         facts = result.to_dict()
     if output:
-        result.save(output)
+        result.save(output, overwrite=overwrite)
         say(f"Wrote {output}")
-    print(to_json(facts) if json else _described(facts), end="")
+    show(facts, _described(facts), json)
 
 
-def _described(summary: dict[str, Any]) -> str:
+def _described(summary: dict[str, Any]) -> list[str]:
     lines = [f"{summary['name']}: {summary['volumes']} volumes, {summary['b0_volumes']} unweighted"]
     for shell in summary["shells"]:
         b = "" if shell["b_s_mm2"] is None else f" at b = {shell['b_s_mm2']:.0f} s/mm²"
         lines.append(f"  {shell['count']} directions{b}, at least {shell['min_angle_deg']:.1f}° apart")
     for key, label in _MERITS.items():
         lines.append(f"{label:<30} {'none' if summary[key] is None else format(summary[key], '.6g')}")
-    return "\n".join(lines) + "\n"
+    return lines

@@ -1,10 +1,21 @@
 """`seqsim design` and `seqsim inspect`."""
 
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from seqsim.cli import summary
+from seqsim.cli.assignments import ScannerSetOption, SetOption, overrides_of
 from seqsim.cli.console import LIBRARIES, say
-from seqsim.cli.options import DiffusivityOption, OutputOption, T1Option, T2Option
+from seqsim.cli.options import (
+    DiffusivityOption,
+    JsonOption,
+    OverwriteOption,
+    T1Option,
+    T2Option,
+)
+from seqsim.cli.output import require_folder, show
 from seqsim.core.errors import InputError
 from seqsim.core.progress import working_on
 
@@ -13,9 +24,12 @@ def design(
     protocol: str,
     /,
     *,
+    set_: SetOption = None,
     force: bool = False,
     viewer: bool = False,
-    output: OutputOption = Path("seqsim-design"),
+    json: JsonOption = False,
+    overwrite: OverwriteOption = False,
+    output: Annotated[Path, Parameter(alias="-o")] = Path("seqsim-design"),
 ) -> int:
     """Solve a protocol's timing, check it, and write the Pulseq file.
 
@@ -27,19 +41,26 @@ def design(
         Write the file even if it breaks a limit of the site, such as PNS. The exit status is then 1.
     viewer
         Also write viewer.html (5 MB), which zooms into a shot and reads out values.
+    output
+        The output folder, or a name that ends in .seq for the Pulseq file alone.
     """
     with working_on(LIBRARIES):
-        from seqsim.api.design import FILES, VIEWER_FILE
+        from seqsim.api.design import FILES, VIEWER_FILE, is_lone_file
         from seqsim.api.design import design as solve
-        from seqsim.formats.folder import require_writable
+        from seqsim.formats.output import require_replaceable
 
-    require_writable(output, [*FILES, *[VIEWER_FILE] * viewer])
+    if lone := is_lone_file(output):
+        for path in (output, *[output.with_suffix(".html")] * viewer):
+            require_replaceable(path, overwrite)
+    else:
+        require_folder(output, "design", [*FILES, *[VIEWER_FILE] * viewer], overwrite)
     with working_on("Designing"):
-        result = solve(protocol, force=force)
+        result = solve(protocol, overrides=overrides_of(set_), force=force)
     with working_on("Writing"):
-        result.save(output, viewer=viewer)
+        result.save(output, viewer=viewer, overwrite=overwrite)
         facts = result.to_dict()
-    say("\n".join([*summary.design_lines(facts), *summary.check_lines(facts["checks"]), f"Wrote {output}"]))
+    show(facts, [*summary.design_lines(facts, not lone), *summary.check_lines(facts["checks"])], json)
+    say(f"Wrote {output}" + f" and {output.with_suffix('.html')}" * (lone and viewer))
     return int(any(check.status == "failed" for check in result.checks))
 
 
@@ -49,6 +70,7 @@ def inspect(
     *,
     json: bool = False,
     scanner: str | None = None,
+    set_: ScannerSetOption = None,
     md_mm2_s: DiffusivityOption = None,
     t1_ms: T1Option = None,
     t2_ms: T2Option = None,
@@ -57,6 +79,7 @@ def inspect(
     animation: Path | None = None,
     window: tuple[float, float] | None = None,
     echo: int | None = None,
+    overwrite: OverwriteOption = False,
 ) -> int:
     """Show what a Pulseq file really plays: TE, b-matrices, pathways and limits.
 
@@ -81,17 +104,25 @@ def inspect(
     """
     with working_on(LIBRARIES):
         from seqsim.api.inspect import inspect as examine
-        from seqsim.formats.folder import to_json
+        from seqsim.api.inspect import require_figure
 
-    if (window or echo is not None) and not (diagram or pathways or animation):
+    named = {"diagram": diagram, "pathways": pathways, "animation": animation}
+    figures = {kind: path for kind, path in named.items() if path is not None}
+    if (window or echo is not None) and not figures:
         raise InputError("--window and --echo go with --diagram, --pathways or --animation.")
+    if len({path.resolve() for path in figures.values()}) < len(figures):
+        raise InputError("Two figures have the same name, so one would replace the other.")
+    for kind, path in figures.items():
+        require_figure(path, kind, overwrite)
     with working_on("Inspecting"):
-        result = examine(file, scanner=scanner, md_mm2_s=md_mm2_s, t1_ms=t1_ms, t2_ms=t2_ms)
-        for kind, path in (("diagram", diagram), ("pathways", pathways), ("animation", animation)):
-            if path is not None:
-                with working_on(f"Drawing the {kind}"):
-                    result.save_figure(path, kind, window_ms=window, echo=echo)
-                say(f"Wrote {path}")
+        overrides = overrides_of(set_)
+        result = examine(
+            file, scanner=scanner, overrides=overrides, md_mm2_s=md_mm2_s, t1_ms=t1_ms, t2_ms=t2_ms
+        )
+        for kind, path in figures.items():
+            with working_on(f"Drawing the {kind}"):
+                result.save_figure(path, kind, window_ms=window, echo=echo, overwrite=overwrite)
+            say(f"Wrote {path}")
         facts = result.to_dict()
-    print(to_json(facts) if json else "\n".join(summary.inspection_lines(facts)) + "\n", end="")
+    show(facts, summary.inspection_lines(facts), json)
     return int(any(check.status == "failed" for check in result.checks))

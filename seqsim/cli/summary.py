@@ -21,14 +21,19 @@ def check_lines(checks: Sequence[Mapping[str, Any]]) -> list[str]:
     return lines
 
 
-def design_lines(design: Mapping[str, Any]) -> list[str]:
-    """Format `Design.to_dict()`: the timing, its explanation, and the range of true b in each shell."""
+def times_line(facts: Mapping[str, Any]) -> str:
+    """Format the times that a design or a run has."""
     times = "  ".join(
-        f"{name} {design[key]:g} ms"
+        f"{name} {facts[key]:g} ms"
         for name, key in (("TE", "te_ms"), ("δ", "small_delta_ms"), ("Δ", "big_delta_ms"), ("TR", "tr_ms"))
-        if design[key] is not None
+        if facts.get(key) is not None
     )
-    lines = [f"{times}  scan {design['duration_s']:.5g} s", design["explanation"]]
+    return f"{times}  scan {facts['duration_s']:.5g} s"
+
+
+def design_lines(design: Mapping[str, Any], with_files: bool = True) -> list[str]:
+    """Format `Design.to_dict()`: the timing, its explanation, and the range of true b in each shell."""
+    lines = [times_line(design), design["explanation"]]
     slice_, rf = design["slice"], design["rf"]
     lines += [
         f"  slice {slice_['width_mm']:.3g} mm wide, signal {slice_['signal']:.0%} of an ideal one, "
@@ -52,7 +57,7 @@ def design_lines(design: Mapping[str, Any]) -> list[str]:
         )
         if b and not paired and all(each["b_delta"] is not None for each in shell):
             lines += _measure_lines(shell)
-    for waveform in design["waveform_files"]:
+    for waveform in design["waveform_files"] if with_files else ():
         stem, ends = zip(*(name.rsplit("_", 1) for name in waveform["files"]), strict=True)
         lines.append(f"  b-delta {waveform['b_delta']:z.2f} as FWF text: {stem[0]}_{', _'.join(ends)}")
     return lines

@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class SeqsimError(Exception):
@@ -38,6 +39,18 @@ def warn(message: str) -> None:
     while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "seqsim":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SeqsimWarning, stacklevel=level)
+
+
+@contextmanager
+def temporary_space(what: str) -> Iterator[None]:
+    """Turn a failure to keep `what` in a temporary file into an `InputError`."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{what} cannot be kept in the temporary folder: {error.strerror or error}. "
+            "Point TMPDIR to a writable folder with free space."
+        ) from None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

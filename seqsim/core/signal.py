@@ -4,16 +4,23 @@ import shutil
 import tempfile
 import threading
 import weakref
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
 
 import numpy as np
 
 from seqsim.core.arrays import Complexes
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, temporary_space
 from seqsim.core.limits import MAX_SAMPLES, require_memory, require_within
 
 _IN_MEMORY = 32_000_000  # bytes
 _SAMPLE = np.dtype(np.complex64)
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # what a full disk left in its buffer is not needed
+        file.close()
 
 
 class Signal:
@@ -34,22 +41,30 @@ class Signal:
         self.coils, self.samples = coils, samples
         self._stride = coils * _SAMPLE.itemsize
         size = samples * self._stride
-        if size > _IN_MEMORY and size > (free := shutil.disk_usage(tempfile.gettempdir()).free):
+        with temporary_space("The raw data"):
+            free = shutil.disk_usage(tempfile.gettempdir()).free if size > _IN_MEMORY else size
+        if size > free:
             raise InputError(
                 f"The raw data needs {size / 1e9:,.1f} GB of temporary space, and {free / 1e9:,.1f} GB is "
                 f"free. {remedy} Or point TMPDIR to a larger disk."
             )
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._lock = threading.RLock()
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
         if size > _IN_MEMORY:
-            self._file.rollover()
+            with self._alone():
+                self._file.rollover()
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        with self._lock, temporary_space("The raw data"):
+            yield
 
     def read(self, start: int = 0, stop: int | None = None) -> Complexes:
         """Return the samples from `start` up to `stop`, by default all, as (coils, stop − start)."""
         count = (self.samples if stop is None else stop) - start
         data = np.zeros((count, self.coils), _SAMPLE)
-        with self._lock:
+        with self._alone():
             self._file.seek(int(start) * self._stride)
             self._file.readinto(data.view(np.uint8).reshape(-1).data)
         return data.T
@@ -57,7 +72,7 @@ class Signal:
     def write(self, start: int, data: Complexes) -> None:
         """Replace the samples from `start` on with `data`, which is (coils, count)."""
         stored = np.ascontiguousarray(data.T, _SAMPLE)
-        with self._lock:
+        with self._alone():
             self._file.seek(int(start) * self._stride)
             self._file.write(stored.view(np.uint8).reshape(-1).data)
 

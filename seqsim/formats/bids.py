@@ -12,7 +12,7 @@ from seqsim.core.units import S_MM2
 from seqsim.core.version import __version__
 from seqsim.estimator.shapes import b_delta, is_linear
 from seqsim.estimator.voxels import mean_b
-from seqsim.formats.folder import write_json
+from seqsim.formats.json_text import write_json
 from seqsim.formats.nifti import left_handed, write_image
 from seqsim.formats.tables import write_b_deltas, write_b_matrices, write_fsl
 from seqsim.reconstruction.series import Series
@@ -22,6 +22,13 @@ from seqsim.reconstruction.weighting import SAME_TE, repetition_time
 from seqsim.schemes import Table
 from seqsim.timeline import Timeline
 
+_STEM = "sub-phantom/dwi/sub-phantom_dwi"
+BIDS_FILES = (
+    "dataset_description.json",
+    "README",
+    *(_STEM + end for end in (".nii.gz", ".json", ".bval", ".bvec")),
+)
+"""Of every data set."""
 _SHORTEST_SHOT = 1e-3
 """Seconds. No shot is shorter, and the gap that a GE interpreter adds to the file's TR is."""
 _README = """Simulated diffusion MRI of a numerical phantom, made with seqsim. No person was scanned.
@@ -123,7 +130,7 @@ def write_bids(folder: Path, series: Series, timeline: Timeline) -> None:
         "GeneratedBy": [generator],
     }
     write_json(folder / "dataset_description.json", description)
-    keys, stem = sidecar(series, timeline), "sub-phantom/dwi/sub-phantom_dwi"
+    keys, stem = sidecar(series, timeline), _STEM
     (folder / "README").write_text(_README + _README_TENSORS * ("BDelta" in keys), encoding="utf-8")
     if "BDelta" in keys:
         (folder / ".bidsignore").write_text("*.bdelta\n*.bmatrix\n*_bmatrix.nii.gz\n", encoding="utf-8")

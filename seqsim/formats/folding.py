@@ -4,16 +4,16 @@ from collections.abc import Collection
 
 from seqsim.core.errors import InputError
 from seqsim.designer.multiband import PHASES
-from seqsim.formats.protocol_keys import ProtocolFile, ReadoutTable
+from seqsim.formats.protocol_keys import ProtocolFile
 
 _COILS_FOR_SENSE, _COILS_FOR_BANDS = 8, 32
 
 
-def usual_coils(readout: ReadoutTable) -> int:
+def usual_coils(bands: int, acceleration: int) -> int:
     """Return the number of receive coils of a protocol that names none."""
-    if readout.multiband > 1:
-        return max(_COILS_FOR_BANDS, readout.multiband * readout.acceleration)
-    return _COILS_FOR_SENSE if readout.acceleration > 1 else 1
+    if bands > 1:
+        return max(_COILS_FOR_BANDS, bands * acceleration)
+    return _COILS_FOR_SENSE if acceleration > 1 else 1
 
 
 def require_inner_volume(file: ProtocolFile, name: str, own_parts: Collection[str]) -> None:
@@ -43,7 +43,7 @@ def require_inner_volume(file: ProtocolFile, name: str, own_parts: Collection[st
 def require_unfoldable(file: ProtocolFile, name: str) -> None:
     """Raise an InputError, with the nearest that works, if the slices or coils do not suit the readout."""
     bands, factor, slices = file.readout.multiband, file.readout.acceleration, file.geometry.slices
-    coils = file.scanner.coils or usual_coils(file.readout)
+    coils = file.scanner.coils or usual_coils(bands, factor)
     suited = [n for n in PHASES if not slices % n and n * factor <= coils] or [1]
     nearest = min(suited, key=lambda n: abs(n - bands))
     if slices % bands:

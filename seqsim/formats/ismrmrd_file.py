@@ -1,5 +1,11 @@
 """Writing raw data as ISMRMRD. Acquisitions go through h5py in batches, because a scan has 300,000."""
 
+import errno
+import io
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
@@ -17,6 +23,8 @@ from seqsim.timeline import Timeline
 
 _BATCH_SAMPLES = 400_000
 _CACHE = 1 << 20  # bytes
+_HEAD, _SPARE = 500, 1 << 20
+"""Bytes that are claimed for an acquisition beside its samples, and for the file's indices."""
 
 
 def write_raw(
@@ -42,15 +50,19 @@ def write_raw(
             np.searchsorted(starts, np.arange(0, signal.samples, _BATCH_SAMPLES // signal.coils)), len(heads)
         ]
     )
-    with h5py.File(path, "w") as file:
-        cache = file.id.get_mdc_config()  # it holds the samples too, and would grow with the file
-        cache.set_initial_size, cache.initial_size, cache.min_size, cache.max_size = True, *[_CACHE] * 3
-        file.id.set_mdc_config(cache)
+    # The start of the file is made in memory, where no write can fail.
+    with h5py.File(image := io.BytesIO(), "w") as file:
         group = file.create_group("dataset")
         xml = xml_header(timeline, heads, signal.coils, layout).encode()
         group.create_dataset("xml", data=np.array([xml], dtype=object), dtype=h5py.special_dtype(vlen=bytes))
         group.create_dataset("pulseq", data=np.frombuffer(seq, np.uint8), compression="gzip")
-        data = group.create_dataset("data", (len(heads),), ACQUISITION, maxshape=(None,))
+        group.create_dataset("data", (len(heads),), ACQUISITION, maxshape=(None,))
+    path.write_bytes(image.getbuffer())
+    with _continued(path) as (file, reserve):
+        cache = file.id.get_mdc_config()  # it holds the samples too, and would grow with the file
+        cache.set_initial_size, cache.initial_size, cache.min_size, cache.max_size = True, *[_CACHE] * 3
+        file.id.set_mdc_config(cache)
+        data = file["dataset/data"]
         for low, high in track(pairwise(bounds), "Writing raw data", len(bounds) - 1):
             start, stop = int(starts[low]), int(starts[high])
             edges = starts[low : high + 1] - start
@@ -59,7 +71,36 @@ def write_raw(
             batch["head"] = heads.between(int(low), int(high))
             batch["data"] = _pieces(samples, 2 * signal.coils * edges)
             batch["traj"] = _pieces(trajectories.between(start, stop).ravel(), 3 * edges)
+            reserve(
+                2 * (samples.nbytes + 12 * (stop - start) + _HEAD * len(batch))
+            )  # heaps may be half empty
             data[low:high] = batch
+
+
+@contextmanager
+def _continued(path: Path) -> Iterator[tuple[h5py.File, Callable[[int], None]]]:
+    """Open an HDF5 file, with a function that claims so many more bytes of the disk or raises `OSError`.
+
+    The HDF5 library may crash the process after a write that fails, so it writes only where space is claimed.
+    """
+    with path.open("r+b") as plain:
+        with h5py.File(path, "r+") as file:
+
+            def reserve(size: int) -> None:
+                claimed, needed = path.stat().st_size, file.id.get_filesize() + size + _SPARE
+                if needed > claimed and hasattr(os, "posix_fallocate"):
+                    try:
+                        return os.posix_fallocate(plain.fileno(), claimed, needed - claimed)
+                    except OSError as error:
+                        if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                            raise
+                if needed - claimed > shutil.disk_usage(path.parent).free:
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+            yield file, reserve
+            file.flush()
+            used = file.id.get_filesize()
+        plain.truncate(min(used, path.stat().st_size))
 
 
 def _by_acquisition(samples: Complexes, edges: Ints) -> Complexes:

@@ -145,7 +145,7 @@ class LoadedProtocol:
 
     @cached_property
     def scanner(self) -> Scanner:
-        coils = usual_coils(self.file.readout)
+        coils = usual_coils(self.file.readout.multiband, self.file.readout.acceleration)
         return build_scanner(self.file.scanner, self.file.imperfections, self.folder, coils)
 
     @cached_property
@@ -283,6 +283,8 @@ def load_protocol(
         content = source.as_given() if isinstance(source, FilledProtocol) else content
     else:
         path = locate(source, "protocol")
+        if path.suffix.lower() == ".seq":
+            raise InputError(f"{source} is a Pulseq file, not a protocol. inspect, simulate and run take it.")
         name, folder, (content, text) = str(source), path.parent, read_toml(path)
         if {"region", "maps", "based_on"} & set(map(str.lower, content)):
             raise InputError(f"{source} is a phantom, not a protocol. Give it with --phantom.")
@@ -321,8 +323,16 @@ class _ScannerFile(KeyTable):
     imperfections: ImperfectionsTable = ImperfectionsTable()
 
 
-def load_scanner(source: ProtocolSource) -> Scanner:
+def load_scanner(source: ProtocolSource | LoadedProtocol, overrides: Overrides | None = None) -> Scanner:
     """From a preset's name, a protocol, or a file or mapping with only [scanner] and [imperfections]."""
+    for key in overrides or ():
+        if str(key).strip().partition(".")[0].lower() not in _ScannerFile.model_fields:
+            raise InputError(
+                f"overrides: {key} has no effect on a finished sequence. Only the keys under [scanner] and "
+                "[imperfections] do."
+            )
+    if isinstance(source, LoadedProtocol):
+        return load_protocol(source, overrides).scanner
     if isinstance(source, str) and source.lower() in PRESETS:
         source = {"scanner": {"preset": source}}
     if isinstance(source, Mapping):
@@ -330,6 +340,8 @@ def load_scanner(source: ProtocolSource) -> Scanner:
     else:
         path = locate(source, "protocol", also=PRESETS)
         name, folder, (content, text) = str(source), path.parent, read_toml(path)
+    if overrides:
+        content, text = overridden(content, overrides, name), ""
     if "kind" in map(str.lower, map(str, content)):
         return _loaded({key: v for key, v in content.items() if key != "parts"}, name, folder, text).scanner
     file = validated(_ScannerFile, content, name, text)

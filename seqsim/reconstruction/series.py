@@ -59,9 +59,8 @@ class Series:
 
     @property
     def reversed(self) -> Bools:
-        """(volumes,): true where the blips oppose those of most volumes, or on a tie those of the first."""
-        signs = np.sign(self.weighting.line_time)
-        return np.asarray(signs * (signs.sum() or signs[0]) < 0)
+        """(volumes,): as `VolumeTable.reversed`."""
+        return self.weighting.reversed
 
     def oriented(self, orientation: Floats) -> "Series":
         """Take the images and their b-matrices from the gradient axes to the patient's, by a (4, 4) in mm."""

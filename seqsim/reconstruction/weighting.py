@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqsim.core.arrays import Floats
+from seqsim.core.arrays import Bools, Floats
 from seqsim.core.tensors import to_matrix, to_six, trace
 from seqsim.core.units import MS, S_MM2, TICK
 from seqsim.estimator.shapes import b_delta, is_linear, symmetry_axis
@@ -45,6 +45,12 @@ class VolumeTable(NamedTuple):
     directions: Floats
     echo_time: Floats
     line_time: Floats
+
+    @property
+    def reversed(self) -> Bools:
+        """(volumes,): true where the blips oppose those of most volumes, or on a tie those of the first."""
+        signs = np.sign(self.line_time)
+        return np.asarray(signs * (signs.sum() or signs[0]) < 0)
 
 
 def weighting(timeline: Timeline, layout: ImageLayout, log: Log) -> VolumeTable:

@@ -86,7 +86,7 @@ def test_full_b_matrices_beside_the_image_win(scan, scale):
         (["--maps", "traec"], "Did you mean 'trace'"),
         (["--maps", "cone"], "needs a bootstrap"),
         (["--method", "pairs"], "no opposite"),
-        (["-o", "."], "seqsim did not write it"),
+        (["-o", "."], "fa.nii.gz exists, and seqsim has no record"),
     ],
 )
 def test_unusable_input_writes_nothing(cli, scan, arguments, message):

@@ -10,7 +10,7 @@ from samples import phantom, protocol
 
 import seqsim
 from seqsim.core.signal import Signal
-from seqsim.formats.folder import to_json
+from seqsim.formats.json_text import to_json
 
 
 def pickled(value):

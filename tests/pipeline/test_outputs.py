@@ -144,7 +144,7 @@ def test_the_commands_one_by_one_give_the_run(cli, folder, tmp_path):
     ]
     for step in steps:
         result = cli(*step, "-o", "out")
-        assert (result.status, result.out) == (0, "")
+        assert (result.status, "warning" in result.err) == (0, False)
     assert (tmp_path / "out/sequence.seq").read_bytes() == (folder / "sequence.seq").read_bytes()
     assert load(tmp_path / "out/tensor.nii.gz")[11, 15] == pytest.approx(
         load(folder / "maps/tensor.nii.gz")[11, 15], abs=1e-8

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
-from seqsim.core.errors import InputError
+from seqsim.core.errors import InputError, temporary_space
 
 
 @runtime_checkable
@@ -28,7 +28,7 @@ def written_bytes(sequence: PyPulseqSequence, format_141: bool = False) -> bytes
     PyPulseq stores the duration and the signature in `sequence`. Its pass that merges duplicate events is
     skipped, because in PyPulseq 1.5.0 it fails on oversampled gradients.
     """
-    with tempfile.TemporaryDirectory() as scratch:
+    with temporary_space("The Pulseq file"), tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "sequence.seq")
         sequence.write(str(path), remove_duplicates=False, check_timing=False, v141_compat=format_141)
         return path.read_bytes().replace(b"\r\n", b"\n")
