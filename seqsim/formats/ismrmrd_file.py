@@ -23,8 +23,8 @@ from seqsim.timeline import Timeline
 
 _BATCH_SAMPLES = 400_000
 _CACHE = 1 << 20  # bytes
-_HEAD, _SPARE = 500, 1 << 20
-"""Bytes that are claimed for an acquisition beside its samples, and for the file's indices."""
+_HEAD, _SPARE = 500, 2 << 20
+"""Bytes that are claimed for an acquisition beside its samples, and for the file's indices and last chunk."""
 
 
 def write_raw(
@@ -87,6 +87,7 @@ def _continued(path: Path) -> Iterator[tuple[h5py.File, Callable[[int], None]]]:
         with h5py.File(path, "r+") as file:
 
             def reserve(size: int) -> None:
+                file.flush()  # what is still in a cache has no place in the file yet
                 claimed, needed = path.stat().st_size, file.id.get_filesize() + size + _SPARE
                 if needed > claimed and hasattr(os, "posix_fallocate"):
                     try:
