@@ -59,6 +59,7 @@ nav:
       - how-to/reports.md
       - how-to/explorer.md
       - how-to/teaching.md
+      - how-to/scripts.md
       - how-to/python.md
       - how-to/clusters.md
       - how-to/parts.md

@@ -94,8 +94,8 @@ def api_page():
 def commands_page():
     parts = [
         "# Commands",
-        "`seqsim COMMAND --help` prints the same. The exit status is 0 after success, 1 if a protocol cannot "
-        "be met or a check fails, and 2 for input that cannot be used.",
+        "`seqsim COMMAND --help` prints the same. [Call seqsim from a script](../how-to/scripts.md) "
+        "explains `--set`, `--json` and the exit status.",
     ]
     for name in (name for name in app if not name.startswith("-")):
         command, rows = app[name], []
