@@ -74,7 +74,7 @@ def _content(path: Path) -> bytes:
 
 
 def _read_text(path: Path) -> Floats:
-    """Rows of x, y and z, usually after their count."""
+    """Rows of x, y and z, usually after their count. Headings may give another order."""
     text = decode(_content(path), str(path))
     if re.search(r"VERSION *:\s*GRADIENT_WAVEFORM", text, re.IGNORECASE):
         raise InputError(f"{path}: Camino's and MC/DC's format is not read as a waveform. {_READ}")
@@ -83,6 +83,8 @@ def _read_text(path: Path) -> Floats:
         raise InputError(f"{path}: MISST's format, with a waveform in each row, is not read. {_READ}")
     count = rows.numbers[0][0] if len(rows.numbers[0]) == 1 else None
     samples = rows.part(count is not None, len(rows.numbers)).array(3)
+    if sorted(rows.meanings) == list("xyz"):
+        samples = samples[:, np.argsort(rows.meanings)]
     if count not in (None, len(samples)):
         raise InputError(f"{rows.place(0)}: it announces {count:g} samples, and {len(samples)} follow.")
     return _checked(samples, path)

@@ -170,6 +170,13 @@ def test_a_gradient_file_with_quotes_and_thousands(tmp_path):
         read_asc(saved(tmp_path / "a.asc", asc_text().replace("1020", "1,020")))
 
 
+@pytest.mark.parametrize(
+    "text", ["gy,gz,gx\n0,0,0\n0.2,-0.3,1\n0,0,0\n", ",x,y,z\n0,0,0,0\n1,1,0.2,-0.3\n2,0,0,0\n"]
+)
+def test_the_headings_of_a_waveform_name_its_axes(tmp_path, text):
+    assert read_waveform(saved(tmp_path / "w.csv", text)).pieces[0][1].tolist() == [1, 0.2, -0.3]
+
+
 def test_companions_are_found_in_any_letter_case(tmp_path):
     saved(tmp_path / "COIL.ASC", asc_text())
     assert read_asc(saved(tmp_path / "main.asc", "$INCLUDE coil.asc\n"))[1] == ((970, 1070),)
