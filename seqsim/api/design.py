@@ -1,8 +1,7 @@
 """`seqsim.design`: the shortest legal sequence for a protocol."""
 
-from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,37 +9,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from seqsim.api.arguments import checked
-from seqsim.api.findings import cautions, check_dicts, failures
-from seqsim.api.measures import EchoMeasures, lost_signal, measure_volumes
-from seqsim.checks import Check, as_warning, check_sequence
-from seqsim.checks.any_angle import any_angle_check
+from seqsim.api.design_facts import design_facts, ms_or_none, ticks_in_ms, volume_facts
+from seqsim.api.design_steps import solve_and_check
+from seqsim.api.measures import EchoMeasures
+from seqsim.checks import Check
 from seqsim.core.arrays import Floats
-from seqsim.core.errors import InfeasibleError, warn
-from seqsim.core.tensors import MULTIPLICITY, to_matrix, trace
-from seqsim.core.units import GAMMA_BAR, MM, MS, MT_M, S_MM2, TICK
-from seqsim.designer import explain, slice_profile
-from seqsim.designer.advice import advise
-from seqsim.designer.any_angle import with_lower_pns
-from seqsim.designer.compromise import Compromise, compromise
-from seqsim.designer.echo_check import check_echoes, with_proved_crushers
+from seqsim.core.tensors import to_matrix
+from seqsim.core.units import S_MM2, TICK
+from seqsim.designer import explain
 from seqsim.designer.encoding import Encoding
 from seqsim.designer.excitation import Excitation
 from seqsim.designer.frame import Frame
-from seqsim.designer.inner_volume import inner_volume
-from seqsim.designer.protocol import USUAL_SLR, Protocol
 from seqsim.designer.readout import Readout
-from seqsim.designer.repetition import Scan, solve_scan
-from seqsim.designer.scan import shot_length, shots_per_tr, triggers
-from seqsim.designer.solve import Solution, solve_shot
-from seqsim.estimator.shapes import b_delta
+from seqsim.designer.repetition import Scan
+from seqsim.designer.solve import Solution
 from seqsim.formats.fwf_export import ExportedWaveform, exported_waveforms, fwf_text
 from seqsim.formats.json_text import write_json
 from seqsim.formats.output import output_files, output_folder
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import LoadedProtocol, ProtocolSource, load_protocol
-from seqsim.hardware.scanner import Scanner
 from seqsim.parts.trapezoids import Trapezoids
-from seqsim.schemes import gives_trace, tensor_fault
 from seqsim.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -49,9 +37,6 @@ if TYPE_CHECKING:
     from seqsim.api.viewer import Viewer
     from seqsim.api.waveforms import Waveforms
 
-_CHECK_OF = {"pns": "nerve stimulation", "max_b1": "peak B1"}
-_ANY_ANGLE_ROUNDS = 6
-_TRACE = np.array([1.0, 1, 1, 0, 0, 0])
 FILES = ("sequence.seq", "design.json", "diagram.png", "protocol.toml")
 VIEWER_FILE = "viewer.html"
 _MOST_IN_MENU = 12
@@ -60,14 +45,6 @@ _MOST_IN_MENU = 12
 def is_lone_file(output: Path) -> bool:
     """Tell whether a design is to be saved as one .seq file, and not as a folder."""
     return output.suffix.lower() == ".seq" and not output.is_dir()
-
-
-def _ms(ticks: float) -> float:
-    return round(ticks * TICK / MS, 6)
-
-
-def _ms_or_none(ticks: int | None) -> float | None:
-    return None if ticks is None else _ms(ticks)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,22 +80,22 @@ class Design:
     @property
     def te_ms(self) -> float:
         """The echo time in ms. For a stimulated echo it leaves out the mixing time."""
-        return _ms(self._solution.timing.te)
+        return ticks_in_ms(self._solution.timing.te)
 
     @property
     def tr_ms(self) -> float:
         """The repetition time in ms, from one excitation of a slice to the next. Triggers can lengthen it."""
-        return _ms(self._scan.tr)
+        return ticks_in_ms(self._scan.tr)
 
     @property
     def small_delta_ms(self) -> float | None:
         """δ in ms: a lobe's plateau plus one ramp. None for an encoding that is no pair of trapezoids."""
-        return _ms_or_none(self._solution.timing.small_delta)
+        return ms_or_none(self._solution.timing.small_delta)
 
     @property
     def big_delta_ms(self) -> float | None:
         """Δ in ms, from the start of one lobe to that of the other. None where δ is None."""
-        return _ms_or_none(self._solution.timing.big_delta)
+        return ms_or_none(self._solution.timing.big_delta)
 
     @property
     def duration_s(self) -> float:
@@ -166,7 +143,7 @@ class Design:
             `b_delta_nominal` that the protocol asks for. `concomitant_loss` is the worst of all slices.
         """
         nominal = self._solution.nominal_b
-        return [self._volume(number, b) for number, b in enumerate(nominal)]
+        return [volume_facts(self, number, b) for number, b in enumerate(nominal)]
 
     @cached_property
     def seq(self) -> bytes:
@@ -205,39 +182,7 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `design.json` holds: the times, what limits them, the checks, and each volume's b."""
-        solution, protocol = self._solution, self._solution.protocol
-        timing, intervals = solution.timing, solution.shot.preparation.intervals
-        closed_form = solution.search.closed_form_te
-        return {
-            "kind": protocol.readout.name,
-            "preparation": protocol.excitation.name,
-            "waveform": protocol.encoding.name,
-            "te_ms": self.te_ms,
-            "tr_ms": self.tr_ms,
-            "small_delta_ms": self.small_delta_ms,
-            "big_delta_ms": self.big_delta_ms,
-            "ramp_ms": _ms_or_none(timing.ramp),
-            "mixing_ms": _ms(timing.pulses.mixing),
-            "shot_ms": _ms(shot_length(solution.shot, timing)),
-            "duration_s": self.duration_s,
-            "dummy_scans": self._scan.dummy_scans.number,
-            "limited_by": self.limited_by,
-            "tr_limited_by": self._scan.tr_limited_by,
-            "explanation": explain.explanation(solution, self._costs),
-            "te_costs": [cost._asdict() for cost in self._costs],
-            "timing_case": intervals.case,
-            "intervals_ms": {name: time / MS for name, time in intervals._asdict().items()},
-            "te_closed_form_ms": closed_form and closed_form / MS,
-            "slice": self._slice(),
-            "orientation": self._orientation(),
-            **self._inner_volume(),
-            **self._trigger(),
-            "rf": self._rf(),
-            "readout": dict(solution.shot.readout.facts),
-            "waveform_files": [deepcopy(waveform.facts) for waveform in self._exported],
-            "checks": check_dicts(self.checks),
-            "volumes": self.volumes,
-        }
+        return design_facts(self)
 
     @checked
     def figure(self, volume: int | None = None, *, measures: bool | None = None) -> "Figure":
@@ -345,85 +290,6 @@ class Design:
     def _costs(self) -> tuple[explain.Cost, ...]:
         return explain.te_costs(self._solution, self._source.protocol)
 
-    def _slice(self) -> dict[str, float]:
-        solution, tr = self._solution, self._scan.tr
-        profile, others = slice_profile.slice_profile(solution), slice_profile.other_slices(solution, tr)
-        geometry = solution.protocol.geometry
-        bands = {"bands": geometry.bands, "band_distance_mm": geometry.band_distance / MM}
-        return {
-            **(bands if geometry.bands > 1 else {}),
-            "thickness_mm": profile.thickness / MM,
-            "width_mm": profile.width / MM,
-            "signal": profile.signal,
-            "crosstalk": profile.crosstalk(others, tr * TICK, solution.protocol.target.t1),
-        }
-
-    def _orientation(self) -> dict[str, Any]:
-        protocol = self._solution.protocol
-        read, phase, normal = protocol.frame._axes.T
-        return {
-            "read": read,
-            "phase": protocol.geometry.phase_sign * phase + 0.0,
-            "normal": normal,
-            "any_angle": protocol.geometry.any_angle,
-        }
-
-    def _inner_volume(self) -> dict[str, dict[str, float]]:
-        if not self._solution.protocol.geometry.inner_volume:
-            return {}
-        signal, width, folded = inner_volume(self._solution, self._scan.tr)
-        return {"inner_volume": {"signal": signal, "flat_width_mm": width / MM, "folded": folded}}
-
-    def _trigger(self) -> dict[str, dict[str, Any]]:
-        solution, tr = self._solution, self._scan.tr
-        if not (plan := triggers(solution.shot, solution.timing, tr)).per_tr:
-            return {}
-        starts = plan.starts(shots_per_tr(solution.protocol), tr)
-        return {
-            "trigger": {
-                "signal": solution.protocol.timing.trigger,
-                "channel": plan.blocks[0].triggers[0].name,
-                "delay_ms": _ms(plan.delay),
-                "shots_per_trigger": plan.shots,
-                "triggers_per_tr": plan.per_tr,
-                "triggers": int(self.timeline.per_block(lambda block: len(block.triggers)).sum()),
-                "interval_ms": _ms(float(starts[plan.shots])),
-            }
-        }
-
-    def _rf(self) -> dict[str, float]:
-        energy, events = slice_profile.rf_energy(self._solution), self._solution.volume_timeline(0).rf_events
-        scan = self.timeline.per_block(lambda b: b.rf.amplitude**2 * b.rf.shape.energy if b.rf else 0, float)
-        return {
-            "peak_b1_uT": max(abs(rf.amplitude) * rf.shape.peak for rf in events) / GAMMA_BAR * 1e6,
-            "energy_per_shot_uT2_ms": energy * 1e12 / MS,
-            "energy_per_shot_in_1_ms_180s": energy / slice_profile.REFERENCE_ENERGY,
-            "b1_rms_uT": float(scan.sum() / self.duration_s) ** 0.5 / GAMMA_BAR * 1e6,
-        }
-
-    def _volume(self, number: int, nominal: Floats) -> dict[str, Any]:
-        terms, protocol = self._solution.b_matrices, self._solution.protocol
-        lines = terms.total[number] / S_MM2
-        middle = len(lines) // 2
-        volume = {
-            "b_nominal": float(self.b_nominal[number]),
-            "b_true": float(trace(lines[middle])),
-            "direction": protocol.diffusion.directions[number],
-            "gradient_mT_m": self._solution.gradient(number) / GAMMA_BAR / MT_M,
-            "b_matrix": to_matrix(lines[middle]),
-            **{
-                f"b_matrix_{name}": to_matrix(part[number, middle]) / S_MM2
-                for name, part in terms._asdict().items()
-            },
-            "b_delta_nominal": float(b_delta(nominal)) if nominal.any() else None,
-            **self._measures[number].to_dict(),
-        }
-        if len(lines) > 1 or protocol.readout._scans_lines:
-            volume["line_b_matrices"] = to_matrix(lines)
-        if protocol.diffusion.reversed_b0:
-            volume["reversed"] = protocol.diffusion.is_reversed(number)
-        return volume
-
     def __repr__(self) -> str:
         return (
             f"<Design of {self._source.name}: TE {self.te_ms:g} ms, TR {self.tr_ms:g} ms, "
@@ -476,86 +342,6 @@ def design(
 
 
 def designed(source: LoadedProtocol, force: bool = False) -> Design:
-    source.warn_of_unused_keys()
-    wanted, solved = source.protocol, partial(_solved, scanner=source.scanner)
-    try:
-        found = compromise(wanted, solved)
-    except InfeasibleError as error:
-        if not force:
-            raise InfeasibleError(f"{source.name}: {error}") from None
-        found = compromise(_without_site_limits(wanted), solved)
-    solution, scan = found.result
-    if fault := _tensor_fault(solution):
-        warn(f"{source.name}: {fault}")
-    advise(solution, scan)
-    _ = solution.b_matrices  # refuses an echo that is too faint to follow
-    checks = check_sequence(scan.timeline, source.scanner)
-    if wanted.geometry.any_angle:
-        checks += (any_angle_check(scan.timeline, source.scanner),)
-    if found.obstacle:
-        checks = _with_concessions(checks, found, source.name)
-    if not force and (faults := failures(checks)):
-        raise InfeasibleError(
-            "\n".join([f"{source.name}: the sequence fails its checks. --force writes it anyway.", *faults])
-        )
-    for caution in cautions(checks):
-        warn(f"{source.name}: {caution}")
-    if (echoes := check_echoes(solution, scan.tr)).status == "warning":
-        warn(echoes.detail)
-    measures = measure_volumes(solution, scan.timeline)
-    if loss := lost_signal(dict(enumerate(measures)), "volume"):
-        warn(f"{source.name}: {loss}")
-    return Design((*checks, echoes), source, solution, scan, tuple(measures))
-
-
-def _tensor_fault(solution: Solution) -> str | None:
-    """Say why the volumes give neither a tensor nor its trace, if that is so."""
-    diffusion = solution.protocol.diffusion
-    if not (weighted := diffusion.b > 0).any():
-        return None
-    if solution.timing.channels == 1:
-        fault = not gives_trace(diffusion.directions[weighted]) and tensor_fault(diffusion.directions)
-        return f"these directions cannot give a tensor: {fault}." if fault else None
-    rows = (solution.nominal_b[weighted] / diffusion.b[weighted, None] * MULTIPLICITY).T
-    weights, _, rank, _ = np.linalg.lstsq(rows, _TRACE, rcond=1e-3)
-    if np.allclose(rows @ weights, _TRACE, atol=0.02):
-        return None
-    return (
-        f"these b-tensors cannot give a tensor or its trace: they fix only {rank} of its 6 components. "
-        "Use more directions."
-    )
-
-
-def _solved(protocol: Protocol, scanner: Scanner) -> tuple[Solution, Scan]:
-    """`scanner` is the true one. For any angle, the protocol's has the solver's model of PNS."""
-    for _ in range(_ANY_ANGLE_ROUNDS):
-        solution = with_proved_crushers(solve_shot(protocol))
-        scan = solve_scan(solution)
-        if (lower := with_lower_pns(protocol, scan.timeline, scanner)) is None:
-            break
-        protocol = lower
-    return solution, scan
-
-
-def _with_concessions(
-    checks: tuple[Check, ...], found: Compromise[tuple[Solution, Scan]], name: str
-) -> tuple[Check, ...]:
-    """Warn of what fixed times cost. The check of a preset's limit that had to go only warns."""
-    solution, remedy = found.result[0], f"With all limits and the usual pulses, {found.obstacle}"
-    if (pulses := solution.protocol.pulse_design) != USUAL_SLR:
-        profile = slice_profile.slice_profile(solution)
-        warn(
-            f"{name}: the protocol leaves no room for the usual pulses, so it plays {pulses.words}. "
-            f"The slice is {profile.width / MM:.3g} mm wide and gives {profile.signal:.0%} of the signal. "
-            f"{remedy}"
-        )
-    dropped = [_CHECK_OF[limit] for limit in found.dropped]
-    reason = f"the fixed times leave no room for the preset's limit. {remedy}"
-    return tuple(as_warning(check, reason) if check.name in dropped else check for check in checks)
-
-
-def _without_site_limits(protocol: Protocol) -> Protocol:
-    unknown: dict[str, Any] = dict.fromkeys(("max_b1", "max_b1_rms", "max_grad_rms", "pns"))
-    return replace(
-        protocol, scanner=replace(protocol.scanner, acoustic_bands=(), forbidden_spacings=(), **unknown)
-    )
+    """Do the work of `design` on a protocol that is loaded already."""
+    checks, solution, scan, measures = solve_and_check(source, force)
+    return Design(checks, source, solution, scan, measures)

@@ -1,6 +1,5 @@
 """`seqsim.inspect`: what any Pulseq file really plays."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -11,6 +10,8 @@ import numpy as np
 
 from seqsim.api.arguments import checked
 from seqsim.api.findings import cautions, check_dicts
+from seqsim.api.inspect_facts import echo_facts, trigger_facts
+from seqsim.api.inspect_warnings import carried_over, unwanted_pathways
 from seqsim.api.measures import WEIGHTED, SequenceMeasures, lost_signal
 from seqsim.api.sequences import SequenceSource, load_sequence
 from seqsim.api.tissue import stated_tissue
@@ -18,17 +19,15 @@ from seqsim.api.waveforms import Waveforms, echo_waveforms
 from seqsim.checks import Check, check_sequence
 from seqsim.checks.any_angle import any_angle_check
 from seqsim.core.errors import InputError, suggest, warn
-from seqsim.core.tensors import to_matrix, trace
-from seqsim.core.units import MM, MM2_S, MS, S_MM2, TICK
+from seqsim.core.tensors import trace
+from seqsim.core.units import MM2_S, MS, S_MM2, TICK
 from seqsim.formats.output import output_files, require_replaceable
 from seqsim.formats.overrides import Overrides
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.formats.pulseq.read import SeqFile
 from seqsim.formats.pulseq.uses import with_rf_uses
 from seqsim.hardware.scanner import Scanner
-from seqsim.pathways import Echo, Pathway, StatedTissue, find_echoes, no_single_b
-from seqsim.pathways.echoes import UNWANTED
-from seqsim.pathways.survey import OUTSIDE
+from seqsim.pathways import Echo, StatedTissue, find_echoes, no_single_b
 from seqsim.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -40,8 +39,6 @@ if TYPE_CHECKING:
 _STILL, _PAGES = (".png", ".svg", ".pdf"), (".html", ".htm")
 _FIGURES = {"diagram": (*_STILL, *_PAGES), "pathways": _STILL, "animation": (".gif",)}
 _MOST_DRAWN = 50_000  # blocks
-_CARRIED_OVER = 0.03
-"""Of the echo, where the pathway is strongest. Across the slice that is about half as much."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +80,9 @@ class Inspection:
             `spectrum_peak_Hz`, `spectrum_centroid_Hz` and the effective `diffusion_time_ms`. The last three
             and `b_delta` are None below a b of 1 s/mm².
         """
-        return [self._echo(echo, self._measures.of(echo).to_dict()) for echo in self._imaging]
+        return [
+            echo_facts(self._file.timeline, echo, self._measures.of(echo).to_dict()) for echo in self._imaging
+        ]
 
     @cached_property
     def seq(self) -> bytes:
@@ -158,7 +157,7 @@ class Inspection:
             "blocks": len(timeline.order),
             "pulses": len(timeline.pulse_positions),
             "samples": int(timeline.adcs.offsets[-1]),
-            "triggers": _triggers(timeline),
+            "triggers": trigger_facts(timeline),
             "definitions": dict(timeline.definitions),
             "tissue": {
                 "md_mm2_s": float(f"{self._tissue.diffusivity / MM2_S:.12g}"),
@@ -168,7 +167,9 @@ class Inspection:
             "warnings": self._warnings(),
             "checks": check_dicts(self.checks),
             "echoes": self.echoes,
-            "navigators": [self._echo(echo, {}) for echo in self._found if echo.navigator],
+            "navigators": [
+                echo_facts(self._file.timeline, echo, {}) for echo in self._found if echo.navigator
+            ],
         }
 
     @checked
@@ -397,65 +398,12 @@ class Inspection:
             )
         return float(start), float(min(stop, timeline.duration))
 
-    def _echo(self, echo: Echo, measures: dict[str, Any]) -> dict[str, Any]:
-        varied = (echo.summed.varied / S_MM2).tolist() if echo.summed else None
-        return {
-            **_pathway(echo.main, brief=True),
-            "b_true": float(trace(echo.b)) / S_MM2,
-            "b_matrix": (to_matrix(echo.b) / S_MM2).tolist(),
-            "effective": echo.effective,
-            "b_varied": dict(zip(("md", "t1", "t2"), varied, strict=True)) if varied else None,
-            **measures,
-            "block": int(self._file.timeline.adcs.position[echo.adcs[0]]) + 1,
-            "adc_events": len(echo.adcs),
-            "pathways": [_pathway(pathway) for pathway in echo.pathways],
-        }
-
     def _warnings(self) -> list[str]:
         return [
             *cautions(self.checks),
-            *self._unwanted(),
-            *self._carried_over(),
+            *unwanted_pathways(self._imaging),
+            *carried_over(self._imaging),
             *filter(None, (no_single_b(self._found), self._lost_signal)),
-        ]
-
-    def _unwanted(self) -> list[str]:
-        spoilt = [
-            (pathway.share, number, pathway)
-            for number, echo in enumerate(self._imaging)
-            for pathway in echo.pathways
-            if pathway.unwanted
-        ]
-        if not spoilt:
-            return []
-        share, number, worst = max(spoilt, key=lambda entry: entry[0])
-        return [
-            f"An unwanted pathway above {UNWANTED:.0%} of the main one reaches the readout of "
-            f"{len({entry[1] for entry in spoilt})} of {len(self._imaging)} echoes. The strongest, in echo "
-            f"{number}, is the {worst.kind} of pulses "
-            f"{', '.join(str(pulse + 1) for pulse, _ in worst.route)}: "
-            f"{share:.1%}, with a true b of {trace(worst.b) / S_MM2:.4g} s/mm².",
-        ]
-
-    def _carried_over(self) -> list[str]:
-        """Equal unweighted shots recall each other's stimulated echoes. Lobes end that, so it biases MD."""
-        if max((trace(echo.main.b) for echo in self._imaging), default=0) < WEIGHTED:
-            return []
-        joined = [
-            (pathway.share, number)
-            for number, echo in enumerate(self._imaging)
-            if echo.main.refocused and not echo.effective and trace(echo.main.b) < WEIGHTED
-            for pathway in echo.pathways
-            if pathway.excitation < echo.main.excitation and not pathway.unwanted
-            if pathway.share > _CARRIED_OVER and np.allclose(pathway.k, echo.main.k, atol=1)
-        ]
-        if not joined:
-            return []
-        share, number = max(joined)
-        return [
-            f"Unweighted echo {number} also holds a stimulated echo of an earlier shot, with up to "
-            f"{share:.1%} of its signal. The weighted echoes lack it, so MD is biased. A longer TR, or "
-            "crushers that change from shot to shot, remove it."
         ]
 
     def __repr__(self) -> str:
@@ -468,39 +416,6 @@ class Inspection:
         from seqsim.figures.style import png_bytes
 
         return png_bytes(self.figure())
-
-
-def _pathway(pathway: Pathway, brief: bool = False) -> dict[str, Any]:
-    elapsed = pathway.echo - pathway.excitation
-    timing = {
-        "excitation_s": pathway.excitation,
-        "echo_s": pathway.echo,
-        "te_ms": elapsed / MS,
-        "stored_ms": pathway.stored / MS,
-        "b_true": float(trace(pathway.b)) / S_MM2,
-        "b_matrix": (to_matrix(pathway.b) / S_MM2).tolist(),
-    }
-    return (
-        timing
-        if brief
-        else {
-            "kind": pathway.kind,
-            "pulses": [pulse + 1 for pulse, _ in pathway.route],
-            "amplitude": pathway.amplitude,
-            "flip_factor": pathway.flip_factor,
-            "position_mm": [None if value == OUTSIDE else value / MM for value in pathway.position.tolist()],
-            "unwanted": pathway.unwanted,
-            **timing,
-        }
-    )
-
-
-def _triggers(timeline: Timeline) -> list[dict[str, Any]]:
-    counts = Counter[tuple[str, bool]]()
-    for block, times in zip(timeline.blocks, np.bincount(timeline.order).tolist(), strict=False):
-        for trigger in block.triggers:
-            counts[trigger.name, trigger.waits] += times
-    return [{"channel": name, "waits": waits, "count": n} for (name, waits), n in sorted(counts.items())]
 
 
 def require_figure(path: Path, kind: str, overwrite: bool) -> None:

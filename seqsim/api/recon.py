@@ -24,6 +24,7 @@ from seqsim.formats.field_map import read_field_map
 from seqsim.formats.output import checksum, output_folder
 from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
 from seqsim.formats.raw import Raw, read_raw, stored_seq
+from seqsim.formats.recognise import in_any_case
 from seqsim.pathways import StatedTissue, find_echoes
 from seqsim.reconstruction.calibration import as_calibration, whitening_for
 from seqsim.reconstruction.line_reader import TAPER, RawScan
@@ -314,7 +315,8 @@ def _own_sequence(raw: Path) -> SeqFile | None:
     """The sequence that is stored in the raw data, else the one of the same name."""
     if (stored := stored_seq(raw)) is not None:
         return parse_seq(stored, f"the sequence in {raw}")
-    return read_seq(raw.with_suffix(".seq")) if raw.with_suffix(".seq").is_file() else None
+    beside = in_any_case(raw.with_suffix(".seq"))
+    return read_seq(beside) if beside.is_file() else None
 
 
 @working_on("Reading the sequence")

@@ -198,7 +198,8 @@ def scheme(
         Follow each direction with its opposite.
     bvalue_scaling
         Multiply each b by its vector's squared length, so that a zero vector is b = 0. Without it, other
-        lengths than 1 are refused, and a row with a b-value and no direction is left out with a warning.
+        lengths than 1 are refused unless they clearly mean nothing, as in 1, 1, 0. A row with a b-value and
+        no direction is then left out with a warning.
 
     Returns
     -------

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from seqsim.core.errors import InputError
+from seqsim.core.limits import require_within
 
 _FORMS = "A list is A,B or [A, B], text needs no quotes, and no value restores the default."
 SetOption = Annotated[
@@ -25,6 +26,9 @@ ScannerSetOption = Annotated[
 ]
 
 _WORDS = {"true": True, "false": False, "": None, "null": None, "none": None}
+_LONGEST = 100_000
+_GROUPED_DIGITS = re.compile(r"[1-9],\d{3}|[-+]?\d+(,\d+)*,0\d+(,\d+)*")
+"""Such as 1,500 and 10,000."""
 _TAKES_NONE = "scanner.stimulation"
 """Here "none" is a value, and not the lack of one."""
 
@@ -36,6 +40,12 @@ def overrides_of(assignments: Sequence[str] | None) -> dict[str, Any] | None:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not (key and equals):
             raise InputError(f"--set {assignment}: give TABLE.KEY=VALUE, as in --set diffusion.b_s_mm2=2000.")
+        require_within(len(text), _LONGEST, f"--set {key}: characters")
+        if _GROUPED_DIGITS.fullmatch(text):
+            raise InputError(
+                f"--set {assignment}: this may be one number or a list. Write {text.replace(',', '')} for "
+                "the number, with a point for decimals, or put a list in brackets."
+            )
         overrides.pop(key, None)
         overrides[key] = text if (key.lower(), text.lower()) == (_TAKES_NONE, "none") else _value(text)
     return overrides or None
@@ -47,7 +57,7 @@ def _value(text: str) -> Any:
 
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
-    with suppress(tomllib.TOMLDecodeError, RecursionError):
+    with suppress(ValueError, RecursionError):
         value = tomllib.loads(f"value = {text}")["value"]
         return text if isinstance(value, date | time) else value
     if re.fullmatch(r"[-+]?(\.\d+|\d+\.)([eE][-+]?\d+)?", text):

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from seqsim.cli.assignments import SetOption, overrides_of
+from seqsim.cli.cluster import SchedulerOption, executor_at
 from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
     EngineOption,
@@ -10,10 +11,8 @@ from seqsim.cli.options import (
     ModelOption,
     OutputOption,
     OverwriteOption,
-    SchedulerOption,
     SeedOption,
     SpinsOption,
-    executor_at,
 )
 from seqsim.cli.output import require_folder, show
 from seqsim.core.progress import working_on

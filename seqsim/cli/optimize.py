@@ -7,14 +7,13 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from seqsim.cli.assignments import SetOption, overrides_of
+from seqsim.cli.cluster import SchedulerOption, executor_at
 from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
     JsonOption,
     OutputOption,
     OverwriteOption,
-    SchedulerOption,
     SeedOption,
-    executor_at,
 )
 from seqsim.cli.output import require_folder, show
 from seqsim.core.progress import working_on

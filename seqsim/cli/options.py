@@ -5,9 +5,6 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from seqsim.cli.cluster import SchedulerOption as SchedulerOption
-from seqsim.cli.cluster import executor_at as executor_at
-
 OutputOption = Annotated[Path, Parameter(alias="-o", help="The output folder.")]
 OverwriteOption = Annotated[
     bool, Parameter(help="Also replace files that seqsim did not write, or that have been edited.")

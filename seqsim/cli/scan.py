@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from seqsim.cli import summary
 from seqsim.cli.assignments import ScannerSetOption, SetOption, overrides_of
+from seqsim.cli.cluster import SchedulerOption, executor_at
 from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
     DiffusivityOption,
@@ -16,12 +17,10 @@ from seqsim.cli.options import (
     ModelOption,
     OutputOption,
     OverwriteOption,
-    SchedulerOption,
     SeedOption,
     SpinsOption,
     T1Option,
     T2Option,
-    executor_at,
 )
 from seqsim.cli.output import require_folder, show
 from seqsim.core.progress import working_on

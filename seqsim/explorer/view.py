@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqsim.api.design import _solved
+from seqsim.api.design_steps import solved_scan
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InfeasibleError, SeqsimError
 from seqsim.core.progress import track
@@ -162,7 +162,7 @@ def solve_provisionally(chosen: Applied, tuning: Tuning) -> PageState | None:
 def _as_designed(chosen: Applied) -> PageState:
     source, state = chosen.source, partial(PageState, chosen.values, chosen.source)
     try:
-        found = compromise(source.protocol, partial(_solved, scanner=source.scanner))
+        found = compromise(source.protocol, partial(solved_scan, scanner=source.scanner))
     except TimingError:
         raise
     except InfeasibleError as error:

@@ -42,6 +42,8 @@ def test_the_version_has_a_short_flag(cli):
         ("1e-3", 1e-3),
         ("True", True),
         ("FALSE", False),
+        ("0,500", [0, 500]),
+        ("[5,500]", [5, 500]),
         ("500,1000", [500, 1000]),
         ("[0, 0.6, -0.8]", [0, 0.6, -0.8]),
         ("[[900, 1000], [1100, 1200]]", [[900, 1000], [1100, 1200]]),
@@ -71,6 +73,8 @@ def test_none_is_a_model_of_stimulation_and_the_later_value_counts():
     ("line", "message"),
     [
         ("design p.toml --set timing.te_ms", "give TABLE.KEY=VALUE"),
+        ("design p.toml --set diffusion.b_s_mm2=1,500", "Write 1500 for the number"),
+        ("design p.toml --set diffusion.b_s_mm2=10,000", "one number or a list"),
         ("design p.toml --set b_s_mm2=500", "Did you mean 'diffusion.b_s_mm2'"),
         ("design p.toml --set geometry.slice_thickness_mm=2,5", "slice_thickness_mm"),
         *(

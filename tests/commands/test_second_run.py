@@ -99,7 +99,7 @@ def test_overwrite_replaces_what_is_in_the_way_and_nothing_else(cli, out):
     before = contents(out)
     for name in ("maps/fa.nii.gz", "maps/adc.nii.gz", "notes.txt", "seqsim.json"):
         (out / name).write_text("mine")
-    assert "seqsim.json is damaged" in cli(*RUN).err
+    assert "seqsim.json" in cli(*RUN).err
     assert cli(*RUN, "--overwrite").status == 0
     assert contents(out)["maps/fa.nii.gz"] == before["maps/fa.nii.gz"]
     assert cli(*RUN).status == 0

@@ -1,14 +1,13 @@
 """A folder's `seqsim.json`: for each command that wrote there, the version, inputs, seed and files."""
 
 import hashlib
-import json
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from seqsim.core.errors import InputError
 from seqsim.formats.output.seal import is_sealed
+from seqsim.formats.text import read_json
 
 RECORD = "seqsim.json"
 _DEEPEST = 3
@@ -35,14 +34,14 @@ class FolderRecord:
         self.folder, self.entries = folder, dict[str, Any]()
         self._digests: dict[str, str] = {}
         try:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                stored = json.loads((folder / RECORD).read_text(encoding="utf-8-sig"))["commands"]
+            if (folder / RECORD).exists():
+                stored = read_json(folder / RECORD)["commands"]
                 self.entries = {key: {**own, "files": _within(own["files"])} for key, own in stored.items()}
         except (ValueError, LookupError, TypeError, AttributeError, OSError) as error:
             if strict:
-                cause = f"cannot be read: {error.strerror}" if isinstance(error, OSError) else None
+                cause = str(error) if isinstance(error, InputError | OSError) else ""
                 raise InputError(
-                    f"{folder / RECORD} {cause or 'is damaged, or is not the record of seqsim'}. "
+                    f"{cause or f'{folder / RECORD} is not a record of seqsim.'} "
                     "Replace it with --overwrite, or choose another output with -o."
                 ) from None
 
