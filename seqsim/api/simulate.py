@@ -30,6 +30,7 @@ from seqsim.formats.overrides import Overrides
 from seqsim.formats.phantom_file import PhantomSource, load_phantom
 from seqsim.formats.protocol_file import ProtocolSource
 from seqsim.formats.pulseq.read import SeqFile
+from seqsim.formats.scanner_table import imperfection_keys
 from seqsim.hardware.imperfections import Imperfections
 from seqsim.hardware.scanner import Scanner
 from seqsim.pathways import Echo, find_echoes
@@ -113,8 +114,8 @@ class Simulation:
         Returns
         -------
         dict
-            Among its keys are `engine`, `seed`, `coils`, `samples`, the phantom's `voxel_mm`, `snr` (None
-            without noise), and the noise density `noise_mm3_sqrt_s`.
+            Among its keys are `engine`, `seed`, `coils`, `imperfections`, `samples`, the phantom's
+            `voxel_mm`, `snr` (None without noise), and the noise density `noise_mm3_sqrt_s`.
         """
         return dict(self._facts)
 
@@ -286,6 +287,7 @@ def simulated(
         "seed": options.seed,
         "field_T": timeline.field_strength,
         "coils": signal.coils,
+        "imperfections": imperfection_keys(flaws),
         "samples": signal.samples,
         "voxels": len(voxels),
         "voxel_mm": (voxels.size / MM).tolist(),

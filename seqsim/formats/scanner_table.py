@@ -162,6 +162,26 @@ class ImperfectionsTable(KeyTable):
         )
 
 
+def imperfection_keys(flaws: Imperfections) -> dict[str, Any]:
+    """Return the keys of [imperfections] that give these errors."""
+    eddy = [
+        {"source": _TARGETS[each.source], "target": _TARGETS[each.target]}
+        | (
+            {"amplitude_mm": each.amplitude / MM}
+            if each.target == 3
+            else {"amplitude_percent": 100 * each.amplitude}
+        )
+        | {"time_constant_ms": each.time_constant / MS}
+        for each in flaws.eddy_currents
+    ]
+    return {
+        "gradient_gain": list(flaws.gain),
+        "gradient_delay_us": [delay / US for delay in flaws.delay],
+        "concomitant": flaws.concomitant,
+        "eddy": eddy,
+    }
+
+
 def build_scanner(table: ScannerTable, flaws: ImperfectionsTable, folder: Path, coils: int = 1) -> Scanner:
     """Make the Scanner that two tables describe. Their keys come before the preset's values.
 

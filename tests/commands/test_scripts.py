@@ -158,6 +158,22 @@ def test_run_fits_a_file_of_someone_elses_with_tilted_slices(cli, inputs):
 
 
 @pytest.mark.slow
+def test_a_simulation_records_the_imperfections_that_were_set():
+    flaws = {
+        "gradient_gain": [1, 1.25, 0.75],
+        "gradient_delay_us": [0, 2, -4],
+        "concomitant": True,
+        "eddy": [
+            {"source": "y", "target": "b0", "amplitude_mm": 0.5, "time_constant_ms": 8},
+            {"source": "z", "target": "x", "amplitude_percent": 0.125, "time_constant_ms": 16},
+        ],
+    }
+    sequence = Scan(matrix=8, directions=np.zeros((0, 3))).build()
+    done = seqsim.simulate(sequence, phantom(), scanner="ge-uhp", overrides={"imperfections": flaws})
+    assert done.to_dict()["imperfections"] == flaws
+
+
+@pytest.mark.slow
 def test_a_designs_file_runs_as_the_design_does():
     content = protocol(readout={"acceleration": 2, "reversed_b0": True}, geometry={"slices": 2})
     whole = seqsim.run(content, phantom(), seed=4)

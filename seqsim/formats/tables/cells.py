@@ -38,7 +38,7 @@ _SAMPLED_WIDTH = 2000
 
 
 @dataclass
-class Record:
+class SheetRow:
     """One row of a file. A quoted cell may carry it over several lines."""
 
     line: int
@@ -57,7 +57,7 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
-def split_records(text: str) -> tuple[list[Record], str]:
+def split_records(text: str) -> tuple[list[SheetRow], str]:
     """Return the rows of a text that hold cells or a comment, and the separator of the cells."""
     text = text.translate(_FULL_WIDTH)
     separator = _separator([line for line in text.split("\n") if not re.match(rf"\s*(?:{COMMENT}|$)", line)])
@@ -82,7 +82,7 @@ def _separator(lines: list[str]) -> str:
     return max(counts, key=lambda mark: counts[mark])
 
 
-def _records(text: str, separator: str) -> Iterator[Record]:
+def _records(text: str, separator: str) -> Iterator[SheetRow]:
     """Python's csv module knows no comments, and loses the rest of a file after a stray quote."""
     pad, mark = rf"[^\S\n{separator}]*+", separator
     plain = rf"(?={COMMENT})|[-+.0-9eE]++(?=#|//| +{COMMENT})|[^\n{separator}]*+"
@@ -102,11 +102,11 @@ def _records(text: str, separator: str) -> Iterator[Record]:
                 at, comment = match.end(), match[3] or ""
                 if match[0].endswith("\n"):
                     break
-        yield Record(line, list(map(str.strip, cells)), comment)
+        yield SheetRow(line, list(map(str.strip, cells)), comment)
         line += text.count("\n", start, at)
 
 
-def _unmixed(row: Record) -> Record:
+def _unmixed(row: SheetRow) -> SheetRow:
     """Split a row of numbers further if it mixes separators, or stands in one cell of a spreadsheet."""
     if len(row.numeric) + row.cells.count("") == len(row.cells):
         return row
@@ -114,7 +114,7 @@ def _unmixed(row: Record) -> Record:
     return replace(row, cells=fields) if all(map(is_number, fields)) else row
 
 
-def to_numbers(rows: list[Record], path: Path) -> list[list[float]]:
+def to_numbers(rows: list[SheetRow], path: Path) -> list[list[float]]:
     """Convert all cells. An empty one becomes NaN, and any other that is no number is refused."""
     grouping, known = _grouping_mark(rows, path), dict[str, float]()
     for row in rows:
@@ -135,7 +135,7 @@ def to_number(cell: str, place: str, grouping: str = "") -> float:
     raise InputError(f"{place}: {cell[:30]!r} is not a usable number.")
 
 
-def _grouping_mark(rows: list[Record], path: Path) -> str:
+def _grouping_mark(rows: list[SheetRow], path: Path) -> str:
     """Return the mark of thousands, or "". 1,000 is one or a thousand, unless other numbers show which."""
     marked = [
         (row.line, n, cell)

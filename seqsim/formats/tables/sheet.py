@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from seqsim.core.errors import InputError, warn
-from seqsim.formats.tables.cells import BLANKS, CELL_ERROR, Record, is_number, split_records
+from seqsim.formats.tables.cells import BLANKS, CELL_ERROR, SheetRow, is_number, split_records
 from seqsim.formats.tables.headings import INDEX, UNNAMED, counts_rows, is_quantity, meaning
 from seqsim.formats.text import split_fields
 
@@ -22,7 +22,7 @@ _JOINED = re.compile(r"[-+]?[0-9]+[ ,;].*", re.DOTALL)
 """A number with a note in the same cell. To leave out a column of these could lose the b-values."""
 
 
-def read_sheet(text: str, path: Path) -> tuple[list[str], list[Record]]:
+def read_sheet(text: str, path: Path) -> tuple[list[str], list[SheetRow]]:
     """Return the headings and the rows of the file `path`, without its columns of notes.
 
     There is a heading for each column, or none at all. Titles may stand above the rows, but not among them.
@@ -63,7 +63,7 @@ def name_column(headings: list[str], column: int) -> str:
     )
 
 
-def _first_row(rows: list[Record], separator: str, path: Path) -> int:
+def _first_row(rows: list[SheetRow], separator: str, path: Path) -> int:
     """Return the index of the first row of data."""
     patterns = Counter(filter(None, (row.numeric for row in rows[-200:])))
     usual = max(patterns, key=lambda columns: (patterns[columns], len(columns)), default=())
@@ -83,7 +83,7 @@ def _first_row(rows: list[Record], separator: str, path: Path) -> int:
     raise InputError(f"{path}: there are no numbers in this file.")
 
 
-def _is_title(row: Record) -> bool:
+def _is_title(row: SheetRow) -> bool:
     """Tell whether a row is mostly words.
 
     A row of data with a typing error must not pass as a title, since dropping it would shift every volume.
@@ -94,7 +94,7 @@ def _is_title(row: Record) -> bool:
     return 2 * sum(numeric) < len(fields) or numeric in ([], [True, False], [False, True])
 
 
-def _is_numbered_heading(rows: list[Record], index: int, path: Path) -> bool:
+def _is_numbered_heading(rows: list[SheetRow], index: int, path: Path) -> bool:
     """Tell whether a row is 0, 1, 2 and so on, as pandas heads columns that have no names."""
     row = rows[index]
     numbers = [row.cells[n] for n in row.numeric]
@@ -119,7 +119,7 @@ def _is_numbered_heading(rows: list[Record], index: int, path: Path) -> bool:
     return True
 
 
-def _headings(titles: list[Record], comments: list[str], row: Record) -> list[str]:
+def _headings(titles: list[SheetRow], comments: list[str], row: SheetRow) -> list[str]:
     """Choose the last title that names quantities, else such a comment (NumPy's), else the last title."""
     for title in reversed(titles):
         cells = split_fields(title.cells[0]) if len(title.cells) == 1 else title.cells
@@ -132,7 +132,7 @@ def _headings(titles: list[Record], comments: list[str], row: Record) -> list[st
     return titles[-1].cells if titles else []
 
 
-def _aligned(headings: list[str], rows: list[Record], path: Path) -> list[str]:
+def _aligned(headings: list[str], rows: list[SheetRow], path: Path) -> list[str]:
     """Return one heading for each column, or none if the title is not made of headings."""
     if not any(headings) or [heading.lower() for heading in headings[:3]] == ["a", "b", "c"]:
         return []
@@ -159,7 +159,7 @@ def _aligned(headings: list[str], rows: list[Record], path: Path) -> list[str]:
     return []
 
 
-def _is_ragged(rows: list[Record], separator: str) -> bool:
+def _is_ragged(rows: list[SheetRow], separator: str) -> bool:
     """Tell whether the cells form no columns: blanks part the words of notes, or tabs align numbers."""
     if separator == BLANKS:
         return len({len(row.cells) for row in rows}) > 1
@@ -173,7 +173,7 @@ def _is_ragged(rows: list[Record], separator: str) -> bool:
     return len(patterns) > 1 and len(set(map(len, patterns))) == 1
 
 
-def _without_words(rows: list[Record], path: Path) -> list[Record]:
+def _without_words(rows: list[SheetRow], path: Path) -> list[SheetRow]:
     """Keep the numbers of each row. Words are notes only if every row then has as many as the others."""
     numbers = [
         row if len(row.numeric) == len(row.cells) else replace(row, cells=[row.cells[n] for n in row.numeric])
@@ -206,7 +206,7 @@ def _is_slip(cell: str) -> bool:
     return bool(_SLIP.fullmatch(cell) or _JOINED.fullmatch(cell)) and not is_number(cell)
 
 
-def _columns_of_notes(headings: list[str], rows: list[Record]) -> set[int]:
+def _columns_of_notes(headings: list[str], rows: list[SheetRow]) -> set[int]:
     """Return the columns that hold text or nothing. One that is headed as a quantity is never among them."""
     words, numbers = Counter[int](), Counter(n for row in rows for n in row.numeric)
     for row in (row for row in rows if len(row.numeric) < len(row.cells)):
@@ -228,7 +228,7 @@ def _columns_of_notes(headings: list[str], rows: list[Record]) -> set[int]:
     return notes if numbers else set()
 
 
-def _warn_of_hidden_rows(comments: list[Record], usual: Record, separator: str, path: Path) -> None:
+def _warn_of_hidden_rows(comments: list[SheetRow], usual: SheetRow, separator: str, path: Path) -> None:
     """A note in the first column that starts with # hides its whole row."""
     for row in comments:
         if set(replace(row, cells=row.comment.split(separator)).numeric) >= set(usual.numeric):
@@ -237,19 +237,19 @@ def _warn_of_hidden_rows(comments: list[Record], usual: Record, separator: str, 
             )
 
 
-def _transposed(rows: list[Record], path: Path) -> list[Record]:
+def _transposed(rows: list[SheetRow], path: Path) -> list[SheetRow]:
     """Turn rows that start with their headings into columns."""
     if odd := next((row for row in rows if len(row.cells) != len(rows[0].cells)), None):
         raise InputError(f"{path}, line {odd.line}: this row is not as long as the first.")
     columns = list(zip(*(row.cells for row in rows), strict=True))[1:]
-    return [Record(rows[0].line, list(cells), "") for cells in columns if any(cells)]
+    return [SheetRow(rows[0].line, list(cells), "") for cells in columns if any(cells)]
 
 
 def _without(cells: list[str], columns: set[int]) -> list[str]:
     return [cell for n, cell in enumerate(cells) if n not in columns]
 
 
-def _trimmed(row: Record, width: int) -> Record:
+def _trimmed(row: SheetRow, width: int) -> SheetRow:
     """Drop the empty cells at the end of a row, but for the first `width`."""
     if any(row.cells[-1:]):
         return row
