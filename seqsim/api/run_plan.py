@@ -21,7 +21,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.progress import working_on
 from seqsim.core.tensors import trace
-from seqsim.core.units import S_MM2
+from seqsim.core.units import MS, S_MM2
 from seqsim.designer.protocol import Protocol
 from seqsim.estimator.models import model_for, require_method
 from seqsim.estimator.qti import QTIModel
@@ -41,14 +41,17 @@ from seqsim.parts.optimized import Optimized
 from seqsim.parts.oscillating import Oscillating
 from seqsim.parts.trapezoids import Trapezoids
 from seqsim.pathways import Echo, StatedTissue, find_echoes
+from seqsim.pathways.survey import REFERENCE_T1
 from seqsim.phantom.phantom import Phantom
 from seqsim.reconstruction.log import Log, NotAnImageError
 from seqsim.reconstruction.series import require_room
 from seqsim.reconstruction.sorting import ImageLayout, lay_out
-from seqsim.reconstruction.weighting import weighting
+from seqsim.reconstruction.weighting import SAME_TE, VolumeTable, weighting
 
 FILES = (*recon.FILES, "simulation.json", "run.json", "report.html")
 """Of every run."""
+_STEADY = 0.01
+"""Of the signal. At b = 1000 s/mm², it changes a brain's MD by about as much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +189,7 @@ def _of_file(
     _chosen(model, method, file.name, b, None)
     require_room(math.prod(layout.grid.shape), len(b))
     _require_coils(file, layout, scanner)
+    _warn_of_unsteady_volumes(file, layout, table)
     with working_on("Inspecting"):
         inspection = inspected(file, scanner, StatedTissue())
     for fault in failures(inspection.checks):
@@ -193,6 +197,22 @@ def _of_file(
     if scanner is None:
         notes += (f"No scanner was named, so one ideal coil receives at {file.timeline.field_strength:g} T.",)
     return RunPlan(inspection, file, scanner, (echoes, layout), phantom, options, method, model, notes)
+
+
+def _warn_of_unsteady_volumes(file: SeqFile, layout: ImageLayout, table: VolumeTable) -> None:
+    """Compare the echoes of the middle slice without diffusion. `recon` warns if they differ in TE."""
+    fitted = np.flatnonzero(~table.reversed)
+    images = layout.volumes(len(layout.grid.slices) // 2)
+    echoes = [layout.central(images[volume][0])[0].echo for volume in fitted]
+    sizes = np.array([echo.summed.amplitude if echo.summed else echo.main.amplitude for echo in echoes])
+    excess = sizes / np.median(sizes) - 1
+    worst = int(np.abs(excess).argmax())
+    if abs(excess[worst]) > _STEADY and np.ptp(table.echo_time[fitted]) <= SAME_TE:
+        warn(
+            f"{file.name}: the volumes are not in one steady state. At a T1 of {REFERENCE_T1 / MS:g} ms, "
+            f"volume {worst} is {abs(excess[worst]):.1%} too {'bright' if excess[worst] > 0 else 'dark'}, "
+            "which the fit takes for diffusion. Dummy scans or a longer TR would mend that."
+        )
 
 
 def _require_coils(file: SeqFile, layout: ImageLayout, scanner: Scanner | None) -> None:

@@ -53,8 +53,8 @@ class EPIKeys(ImageKeys):
     """EPI only: read a further echo, which corrects the phase that motion gives each shot. By default it is
     on with several shots."""
     caipi_shift: Annotated[Whole, Field(ge=1, le=8)] | None = None
-    """EPI only: n moves the bands of a multiband shot against each other by FOV / n. By default `multiband`,
-    up to 4."""
+    """EPI only: n moves the bands of a multiband shot against each other by FOV / n, or with an
+    acceleration R by FOV / (n R). By default `multiband`, up to 4."""
     reversed_b0: Annotated[bool | int, PlainValidator(_switch_or_count)] = False
     """EPI only: true or a number adds as many unweighted volumes with the opposite phase encoding, for tools
     such as topup. They are written as `reversed.nii.gz`. A coil reference is then played both ways."""

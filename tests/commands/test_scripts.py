@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 import tomllib
@@ -201,6 +202,19 @@ def test_a_file_that_gives_no_maps_is_refused_before_it_is_simulated(keys, messa
     monkeypatch.delattr(sys.modules[seqsim.run.__module__], "simulated")
     with pytest.raises(seqsim.InputError, match=message):
         seqsim.run(Scan(matrix=12, **keys).build(), phantom())
+
+
+@pytest.mark.slow
+def test_a_file_without_dummy_scans_is_warned_of():
+    """After a spin echo, Mz recovers to 1 − 2 exp(−(TR − TE / 2) / T1) + exp(−TR / T1)."""
+    with pytest.warns(seqsim.SeqsimWarning, match="not in one steady state") as caught:
+        facts = seqsim.run(Scan(matrix=12, pause=0.8).build(), phantom()).to_dict()
+    te, tr = facts["te_ms"] / 1000, facts["tr_ms"] / 1000
+    excess = 1 / (1 - 2 * math.exp(te / 2 - tr) + math.exp(-tr)) - 1
+    said = re.search(
+        r"T1 of 1000 ms, volume 0 is ([\d.]+)% too bright", " ".join(str(w.message) for w in caught)
+    )
+    assert float(said[1]) / 100 == pytest.approx(excess, rel=0.02)
 
 
 def program(*words, **options):

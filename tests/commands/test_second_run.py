@@ -190,6 +190,45 @@ def test_a_fit_of_other_images_is_not_outdated(cli, out):
     assert (out / "fa.nii.gz").exists()
 
 
+def test_maps_that_fit_wrote_beside_a_stage_go_with_its_images(cli, out):
+    assert cli("recon", "out/raw.h5", "-o", "steps").status == 0
+    for folder in ("maps", "again"):
+        assert cli("fit", "steps/dwi.nii.gz", "--model", "adc", "-o", f"steps/{folder}").status == 0
+    assert "warning" not in cli("recon", "out/raw.h5", "-o", "steps").err
+    assert "maps" not in Path("steps/seqsim.json").read_text()
+    said = cli("recon", "out/raw.h5", "--taper", "0", "-o", "steps").err
+    assert "Moved maps/ to" in said and "again holds a fit of the images that this" in said
+    assert (Path("steps/maps").exists(), Path("steps/outdated/maps/adc.nii.gz").exists()) == (False, True)
+
+
+@pytest.mark.slow
+def test_files_that_stay_and_do_not_go_with_the_new_ones_are_named(cli, out):
+    assert cli("simulate", "out/sequence.seq", "--phantom", "water", "-o", "other").status == 0
+    assert "and not of other/raw.h5" in cli("recon", "out/raw.h5", "--taper", "0", "-o", "other").err
+    assert "and not of other/dwi.nii.gz" in cli("fit", "out/dwi.nii.gz", "-o", "other").err
+    assert "made before this protocol" in cli("design", "p.toml", "--set", "scanner.coils=8", "-o", "out").err
+    assert "This run did not read it" in cli("run", "out/sequence.seq", *RUN[2:]).err
+
+
+def test_a_stop_while_files_move_never_leaves_images_with_other_tables(tmp_path, monkeypatch):
+    names, move = ("dwi.bmatrix", "dwi.nii.gz", "dwi_bmatrix.nii.gz"), shutil.move
+
+    def save(content):
+        with output_folder(tmp_path, "recon", {}) as stage:
+            for name in names:
+                (stage / name).write_text(content)
+
+    def watched(*paths):
+        seen.append({name: (tmp_path / name).read_text() for name in names if (tmp_path / name).exists()})
+        move(*paths)
+
+    save("old")
+    seen = []
+    monkeypatch.setattr(shutil, "move", watched)
+    save("new")
+    assert seen == [{}, {names[0]: "new"}, {names[0]: "new", names[2]: "new"}]
+
+
 def draw(path, height, overwrite=False):
     with output_files(path, overwrite) as staged:
         if path.suffix == ".gif":

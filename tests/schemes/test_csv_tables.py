@@ -215,3 +215,17 @@ def test_the_heading_0_above_b_values():
         assert read_table(saved(text("0,1,2", VECTORS), "a.bvec")).b / 1e6 == pytest.approx(B)
     with pytest.raises(InputError, match="If the first 0 is a heading"):
         read_table(saved(text("x,y,z", VECTORS), "a.bvec"))
+
+
+def test_the_axes_of_a_slice_are_read_by_their_headings():
+    Path("a.csv").write_text(text("Slice,Read,Phase,b", [[z, x, y, b] for x, y, z, b in ROWS]))
+    with pytest.warns(SeqsimWarning, match="taken as x, y and z"):
+        assert read_table(Path("a.csv")).directions == pytest.approx(np.array(VECTORS))
+
+
+def test_a_note_that_hides_b_as_a_comment_is_named():
+    Path("a.csv").write_text(
+        text(",x,y,z,vol,b", [[n, *row[:3], f"#{n}", row[3]] for n, row in enumerate(ROWS)])
+    )
+    with pytest.raises(InputError, match="line 2: a comment hides the last cells"):
+        read_table(Path("a.csv"))

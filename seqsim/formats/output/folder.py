@@ -12,8 +12,9 @@ from seqsim.core.progress import working_on
 from seqsim.core.version import __version__
 from seqsim.formats.json_text import write_json
 from seqsim.formats.output.merging import FIT_INTO_MAPS, merge, require_free
+from seqsim.formats.output.mismatches import fits_left_behind, mismatches
 from seqsim.formats.output.record import RECORD, FolderRecord, digest
-from seqsim.formats.output.stages import MAPS, SEQUENCE
+from seqsim.formats.output.stages import IMAGES, MAPS, may_be_of_images
 from seqsim.formats.output.staging import staging
 
 
@@ -66,8 +67,11 @@ def output_folder(
             return
         record, prefix = _record_for(folder, command, overwrite)
         with working_on("Replacing earlier files") if record.entries else nullcontext():
-            remarks = _remarks(record, command, prefix, files, sequence)
+            remarks = mismatches(record, command, prefix, entry, sequence)
+            had_images = record.current(IMAGES) if record.digests(IMAGES) else ""
             remarks += merge(stage, record, command, prefix, entry, overwrite)
+            if had_images and had_images != files.get(IMAGES, had_images * (record.folder / IMAGES).exists()):
+                remarks += fits_left_behind(folder)
     for remark in remarks:
         warn(remark)
 
@@ -80,23 +84,8 @@ def _record_for(folder: Path, command: str, overwrite: bool) -> tuple[FolderReco
         if any(name.startswith(MAPS) for _, name in record):
             return record, MAPS
     record = FolderRecord(folder, strict=not overwrite)
-    if command == "run" and (fit := FolderRecord(folder / MAPS, strict=False).entries.get("fit")):
+    fit = FolderRecord(folder / MAPS, strict=False).entries.get("fit")
+    if fit and (command == "run" or may_be_of_images(fit)):
         files = fit["files"] | {RECORD: digest(folder / MAPS / RECORD)}
         record.entries[FIT_INTO_MAPS] = fit | {"files": {MAPS + name: files[name] for name in files}}
     return record, ""
-
-
-def _remarks(
-    record: FolderRecord, command: str, prefix: str, files: Mapping[str, str], sequence: str
-) -> list[str]:
-    """Name what stays in the folder although it does not go with the new files."""
-    folder = record.folder
-    if prefix:
-        return [f"{folder / 'report.html'} and run.json still show the fit that `run` made, not this one."]
-    if sequence and record.digests(SEQUENCE) and record.current(SEQUENCE) not in ("", sequence):
-        return [f"{folder / SEQUENCE} and its design are of another sequence than this result."]
-    return [
-        f"{folder / name} was of `{writer}`, whose other files stay. They do not go with the new one."
-        for writer, name in record
-        if command in ("optimize", "compare") and writer != command and name in files
-    ]

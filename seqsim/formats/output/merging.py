@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from seqsim.core.errors import InputError
 from seqsim.formats.json_text import write_json
 from seqsim.formats.output.record import RECORD, FolderRecord, refusal
-from seqsim.formats.output.stages import SEQUENCE, aftermath
+from seqsim.formats.output.stages import MAPS, SEQUENCE, aftermath, is_principal
 
 FIT_INTO_MAPS = "fit (maps)"
 """The record's name for a fit that has replaced a run's maps."""
@@ -82,6 +82,8 @@ def _records(
     """The record's entries while files move, which know each by its old and its new checksum, and after."""
     old, gone, replaced = record.entries, changes.gone, f"{key} (replaced)"
     staying = {k: {n: sha for n, sha in own["files"].items() if n not in gone} for k, own in old.items()}
+    if MAPS + RECORD in staying.get(FIT_INTO_MAPS, ()):
+        del staying[FIT_INTO_MAPS]  # it keeps a record of its own
     mine = staying.pop(replaced, {}) | staying.pop(key, {})
     new = {key: entry | {"files": {n: sha for n, sha in mine.items() if record.is_intact(n)} | changes.files}}
     if changes.aside:
@@ -101,12 +103,12 @@ def _apply(
     for path in (*(folder / n for n in changes.files), *(folder / _OUTDATED / n for n in changes.aside)):
         path.parent.mkdir(parents=True, exist_ok=True)
     first.replace(folder / RECORD)
-    for name in changes.removed:
-        (folder / name).unlink()
-    for name in changes.aside:
-        (folder / name).replace(folder / _OUTDATED / name)
-    for name in changes.files:
+    # Even if the process is killed, no old file lies beside a new one, and no image lacks its tables.
+    for name in sorted(changes.removed | set(changes.files), key=is_principal, reverse=True):
         (folder / name).unlink(missing_ok=True)
+    for name in sorted(changes.aside, key=is_principal, reverse=True):
+        (folder / name).replace(folder / _OUTDATED / name)
+    for name in sorted(changes.files, key=is_principal):
         shutil.move(stage / name.removeprefix(prefix), folder / name)
     last.replace(folder / RECORD)
     for emptied in sorted(

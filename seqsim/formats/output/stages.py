@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import PureWindowsPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from seqsim.formats.output.record import FolderRecord
 
 MAPS = "maps/"
-SEQUENCE = "sequence.seq"
-_CHAIN = {"design": SEQUENCE, "simulate": "signal.npy", "recon": "dwi.nii.gz"}
+SEQUENCE, IMAGES = "sequence.seq", "dwi.nii.gz"
+_CHAIN = {"design": SEQUENCE, "simulate": "signal.npy", "recon": IMAGES}
 """The stages that build on each other, and the file by which each counts as changed."""
 _OF_RUN = {
     "design": (SEQUENCE, "design.json", "diagram.png", "protocol.toml", "FWF_*"),
@@ -44,6 +44,11 @@ def stage_of(command: str, name: str) -> str:
     return next((stage for stage, own in _OF_RUN.items() if any(fnmatchcase(name, p) for p in own)), "report")
 
 
+def is_principal(name: str) -> bool:
+    """Tell whether a file is one by which a reader finds the others of its stage."""
+    return name.endswith((IMAGES, "fit.json"))
+
+
 def aftermath(record: FolderRecord, command: str, files: Mapping[str, str]) -> Aftermath:
     """Find what follows from a command's new `files`, which are checksums by name."""
     held = defaultdict[str, set[str]](set)
@@ -66,12 +71,18 @@ def aftermath(record: FolderRecord, command: str, files: Mapping[str, str]) -> A
         elif stale:
             outdated |= held[stage]
     if stale and held["recon"]:
-        fits = ["fit"] * _is_of_own_images(record)
+        fits = ["fit"] * may_be_of_images(record.entries.get("fit", {}))
         outdated.update(*(held[stage] for stage in ("maps", "report", *fits) if stage not in written))
     return Aftermath(superseded - set(files), outdated - set(files))
 
 
-def _is_of_own_images(record: FolderRecord) -> bool:
-    """Whether the fit may be of this folder's images. One of arrays in memory names no image."""
-    image = record.entries.get("fit", {}).get("inputs", {}).get("image", _CHAIN["recon"])
-    return PureWindowsPath(str(image)).name == _CHAIN["recon"]  # it parts at either kind of slash
+def may_be_of_images(fit: Mapping[str, Any], folder: str | None = None) -> bool:
+    """Tell whether a fit's entry may be of a `dwi.nii.gz`, in a folder of this name if one is given.
+
+    A fit of arrays in memory names no image, and counts unless a folder is given.
+    """
+    inputs = fit.get("inputs")
+    if not isinstance(inputs, Mapping) or "image" not in inputs:
+        return folder is None
+    image = PureWindowsPath(str(inputs["image"]))  # it parts at either kind of slash
+    return image.name == IMAGES and (folder is None or image.parent.name in (folder, "", ".."))

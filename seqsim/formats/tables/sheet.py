@@ -16,6 +16,9 @@ _MOST_TITLES = 100
 """Numbers as headings are looked for in this many rows."""
 _MISSING = re.compile(rf"n/?a|none|null|{CELL_ERROR}", re.IGNORECASE)
 _NOTES = re.compile(r"(?:note|comment|remark|label|name|description)s?", re.IGNORECASE)
+_SLICE_AXES = re.compile(
+    r"g?_?(?:(?P<x>r|ro|read|readout|freq|frequency)|(?P<y>p|pe|phase)|(?P<z>s|ss|sl|slice))", re.IGNORECASE
+)
 _SLIP = re.compile(r"[-+]?[0-9]*\.[0-9].*|[0-9.,]+ ?s ?/ ?mm.*")
 """A cell that was meant as a number: a decimal with a typing error, or a b-value with its unit."""
 _JOINED = re.compile(r"[-+]?[0-9]+[ ,;].*", re.DOTALL)
@@ -33,6 +36,12 @@ def read_sheet(text: str, path: Path) -> tuple[list[str], list[SheetRow]]:
     titles, rows = rows[:start], rows[start:]
     comments = [row for row in records if not any(row.cells)]
     headings = _headings(titles, [row.comment for row in comments if row.line < rows[0].line], rows[-1])
+    headings = _as_gradient_axes(headings, path)
+    for row in rows if separator != BLANKS else ():
+        if separator in row.comment and any(map(is_quantity, headings[len(row.cells) :])):
+            raise InputError(
+                f"{path}, line {row.line}: a comment hides the last cells. Put its note in quotes."
+            )
     labels = [row.cells[0] for row in rows]
     if len(set(labels)) == len(labels) > 2 and all(map(is_quantity, labels)) and rows[0].numeric:
         return labels, _transposed(rows, path)
@@ -130,6 +139,16 @@ def _headings(titles: list[SheetRow], comments: list[str], row: SheetRow) -> lis
         if 2 < len(cells) <= len(row.cells) <= len(cells) + 1 and all(map(meaning, cells)):
             return cells
     return titles[-1].cells if titles else []
+
+
+def _as_gradient_axes(headings: list[str], path: Path) -> list[str]:
+    """Take columns that are headed read, phase and slice as x, y and z, unless others are so named."""
+    found = [_SLICE_AXES.fullmatch(heading) for heading in headings]
+    axes = [match.lastgroup if match else None for match in found]
+    if sorted(filter(None, axes)) != list("xyz") or "x" in map(meaning, headings):
+        return headings
+    warn(f"{path}: read, phase and slice are taken as x, y and z, which holds for plain axial slices.")
+    return [axis or heading for axis, heading in zip(axes, headings, strict=True)]
 
 
 def _aligned(headings: list[str], rows: list[SheetRow], path: Path) -> list[str]:
