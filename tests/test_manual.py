@@ -73,16 +73,16 @@ def code_spans(page):
 
 
 @cache
-def source_text():
+def source_words():
     folders = ("seqsim", "sequences", "phantoms", "benchmarks", "lessons", "tests")
     files = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in SOURCES]
-    return "\n".join(f"{path.name} {path.read_text(encoding='utf-8')}" for path in files)
+    return set(re.findall(r"\w+", "\n".join(f"{path.name} {path.read_text('utf-8')}" for path in files)))
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_names_exist(page):
     """Each `seqsim.name` is public, and each flag and each name with an underscore stands in the code."""
-    spans, words = " ".join(code_spans(page)), set(re.findall(r"\w+", source_text()))
+    spans, words = " ".join(code_spans(page)), source_words()
     assert set(re.findall(r"\bseqsim\.(?!json)(\w+)", spans)) <= set(seqsim.__all__)
     commands = PAGES["reference/commands"].read_text(encoding="utf-8")
     for span in code_spans(page):

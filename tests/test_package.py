@@ -39,6 +39,7 @@ def test_help_loads_no_heavy_library(arguments):
         ("inspect", {"h5py", "matplotlib", "nibabel", "pypulseq", "scipy.optimize"}),
     ],
 )
+@pytest.mark.slow
 def test_a_function_loads_only_the_libraries_that_it_always_needs(name, unneeded):
     program = f"import sys, seqsim; seqsim.{name}; print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)

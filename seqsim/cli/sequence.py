@@ -1,7 +1,8 @@
 """`seqsim design` and `seqsim inspect`."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -61,7 +62,7 @@ def design(
         facts = result.to_dict()
     show(facts, [*summary.design_lines(facts, not lone), *summary.check_lines(facts["checks"])], json)
     say(f"Wrote {output}" + f" and {output.with_suffix('.html')}" * (lone and viewer))
-    return int(any(check.status == "failed" for check in result.checks))
+    return _status(facts["checks"])
 
 
 def inspect(
@@ -125,4 +126,11 @@ def inspect(
             say(f"Wrote {path}")
         facts = result.to_dict()
     show(facts, summary.inspection_lines(facts), json)
-    return int(any(check.status == "failed" for check in result.checks))
+    return _status(facts["checks"])
+
+
+def _status(checks: Sequence[Mapping[str, Any]]) -> int:
+    """The exit status. Its cause goes to stderr too, since stdout may go to a program."""
+    if failed := [check["name"] for check in checks if check["status"] == "failed"]:
+        say(f"Checks that failed: {', '.join(failed)}.")
+    return int(bool(failed))

@@ -59,6 +59,7 @@ def assert_recorded(folder):
 
 
 @pytest.mark.parametrize("name", ["maps/fa.nii.gz", "truth/pd.nii.gz", "raw.h5", "protocol.toml"])
+@pytest.mark.slow
 def test_an_edited_file_is_refused_before_the_simulation(cli, out, no_work, name):
     (out / name).write_text("mine")
     before, result = contents(out), cli(*RUN)
@@ -79,6 +80,7 @@ def test_an_edited_file_is_refused_before_the_simulation(cli, out, no_work, name
         ("design p.toml --set timing.te_ms=70 -o out/sequence.seq --overwrite", "would no longer go with it"),
     ],
 )
+@pytest.mark.slow
 def test_other_refusals_come_before_the_work_too(cli, out, no_work, line, message):
     for name in ("out/maps/ra.nii.gz", "mine.png"):
         Path(name).write_text("mine")
@@ -87,6 +89,7 @@ def test_other_refusals_come_before_the_work_too(cli, out, no_work, line, messag
     assert (result.status, contents(Path())) == (2, before)
 
 
+@pytest.mark.slow
 def test_a_disk_that_is_too_small_is_refused_before_the_simulation(cli, out, no_work, monkeypatch):
     usage = shutil.disk_usage(".")._replace(free=1_000_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
@@ -106,6 +109,7 @@ def test_overwrite_replaces_what_is_in_the_way_and_nothing_else(cli, out):
     assert [(out / name).read_text() for name in ("maps/adc.nii.gz", "notes.txt")] == ["mine"] * 2
 
 
+@pytest.mark.slow
 def test_a_design_does_not_stay_beside_the_images_of_another(cli, out):
     before, line = contents(out), ("design", "p.toml", "--set", "timing.te_ms=70", "-o", "out")
     result = cli(*line)
@@ -140,6 +144,7 @@ def test_a_users_own_sequence_file_never_becomes_seqsims(cli, out):
     assert "sequence.seq exists" in cli(*RUN[:4], "--set", "timing.te_ms=70", "-o", ".").err
 
 
+@pytest.mark.slow
 def test_fit_replaces_a_runs_maps_and_says_what_still_shows_the_old_ones(cli, out):
     result = cli("fit", "out/dwi.nii.gz", "--model", "adc", "-o", "out/maps")
     assert (result.status, "report.html and run.json still show" in result.err) == (0, True)
@@ -158,6 +163,7 @@ def test_run_replaces_the_maps_of_a_fit(cli, out):
         assert_recorded(Path(folder))
 
 
+@pytest.mark.slow
 def test_what_was_made_from_a_replaced_stage_moves_aside(cli, out):
     before = contents(out)
     assert "warning" not in cli("recon", "out/raw.h5", "-o", "out").err
@@ -183,6 +189,7 @@ def test_the_stages_can_be_run_again_in_one_folder(cli, out):
     assert "are of another sequence" in cli("recon", "out/raw.h5", "-o", "steps").err
 
 
+@pytest.mark.slow
 def test_a_fit_of_other_images_is_not_outdated(cli, out):
     nibabel.save(nibabel.load(out / "dwi.nii.gz"), "real.nii")
     assert cli("fit", "real.nii", "--bmatrix", "out/dwi.bmatrix", "-o", "out").status == 0
@@ -190,6 +197,7 @@ def test_a_fit_of_other_images_is_not_outdated(cli, out):
     assert (out / "fa.nii.gz").exists()
 
 
+@pytest.mark.slow
 def test_maps_that_fit_wrote_beside_a_stage_go_with_its_images(cli, out):
     assert cli("recon", "out/raw.h5", "-o", "steps").status == 0
     for folder in ("maps", "again"):
@@ -283,6 +291,7 @@ def test_another_single_file_needs_overwrite(cli, first, second, name):
     assert Path(name).read_bytes() != before
 
 
+@pytest.mark.slow
 def test_a_folder_with_the_name_of_a_file_is_pointed_out(cli, out):
     assert "so images.nii.gz will be a folder" in cli("recon", "out/raw.h5", "-o", "images.nii.gz").err
 

@@ -37,6 +37,7 @@ def content_of(any_angle=True, preset=None, **tables):
     return protocol(scanner=scanner, geometry=geometry, **tables)
 
 
+@pytest.mark.slow
 def test_only_a_design_for_any_angle_can_be_turned():
     usual, content = content_of(False), content_of()
     assert failures(seqsim.design(usual), usual, TURNS[3:6]) == {"gradient amplitude", "slew rate"}

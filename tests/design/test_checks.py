@@ -99,6 +99,7 @@ def test_a_jump_between_blocks(design, tmp_path):
     assert fault.block == first_block(design, last_line)
 
 
+@pytest.mark.slow
 def test_siemens_workarounds_are_warnings(cli, design, tmp_path):
     path = edited(
         design,
@@ -135,6 +136,7 @@ def test_what_is_unknown_is_listed_as_not_checked(design, tmp_path):
     assert set(statuses.values()) == {"not checked"}
 
 
+@pytest.mark.slow
 def test_a_failing_file_is_written_only_by_force(cli, tmp_path):
     content = protocol(scanner={"forbidden_echo_spacing_ms": [0.45, 0.55]}, readout={"echo_spacing_ms": 0.5})
     write(tmp_path / "p.toml", content)

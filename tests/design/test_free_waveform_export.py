@@ -49,6 +49,7 @@ def read_fwf(path):
     ("preparation", "encoding"),
     [("spin-echo", Wiggles()), ("stimulated-echo", Pairs()), ("twice-refocused", Pairs())],
 )
+@pytest.mark.slow
 def test_the_text_files_hold_the_waveform_of_the_strongest_volume(preparation, encoding, tmp_path):
     design = lossy.design(protocol(diffusion={"preparation": preparation}), encoding=encoding)
     design._write_waveforms(tmp_path)

@@ -195,6 +195,7 @@ def waveforms(block):
     ],
     ids=["turned EPI", "turned line scan", "planar encoding", "changing slice gradient"],
 )
+@pytest.mark.slow
 def test_our_instances_are_multiples_of_the_first(kind, parts, tmp_path):
     epi = kind == "se-epi"
     content = protocol(

@@ -50,6 +50,7 @@ def test_a_bad_override_is_named(overrides, message):
         seqsim.design("epi-2t", overrides=overrides)
 
 
+@pytest.mark.slow
 def test_a_scheme_is_played_as_it_is_and_is_saved_with_the_protocol(tmp_path):
     scheme = seqsim.scheme("energy-6+7", b_s_mm2=[500, 1500], b0_volumes=1, order="load")
     design = seqsim.design(protocol(diffusion={"scheme": scheme, "b_s_mm2": None, "b0_volumes": None}))

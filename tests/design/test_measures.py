@@ -109,6 +109,7 @@ def test_a_cosine_peaks_at_its_frequency_and_has_a_quarter_period():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_design_agrees_with_its_file_and_with_pypulseq(tmp_path, preparation, parts, signs):
     content = protocol(
         diffusion={"preparation": preparation, "b_s_mm2": 300},

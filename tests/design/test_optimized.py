@@ -143,6 +143,7 @@ def test_adjust_plays_the_b_that_is_asked_for(tmp_path):
     assert [shot.b_delta for shot in shots] == pytest.approx([1] * 6 + [0] * 6, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_fixed_te_works_exactly_from_the_shortest_on():
     def at(te):
         return seqsim.design(optimized(null_moments=1, b_s_mm2=[400], timing={"te_ms": te}))
@@ -152,6 +153,7 @@ def test_a_fixed_te_works_exactly_from_the_shortest_on():
         assert at(te).te_ms == pytest.approx(te)
 
 
+@pytest.mark.slow
 def test_a_refusal_names_the_constraint_that_costs_most_and_a_te_that_works():
     keys = {"null_moments": 1, "null_eddy_ms": 1000, "b_s_mm2": [400]}
     with pytest.raises(InfeasibleError, match="costs most is null_") as refused:

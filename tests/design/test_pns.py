@@ -103,6 +103,7 @@ def test_safe_agrees_with_pypulseq(vendor, tmp_path):
 
 
 @pytest.mark.parametrize("name", COILS)
+@pytest.mark.slow
 def test_the_chronaxie_model_agrees_with_a_direct_convolution(name, tmp_path):
     design = unlimited("ge")
     (fault,) = check(design, preset=name, max_stimulation_percent=10).faults
@@ -181,6 +182,7 @@ def test_with_only_a_preset_the_exported_file_keeps_the_limit_and_uses_it(seed, 
 
 
 @pytest.mark.parametrize("name", ["siemens-prisma", "ge-uhp"])
+@pytest.mark.slow
 def test_slices_back_to_back_keep_the_limit(name, tmp_path):
     """With a short readout and no fat saturation, each shot starts in what the last one left."""
     tables = {"geometry": {"matrix": [16, 4], "fov_mm": [48, 48], "slices": 2}, "diffusion": OBLIQUE}

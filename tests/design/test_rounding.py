@@ -42,6 +42,7 @@ def measured(design, key):
         ("line-scan", "pulses", "line_ms", 2.507),
     ],
 )
+@pytest.mark.slow
 def test_a_rounded_time_is_named(kind, table, key, value):
     vendor = "ge" if key == "readout_ms" else "siemens"
     content = protocol(kind, scanner={"vendor": vendor}, **{table: {key: value}})

@@ -104,6 +104,7 @@ def test_oblique_schemes_gain_their_b_merit():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_fixed_times_are_kept_and_the_lobes_give_b(fixed):
     facts = seqsim.design(protocol(timing=fixed)).to_dict()
     assert {key: facts[key] for key in fixed} == fixed
@@ -128,6 +129,7 @@ def test_fixed_times_are_kept_and_the_lobes_give_b(fixed):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_refusal_names_the_limit_and_values_that_work(kind, table, keys, cause):
     with pytest.raises(seqsim.InfeasibleError, match=cause) as caught:
         seqsim.design(protocol(kind, **{table: keys}))
@@ -178,6 +180,7 @@ def test_the_cost_of_a_limit_is_what_lifting_it_gains():
 @pytest.mark.parametrize(
     ("key", "value", "name"), [("max_grad_rms_mT_m", 20, "gradient load"), ("max_b1_rms_uT", 1, "B1 RMS")]
 )
+@pytest.mark.slow
 def test_rms_limits_lengthen_a_free_tr_and_refuse_a_fixed_one(key, value, name):
     def content(tr):
         return protocol(scanner={key: value}, timing={"tr_ms": tr, "dummy_scans": 0})
@@ -202,6 +205,7 @@ def test_ordering_by_load_lowers_the_worst_rms():
     assert load("load") < 0.85 * load("given")
 
 
+@pytest.mark.slow
 def test_the_shortest_adjusted_te_can_be_asked_for():
     tables = {"diffusion": {"scheme": "6v", "cross_terms": "adjust"}}
     shortest = seqsim.design(protocol("line-scan", **tables)).te_ms
@@ -259,6 +263,7 @@ def test_given_pulses_and_crushers_have_a_cost():
     assert {cost["limit"]: cost["te_gain_ms"] for cost in facts["te_costs"]}["the crushers"] > 0
 
 
+@pytest.mark.slow
 def test_echoes_of_neighbouring_slices_are_warned_of_where_they_change_md():
     def md_error(gap):
         content = protocol(

@@ -67,6 +67,7 @@ def test_the_slice_is_the_one_asked_for_and_the_one_reported(tables, tmp_path):
     assert reported["width_mm"] / 4 == pytest.approx(width(profile), abs=0.04)
 
 
+@pytest.mark.slow
 def test_flip_angles_scale_the_centre_of_the_slice(tmp_path):
     blocks, design = exported(tmp_path, pulses={"excitation_deg": 78, "refocusing_deg": 160})
     flips = [360 * abs(b.rf.signal.sum()) * 1e-6 for b in blocks if b.rf]
@@ -85,6 +86,7 @@ def test_verse_keeps_peak_b1_without_a_longer_pulse(tmp_path):
 
 
 @pytest.mark.parametrize("engine", ["analytic", pytest.param("bloch", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_verse_slices_lie_in_their_places(engine):
     tables = {
         "geometry": {"slices": 2, "slice_gap_mm": 8, "center_mm": [0, 0, 30]},
@@ -143,6 +145,7 @@ def test_the_reported_crosstalk_is_what_neighbours_take(order, tr):
     assert reported == pytest.approx(1 - gapless / apart, abs=0.01)
 
 
+@pytest.mark.slow
 def test_gapless_slices_give_nearly_the_whole_voxel():
     """Windowed sinc pulses of one width gave 0.63 of it."""
     design = seqsim.design(protocol(geometry={"slices": 9}))

@@ -36,6 +36,7 @@ def events(sequence):
     ("version", "signal", "channel", "shots"),
     [("1.5.0", "cardiac", "physio1", 2), ("1.4.1", "respiratory", "physio2", 5)],
 )
+@pytest.mark.slow
 def test_each_trigger_is_followed_by_its_delay_and_its_shots(tmp_path, version, signal, channel, shots):
     design = seqsim.design(content_of(scanner={"pulseq_version": version}, trigger=signal))
     (tmp_path / "a.seq").write_bytes(design.seq)

@@ -38,6 +38,7 @@ def same(texts, tmp_path):
 
 @pytest.mark.parametrize("name", READERS)
 @pytest.mark.parametrize("form", SAVED_AS)
+@pytest.mark.slow
 def test_a_file_saved_another_way_reads_the_same(texts, same, name, form):
     same(name, SAVED_AS[form](texts[name]))
 

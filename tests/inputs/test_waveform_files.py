@@ -75,6 +75,7 @@ def integrated(effective, peak=0.05):
         ("lasic2019_ste_max_m1.mat", 2000.1, 0),
     ],
 )
+@pytest.mark.slow
 def test_published_files(field, pattern, b, shape):
     keys = {"waveform_ms": [30, 8, 30], "waveform_peak_mT_m": 80} if "CUBE" in pattern else {}
     (path,) = (field / "waveforms").glob(pattern)

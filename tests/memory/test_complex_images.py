@@ -141,6 +141,7 @@ def test_a_spin_echo_has_only_the_first_coils_phase(kind, coils, keys):
         assert phase_error(volume, expected, inside) < 0.02
 
 
+@pytest.mark.slow
 def test_complex_images_are_saved_plotted_and_fitted(tmp_path):
     simulation = seqsim.simulate(seqsim.design(protocol(readout={"reversed_b0": True})), phantom(), snr=30)
     images, plain = seqsim.recon(simulation, complex=True), seqsim.recon(simulation)

@@ -35,6 +35,7 @@ def results():
 @pytest.mark.parametrize(
     "name", ["design", "simulation", "images", "fit", "run", "scheme", "comparison", "optimum"]
 )
+@pytest.mark.slow
 def test_a_result_keeps_its_content(results, name):
     result = results[name]
     before = pickled(result)

@@ -81,6 +81,7 @@ def test_the_phases_give_the_peaks_of_wongs_table(bands, peak):
 
 
 @pytest.mark.parametrize(("keys", "shift"), [({}, 3), ({"caipi_shift": 2, "acceleration": 2}, 2)])
+@pytest.mark.slow
 def test_kz_steps_with_each_echo_and_the_reference_has_no_blips(keys, shift, tmp_path):
     _, sequence = exported(multiband(fat_saturation=False, reference_lines=False, **keys), tmp_path)
     shots = [shot for shot in bloch_peer.shots(sequence) if any(block.adc for block in shot)]

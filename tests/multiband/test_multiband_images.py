@@ -114,6 +114,7 @@ def test_bands_work_with_the_other_features(content):
     assert_md_within_2_percent(seqsim.run(lossy.design(content), HEAD, snr=math.inf))
 
 
+@pytest.mark.slow
 def test_the_raw_file_names_the_bands_and_gives_the_same_images(clean, tmp_path):
     clean.simulation.save(tmp_path)
     with ismrmrd.File(str(tmp_path / "raw.h5"), "r") as file:

@@ -217,6 +217,7 @@ def test_an_own_excitation_fits_the_ge_raster():
     assert design.to_pypulseq().check_timing()[0]
 
 
+@pytest.mark.slow
 def test_a_saved_protocol_cannot_be_designed_without_its_part(tmp_path):
     design = seqsim.design(protocol(), encoding=Pairs())
     design.save(tmp_path / "out")

@@ -113,6 +113,7 @@ def test_the_first_shots_approach_the_steady_state():
 @pytest.mark.parametrize(
     "readout", [{}, {"shots": 2}, {"acceleration": 2}, {"partial_fourier": 0.75}], ids=str
 )
+@pytest.mark.slow
 def test_distortion_is_offset_times_echo_spacing_times_lines(readout):
     run = clean(protocol(readout=readout | {"echo_spacing_ms": 0.8}), phantom((48, 48, 40), b0_hz=100))
     spacing = 0.8e-3 / readout.get("shots", 1) / readout.get("acceleration", 1)
@@ -235,6 +236,7 @@ def test_miscalibration_scales_diffusivity_by_its_square():
     assert_recovers(run, np.array(OBLIQUE) * 1.03**2)
 
 
+@pytest.mark.slow
 def test_opposite_pairs_cancel_a_background_gradients_cross_term():
     scanned = phantom((40, 40, 20)) | {"background_mT_m": [0.15, 0, 0]}
     tables = {"scanner": {"max_grad_mT_m": 22}, "geometry": {"fov_mm": 96}}
@@ -261,6 +263,7 @@ def test_the_navigator_removes_the_motion_ghost_of_basser_1998():
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot give a tensor")
+@pytest.mark.slow
 def test_the_navigator_removes_the_phase_slope_of_a_turning_object():
     """A turn ω under a diffusion gradient G leaves a phase slope along G × ω. With G along y, it has no part
     along y, so a navigator along x sees all of it that matters in a thin slice."""
@@ -291,6 +294,7 @@ def measured_snr(content, **options):
     return exact.images.data[inside, 0].mean() / (noisy.images.data - exact.images.data)[inside].std(), noisy
 
 
+@pytest.mark.slow
 def test_snr_is_what_was_asked_for():
     snr, run = measured_snr(protocol(readout={"partial_fourier": 0.75}), snr=40, seed=3)
     assert snr == pytest.approx(40, rel=0.06)
@@ -310,6 +314,7 @@ def test_snr_follows_voxel_size_readout_time_and_averages():
     assert [snr(thickness=2), snr(spacing=1.2), snr(averages=4)] == pytest.approx([snr()] * 3, rel=0.07)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_noise():
     design = seqsim.design(protocol())
     first, again, other = (seqsim.simulate(design, phantom(), snr=10, seed=seed).signal for seed in (1, 1, 2))

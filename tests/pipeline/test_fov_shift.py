@@ -169,6 +169,7 @@ def test_raw_data_state_the_centre_and_give_the_same_images(tmp_path):
 
 
 @pytest.mark.parametrize("preparation", ["spin-echo", "stimulated-echo"])
+@pytest.mark.slow
 def test_a_shift_that_runs_through_all_pulses_is_found(preparation):
     """As Pulseq's own shift does, every pulse and ADC gets the phase of all gradients so far."""
     centre, moved = np.array([41.3, -7.7, 0]), designed(centre=[41.3, -7.7, 0])._solution.protocol
@@ -213,6 +214,7 @@ def gradient_echo(shift=(0, 0), spoiling=0, echoes=1):
 
 
 @pytest.mark.parametrize(("spoiling", "echoes"), [(0, 1), (117, 1), (117, 16)])
+@pytest.mark.slow
 def test_a_shift_without_a_definition_is_found(spoiling, echoes):
     def image(sequence, centre):
         box = phantom((26, 18, 4), center_mm=[centre[0] * 1e3 + 12, centre[1] * 1e3 - 7, 0])

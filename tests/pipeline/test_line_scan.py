@@ -75,6 +75,7 @@ def test_each_slice_has_its_own_tensor_and_the_signal_of_a_single_slice(count, t
 
 
 @pytest.mark.parametrize(("selective", "dummies"), [(None, 2), (True, 6)])
+@pytest.mark.slow
 def test_slices_are_scanned_in_turn(selective, dummies):
     """Read from the labels and times that PyPulseq sees."""
     tables = {"geometry": {"slices": 3}, "pulses": {"selective": selective}}
@@ -142,6 +143,7 @@ def test_a_free_tr_gives_the_best_simulated_snr_for_its_time():
     assert own > max(shorter, longer)
 
 
+@pytest.mark.slow
 def test_the_duty_cycle_lengthens_a_free_tr_alike_for_any_number_of_slices():
     def designed(slices, **scanner):
         tables = {"geometry": {"slices": slices}, "scanner": scanner, "timing": {"tr_ms": None}}
@@ -221,6 +223,7 @@ def change_by_motion(**tables):
     return np.abs(inside * (moving.images.data / still.images.data - 1)).max(axis=(0, 2, 3))
 
 
+@pytest.mark.slow
 def test_motion_changes_a_line_only_by_turning_it_against_a_spoiled_echo():
     """Motion gives each pathway a phase, so a magnitude changes by at most twice its second pathway.
 

@@ -134,6 +134,7 @@ def test_the_ismrmrd_package_reads_the_raw_data(folder):
     assert acquisitions[0].is_flag_set(ismrmrd.ACQ_IS_PHASECORR_DATA)
 
 
+@pytest.mark.slow
 def test_the_commands_one_by_one_give_the_run(cli, folder, tmp_path):
     content, scanned = folder.parent / "<b>p&.toml", folder.parent / "ph.toml"
     steps = [
@@ -151,6 +152,7 @@ def test_the_commands_one_by_one_give_the_run(cli, folder, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_run_names_each_stage_and_can_leave_the_raw_data_out(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("seqsim.cli.scan._LARGE_RAW", 1000)
     line = "run", write(tmp_path / "p.toml", protocol()), "--phantom", write(tmp_path / "o.toml", phantom())

@@ -54,6 +54,7 @@ def test_a_log_is_reminded_of_the_innermost_stage_that_still_runs(capsys, monkey
     assert said[4:] == ["Simulating ...", "Simulating ... 75%"]
 
 
+@pytest.mark.slow
 def test_design_and_inspect_name_their_stages(cli):
     said = cli("design", "epi-2t", "-o", "out").err
     assert said.index("Designing ...") < said.index("Writing ...") < said.index("Wrote")
@@ -62,6 +63,7 @@ def test_design_and_inspect_name_their_stages(cli):
 
 
 @pytest.mark.parametrize("terminal", ["xterm", "dumb"])
+@pytest.mark.slow
 def test_a_terminal_shows_the_stage_and_then_the_result(terminal):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "seqsim", "scheme", "icosahedral-6"]

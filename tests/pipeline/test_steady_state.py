@@ -87,6 +87,7 @@ def test_a_long_t1_gets_more_than_four_seconds_of_dummy_scans():
 
 
 @pytest.mark.parametrize("name", ["basser-1998", "finsterbusch-2000-brainstem", "finsterbusch-2000-cerebrum"])
+@pytest.mark.slow
 def test_the_papers_need_no_dummy_scans(name):
     """Any warning would fail this test."""
     assert seqsim.design(name).to_dict()["dummy_scans"] == 0

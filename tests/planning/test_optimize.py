@@ -53,6 +53,7 @@ def test_b_times_md_is_near_1_1_without_t2_loss_and_lower_with_it(goal):
     assert with_loss < without
 
 
+@pytest.mark.slow
 def test_isotropic_md_has_the_two_point_optimum():
     """(1 + eˣ) / x is least at x = 1.278, with eˣ = 3.59 weighted images for each unweighted one."""
     found = best(goal="md", fa=0, md_mm2_s=2e-3, t2_ms=math.inf, time_s=100)
@@ -120,6 +121,7 @@ def test_a_free_tr_is_the_one_with_the_most_signal_for_its_time():
     assert best(EPI | {"timing": {}}, time_s=120, t1_ms=3000)["tr_ms"] == pytest.approx(1.26 * 3000, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_fixed_tr_bounds_b():
     crowded = changed(EPI, geometry={"slices": 40})
     tr = seqsim.design(crowded | {"timing": {}}).tr_ms

@@ -61,6 +61,7 @@ def test_averaged_magnitudes_keep_the_noise_floor_of_one_average():
     assert averaged.md_bias < -0.03 * MD < single.md_bias
 
 
+@pytest.mark.slow
 def test_hasans_schemes_at_equal_time():
     """55 images at SNR 40. The even sets beat ORTH and ODG, and nothing is gained past 24 directions."""
     counts = {"6x": 6, "6p": 6, "energy-6": 6, "energy-12": 12, "energy-24": 24, "energy-48": 48}

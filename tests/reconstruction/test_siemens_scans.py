@@ -40,6 +40,7 @@ def test_a_gradient_echo_is_its_fourier_transform(field):
     assert likeness(image, plain[::-1, ::-1]) < 0.9
 
 
+@pytest.mark.slow
 def test_three_echoes_are_three_volumes(field):
     images = seqsim.recon(field / "scans/gre_three_echoes.dat")
     assert images.to_dict()["EchoTime"] == pytest.approx([4e-3, 9e-3, 15e-3], abs=2e-5)
@@ -76,6 +77,7 @@ def test_a_train_in_one_adc_event_gives_the_same_image(field):
     assert likeness(one.data, many.data) > 0.98
 
 
+@pytest.mark.slow
 def test_the_rf_phase_that_the_adc_did_not_follow_is_taken_out(field):
     """With the wrong sign the phase would be doubled, and the lines would not add up."""
     fixed, follows = (

@@ -34,6 +34,7 @@ def outside(images):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_ghost_of_a_gradient_delay_is_removed(keys, coils, source):
     scan = Scan(matrix=28, directions=NO_DIRECTIONS, **keys)
     simulation = simulated(scan, coils, DELAY)
@@ -44,6 +45,7 @@ def test_the_ghost_of_a_gradient_delay_is_removed(keys, coils, source):
     assert source in " ".join(images.notes)
 
 
+@pytest.mark.slow
 def test_a_calibration_file_gives_the_ghost_or_the_coil_maps(tmp_path):
     def without_blips(self, shot, acceleration=None):
         return np.zeros(20, int)
@@ -99,6 +101,7 @@ def head(**keys):
 
 
 @pytest.mark.parametrize(("acceleration", "most"), [(2, 1.1), (3, 1.3)])
+@pytest.mark.slow
 def test_the_g_factor_is_low_with_32_coils(acceleration, most, tmp_path):
     content = protocol(
         scanner={"coils": 32},
@@ -139,6 +142,7 @@ def test_the_g_factor_map_predicts_the_noise_of_each_pixel():
     assert np.corrcoef(measured, unfolded.g_factor[inside])[0, 1] > 0.85
 
 
+@pytest.mark.slow
 def test_32_coils_add_no_noise_floor_to_md():
     content = protocol(scanner={"coils": 32}, diffusion={"b_s_mm2": [2000]}, geometry={"matrix": 48})
     run = seqsim.run(content, phantom((90, 100, 60), tensor_mm2_s=0.9e-3), snr=20)
@@ -160,6 +164,7 @@ def test_four_shots_of_turning_water_stay_isotropic(readout):
     assert run.fit["md"][inside] == pytest.approx(2e-3, rel=0.02)
 
 
+@pytest.mark.slow
 def test_weak_lobes_get_their_shot_phase_too():
     design = seqsim.design(
         protocol(readout={"shots": 2, "navigator": False}, scanner={"coils": 8}, diffusion={"b_s_mm2": [30]})
@@ -172,6 +177,7 @@ def test_weak_lobes_get_their_shot_phase_too():
     assert (moving / moving[..., :1])[inside] == pytest.approx((still / still[..., :1])[inside], rel=0.015)
 
 
+@pytest.mark.slow
 def test_one_coil_says_that_a_navigator_line_has_missed_a_turn():
     design = seqsim.design(protocol(readout={"shots": 2}))
     with pytest.warns(seqsim.SeqsimWarning, match="navigators of one image differ in size"):
@@ -199,6 +205,7 @@ def in_a_field(strength):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_field_map_undoes_distortion_and_blurring(keys, coils, tmp_path):
     scan = Scan(matrix=32, directions=NO_DIRECTIONS, reference_lines="readout" not in keys, **keys)
     (field, distorted), (_, still) = in_a_field(100), in_a_field(0)

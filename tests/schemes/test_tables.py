@@ -57,6 +57,7 @@ def assert_table(table, directions, b, rounding=1e-5):
         ("philips_mk2_short_LTE.txt", [0, 4, 10, 15], 2000),
     ],
 )
+@pytest.mark.slow
 def test_public_tables(field, name, counts, largest):
     table = read_table(field / "tables" / name)
     assert np.bincount(table.shell).tolist() == counts
@@ -78,6 +79,7 @@ def test_siemens_and_philips_give_one_scheme(field):
         read_table(siemens)
 
 
+@pytest.mark.slow
 def test_a_set_is_picked_by_its_count(field):
     table = read_table(field / "tables/ge_tensor521_ukbiobank.dat", b_max=1e9, count=6)
     assert_table(table, [*np.zeros((3, 3)), *np.eye(3)[::-1]], [0, 0, 0, 1e9, 1e9, 1e9])
