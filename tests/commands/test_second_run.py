@@ -75,6 +75,7 @@ def test_an_edited_file_is_refused_before_the_simulation(cli, out, no_work, name
         ("fit out/dwi.nii.gz --contrast a.nii b.nii", "a.nii: no such file"),
         ("fit out/dwi.nii.gz -o p.toml/maps", "p.toml is a file"),
         ("inspect out/sequence.seq --diagram a.png --pathways mine.png", "mine.png exists"),
+        ("inspect out/sequence.seq --diagram out/report.html", "belongs to the results in"),
         ("inspect out/sequence.seq --animation a.png", "must end in .gif"),
         ("inspect out/sequence.seq --diagram a.png --pathways ./a.png", "same name"),
         ("design p.toml --set timing.te_ms=70 -o out/sequence.seq --overwrite", "would no longer go with it"),

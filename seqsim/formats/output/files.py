@@ -9,6 +9,9 @@ from seqsim.formats.output.record import digest, record_of, refusal
 from seqsim.formats.output.seal import is_figure, is_sealed, seal
 from seqsim.formats.output.staging import staging
 
+_DIAGRAMS = ("diagram.png", "viewer.html")
+"""Of a folder's files, only these are quickly drawn again."""
+
 
 def require_replaceable(path: Path, overwrite: bool = False) -> None:
     """Refuse at once what `output_files` would refuse whatever the content."""
@@ -47,6 +50,6 @@ def _require_free(path: Path, overwrite: bool) -> None:
             f"{path} belongs to the results in {found[0].folder}, which would no longer go with it. "
             "Give that folder as the output, or choose another name."
         )
-    own = is_sealed(path) or bool(found and is_figure(path) and found[0].is_intact(found[1]))
+    own = is_sealed(path) or bool(found and path.name in _DIAGRAMS and found[0].is_intact(found[1]))
     if (path.is_dir() and not path.is_symlink()) or not (overwrite or own):
         raise refusal(path)

@@ -39,7 +39,10 @@ def staging(folder: Path) -> Iterator[Path]:
             with suppress(OSError):
                 _take(lock)
             Path(scratch, _FILES).mkdir()
-            yield Path(scratch, _FILES)
+            try:
+                yield Path(scratch, _FILES)
+            finally:  # under the lock, or another run could take it for abandoned
+                shutil.rmtree(Path(scratch, _FILES), ignore_errors=True)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         raise InputError(
@@ -86,9 +89,10 @@ def _clear_leftovers(place: Path) -> None:
 
 def _cleared(path: Path) -> bool:
     try:
-        (path / _FILES).stat()  # made only once the lock is held
+        (path / _FILES).stat()  # it exists only while its run holds the lock, or is dead
         with (path / _LOCK).open("r+b") as lock:
             _take(lock)
+            (path / _FILES).stat()
         shutil.rmtree(path)
     except (BlockingIOError, FileNotFoundError):
         raise
