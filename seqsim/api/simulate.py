@@ -16,7 +16,7 @@ from seqsim.core.arrays import Complexes
 from seqsim.core.errors import InputError, suggest
 from seqsim.core.limits import require_memory
 from seqsim.core.progress import track, working_on
-from seqsim.core.signal import Signal
+from seqsim.core.signal import Signal, require_samples
 from seqsim.core.units import MM
 from seqsim.engines.job import Job
 from seqsim.engines.noise import Noise
@@ -191,7 +191,9 @@ class Simulation:
 
 def raw_bytes(file: SeqFile, scanner: Scanner | None) -> int:
     """Return the least size of `raw.h5` and `signal.npy` together: each sample twice, and its k once."""
-    return int(file.timeline.adcs.offsets[-1]) * (16 * (scanner.coils if scanner else 1) + 12)
+    coils, samples = scanner.coils if scanner else 1, int(file.timeline.adcs.offsets[-1])
+    require_samples(coils, samples)  # a larger disk would not help
+    return samples * (16 * coils + 12)
 
 
 def _write_npy(path: Path, signal: Signal) -> None:

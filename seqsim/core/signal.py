@@ -16,6 +16,12 @@ from seqsim.core.limits import MAX_SAMPLES, require_memory, require_within
 
 _IN_MEMORY = 32_000_000  # bytes
 _SAMPLE = np.dtype(np.complex64)
+_REMEDY = "Use fewer volumes, slices or coils."
+
+
+def require_samples(coils: int, samples: int) -> None:
+    """Refuse a signal that is too long for any machine."""
+    require_within(coils * samples, MAX_SAMPLES, "Samples over all coils", _REMEDY)
 
 
 def _discard(file: IO[bytes]) -> None:
@@ -36,8 +42,7 @@ class Signal:
     """
 
     def __init__(self, coils: int, samples: int) -> None:
-        remedy = "Use fewer volumes, slices or coils."
-        require_within(coils * samples, MAX_SAMPLES, "Samples over all coils", remedy)
+        require_samples(coils, samples)
         self.coils, self.samples = coils, samples
         self._stride = coils * _SAMPLE.itemsize
         size = samples * self._stride
@@ -46,7 +51,7 @@ class Signal:
         if size > free:
             raise InputError(
                 f"The raw data needs {size / 1e9:,.1f} GB of temporary space, and {free / 1e9:,.1f} GB is "
-                f"free. {remedy} Or point TMPDIR to a larger disk."
+                f"free. {_REMEDY} Or point TMPDIR to a larger disk."
             )
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._lock = threading.RLock()
