@@ -196,6 +196,10 @@ def test_a_fit_of_other_images_is_not_outdated(cli, out):
     assert cli("fit", "real.nii", "--bmatrix", "out/dwi.bmatrix", "-o", "out").status == 0
     assert cli("recon", "out/raw.h5", "--taper", "0", "-o", "out").status == 0
     assert (out / "fa.nii.gz").exists()
+    assert cli("fit", "real.nii", "--bmatrix", "out/dwi.bmatrix", "-o", "study/maps").status == 0
+    assert "belongs to the results in" in cli(*RUN[:-1], "study").err
+    assert cli(*RUN[:-1], "study", "--overwrite").status == 0
+    assert_recorded(Path("study"))
 
 
 @pytest.mark.slow

@@ -68,9 +68,9 @@ def output_folder(
         record, prefix = _record_for(folder, command, overwrite)
         with working_on("Replacing earlier files") if record.entries else nullcontext():
             remarks = mismatches(record, command, prefix, entry, sequence)
-            had_images = record.current(IMAGES) if record.digests(IMAGES) else ""
+            earlier = record.held(IMAGES)
             remarks += merge(stage, record, command, prefix, entry, overwrite)
-            if had_images and had_images != files.get(IMAGES, had_images * (record.folder / IMAGES).exists()):
+            if earlier and (files.get(IMAGES, earlier) != earlier or not (record.folder / IMAGES).exists()):
                 remarks += fits_left_behind(folder)
     for remark in remarks:
         warn(remark)
@@ -85,7 +85,7 @@ def _record_for(folder: Path, command: str, overwrite: bool) -> tuple[FolderReco
             return record, MAPS
     record = FolderRecord(folder, strict=not overwrite)
     fit = FolderRecord(folder / MAPS, strict=False).entries.get("fit")
-    if fit and (command == "run" or may_be_of_images(fit)):
+    if fit and (may_be_of_images(fit) or (command == "run" and overwrite)):
         files = fit["files"] | {RECORD: digest(folder / MAPS / RECORD)}
         record.entries[FIT_INTO_MAPS] = fit | {"files": {MAPS + name: files[name] for name in files}}
     return record, ""

@@ -16,11 +16,7 @@ def mismatches(
     record: FolderRecord, command: str, prefix: str, entry: Mapping[str, Any], sequence: str
 ) -> list[str]:
     """Judge the `entry` that a command is about to add. `sequence` is the checksum of its `.seq` file."""
-    folder, files = record.folder, entry["files"]
-
-    def held(name: str) -> str:
-        return record.current(name) if record.digests(name) else ""
-
+    folder, files, held = record.folder, entry["files"], record.held
     if prefix:
         return [f"{folder / 'report.html'} and run.json still show the fit that `run` made, not this one."]
     if sequence and held(SEQUENCE) not in ("", sequence):

@@ -59,6 +59,10 @@ class FolderRecord:
             self._digests[name] = digest(self.folder / name)
         return self._digests[name]
 
+    def held(self, name: str) -> str:
+        """As `current`, but nothing for a file that is not in the record."""
+        return self.current(name) if self.digests(name) else ""
+
     def is_intact(self, name: str) -> bool:
         """Tell whether seqsim wrote a file, and it is still as it was written."""
         path = self.folder / name
