@@ -191,6 +191,16 @@ def test_the_cross_terms_of_a_trace_scan_are_not_taken_for_six_directions():
     assert run.fit["adc"][8 + 8, 16, 0] == pytest.approx(np.trace(matrix(OBLIQUE)) / 3, rel=0.01)
 
 
+@pytest.mark.slow
+def test_three_oblique_directions_give_an_adc_although_their_true_b_matrices_have_rank_six():
+    directions = np.array([[2, 2, -1], [2, -1, 2], [-1, 2, 2]]) / 3
+    diffusion = {"b_s_mm2": [100, 500], "scheme": None, "directions": directions.tolist()}
+    design = seqsim.design(protocol(diffusion=diffusion, geometry={"slice_thickness_mm": 2}))
+    assert np.linalg.matrix_rank(design.b_matrices.reshape(-1, 9), rtol=1e-3) == 6
+    with pytest.warns(seqsim.SeqsimWarning, match="only nearly give the trace"):
+        assert seqsim.run(design.seq, phantom()).to_dict()["model"] == "adc"
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
