@@ -36,8 +36,6 @@ if TYPE_CHECKING:
 
     from seqsim.api.viewer import Viewer
 
-_STILL, _PAGES = (".png", ".svg", ".pdf"), (".html", ".htm")
-_FIGURES = {"diagram": (*_STILL, *_PAGES), "pathways": _STILL, "animation": (".gif",)}
 _MOST_DRAWN = 50_000  # blocks
 
 
@@ -305,8 +303,10 @@ class Inspection:
             Replace any file of that name. Without it, only a figure that seqsim drew and nobody has edited is
             replaced.
         """
+        from seqsim.api.viewer import SUFFIXES
+
         require_figure(Path(path), kind, overwrite)
-        if Path(path).suffix.lower() in _PAGES:
+        if Path(path).suffix.lower() in SUFFIXES:
             return self.viewer(echo, window_ms=window_ms).save(path, overwrite=overwrite)
 
         from seqsim.figures.style import save_figure
@@ -420,10 +420,14 @@ class Inspection:
 
 def require_figure(path: Path, kind: str, overwrite: bool) -> None:
     """Refuse a figure that `Inspection.save_figure` could not write."""
-    if kind not in _FIGURES:
-        raise InputError(f"There is no figure '{kind}'. {suggest(kind, _FIGURES)}")
-    if path.suffix.lower() not in _FIGURES[kind]:
-        raise InputError(f"{path.name}: this figure's name must end in {', '.join(_FIGURES[kind])}.")
+    from seqsim.api.viewer import SUFFIXES as PAGES
+    from seqsim.figures.style import SUFFIXES as STILLS
+
+    suffixes = {"diagram": (*STILLS, *PAGES), "pathways": STILLS, "animation": (".gif",)}
+    if kind not in suffixes:
+        raise InputError(f"There is no figure '{kind}'. {suggest(kind, suffixes)}")
+    if path.suffix.lower() not in suffixes[kind]:
+        raise InputError(f"{path.name}: this figure's name must end in {', '.join(suffixes[kind])}.")
     require_replaceable(path, overwrite)
 
 

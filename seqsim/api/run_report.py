@@ -29,18 +29,18 @@ def run_page(run: "Run", later_warnings: Sequence[str] = ()) -> str:
     """Return the report. `later_warnings` are those of writing the files."""
     shown, fit, inside = run._shown, run.fit, run._inside
     series, g_factor = run.images._series, run.images.g_factor
-    listed = run.design.volumes if run.design else measured_volumes(series.weighting)
+    facts = run.design.to_dict() if run.design else None
+    listed = facts["volumes"] if facts else measured_volumes(series.weighting)
     volumes = [v | {"reversed": bool(r)} for v, r in zip(listed, series.reversed, strict=True)]
     views = {
         "images": panels.images_view(series.data, shown, volumes),
         "maps": panels.maps_view(shown, run._errors, inside & run._truth.mean.tensor.any(axis=-1)),
     }
-    figures, of_sequence = {}, dict[str, Any](design=None, shells=[])
+    figures, of_sequence = {}, dict[str, Any](shells=[])
     if design := run.design:
         views["bias"] = panels.bias_view(shown, run._bias, inside)
         figures["b_values"] = b_value_figure(design._solution.nominal_b / S_MM2, to_six(design.b_matrices))
         of_sequence = {
-            "design": design.to_dict(),
             "timing": timing_view(design._solution, volumes),
             "protocol": design._source.portable().toml(),
             "shells": shell_rows(volumes),
@@ -58,6 +58,7 @@ def run_page(run: "Run", later_warnings: Sequence[str] = ()) -> str:
         verdict=verdict_of(run, later_warnings),
         views=views,
         run=run.to_dict(),
+        design=facts,
         **of_sequence,
         line_scan=series.layout.kind == "line scan",
         simulation=run.simulation.to_dict(),

@@ -17,7 +17,7 @@ SKY = "#56B4E9"
 GREY = "#666666"
 SERIES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY)
 
-_SUFFIXES = (".png", ".svg", ".pdf")
+SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -27,8 +27,8 @@ def new_figure(width: float, height: float) -> Figure:
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write a figure as .png, .svg or .pdf, by the suffix of `path`."""
-    if path.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{path.name}: a figure's name must end in {', '.join(_SUFFIXES)}.")
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path.name}: a figure's name must end in {', '.join(SUFFIXES)}.")
     figure.savefig(path, dpi=150)
 
 

@@ -71,9 +71,8 @@ def write_raw(
             batch["head"] = heads.between(int(low), int(high))
             batch["data"] = _pieces(samples, 2 * signal.coils * edges)
             batch["traj"] = _pieces(trajectories.between(start, stop).ravel(), 3 * edges)
-            reserve(
-                2 * (samples.nbytes + 12 * (stop - start) + _HEAD * len(batch))
-            )  # heaps may be half empty
+            size = samples.nbytes + 12 * (stop - start) + _HEAD * len(batch)
+            reserve(2 * size)  # HDF5's heaps may be half empty
             data[low:high] = batch
 
 

@@ -10,10 +10,11 @@ from seqsim.core.tensors import trace
 from seqsim.core.units import S_MM2
 from seqsim.estimator.shapes import b_delta, is_spherical
 from seqsim.estimator.voxels import mean_b
+from seqsim.reconstruction.solver import UNWEIGHTED
 from seqsim.reconstruction.weighting import VolumeTable
 
 _MOST_ROWS = 24
-_WEIGHTED = 50  # s/mm²
+_WEIGHTED = UNWEIGHTED / S_MM2
 _ONE_SHELL = 0.15
 """True b-values within this share of each other, and b-deltas within this amount, are one shell."""
 _SPHERICAL = 0.05
