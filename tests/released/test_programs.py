@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pytest
 from released import promises
+from rich.console import Console
 
 import seqsim
+from seqsim.cli.app import app
 
 # A later release may say more about the same input.
 pytestmark = pytest.mark.filterwarnings("ignore::seqsim.SeqsimWarning")
@@ -81,7 +83,9 @@ def test_classes_keep_their_members(promised):
             assert broken_calls(was or [], today[member] or []) == [], f"{name}.{member}"
 
 
-def test_commands_keep_their_flags(promised):
+def test_commands_keep_their_flags(promised, monkeypatch):
+    # Cyclopts keeps the console of its first message, whose width would wrap the rows of the help.
+    monkeypatch.setattr(app, "console", Console(width=1000))
     today = promises.command_line()
     for command, options in promised["command_line"].items():
         assert set(options) <= set(today[command]), command
