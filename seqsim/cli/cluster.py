@@ -46,7 +46,7 @@ def executor_at(address: str | None) -> Iterator[Executor | None]:
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler: no Dask scheduler answers at {address}: {error}") from None
         try:
-            yield client.get_executor(pure=False)
+            yield client.get_executor()
         finally:
             with suppress(OSError):  # a silent scheduler must not hide the result, or the true error
                 client.close(timeout=_CONNECT_SECONDS)

@@ -1,17 +1,16 @@
 """Waiting for work on a Dask cluster, which by itself would wait for ever when it has no workers."""
 
+import asyncio
 import logging
 import math
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Mapping
 from concurrent import futures
-from typing import Any, TypeVar
+from typing import Any
 
 from seqsim.core.errors import InputError, SeqsimError
-
-_Result = TypeVar("_Result")
 
 WAIT_VARIABLE = "SEQSIM_CLUSTER_WAIT_S"
 DEFAULT_WAIT = 120.0
@@ -34,33 +33,45 @@ def allowed_wait() -> float:
     return seconds
 
 
-def watched(executor: futures.Executor) -> "WatchedCluster | None":
+def watched(executor: futures.Executor) -> WatchedCluster | None:
     """Put a Dask client, or the executor of one, under watch. Return None for any other executor."""
     if (dask := sys.modules.get("distributed")) is None:
         return None
     given: Any = executor
     if isinstance(given, dask.Client):
-        return WatchedCluster(given, given.get_executor(pure=False))
+        return WatchedCluster(given, {})
     if isinstance(given, dask.cfexecutor.ClientExecutor):
-        return WatchedCluster(given._client, given)
+        return WatchedCluster(given._client, given._kwargs)
     return None
 
 
-class WatchedCluster:
-    """Gives work to a Dask cluster and takes the results. A cluster that fails raises a `SeqsimError`."""
+async def _fetched[Result](task: Awaitable[Result]) -> Result:
+    return await task
 
-    def __init__(self, client: Any, executor: futures.Executor) -> None:
-        self._client, self._executor, self._wait = client, executor, allowed_wait()
+
+class WatchedCluster:
+    """Gives work to a Dask cluster and takes the results. A cluster that fails raises a `SeqsimError`.
+
+    Dask's own executor is not used. If a worker leaves while its result is fetched, that executor takes the
+    result for an error, or never answers. `options` are those of `Client.submit`, such as `resources`.
+    """
+
+    def __init__(self, client: Any, options: Mapping[str, Any]) -> None:
+        self._client, self._options, self._wait = client, {"pure": False, **options}, allowed_wait()
         self._name = "The Dask cluster" + (f" at {client.scheduler.address}" if client.scheduler else "")
 
-    def submit(self, work: Callable[..., _Result], /, *arguments: Any) -> futures.Future[_Result]:
+    def submit[Result](self, work: Callable[..., Result], /, *arguments: Any) -> futures.Future[Result]:
+        """Start `work(*arguments)`. Its result is fetched as soon as it is ready."""
         try:
-            return self._executor.submit(work, *arguments)
+            task = self._client.submit(work, *arguments, **self._options)
         except Exception:
             self._require_scheduler()
             raise
+        future = asyncio.run_coroutine_threadsafe(_fetched(task), self._client.loop.asyncio_loop)
+        future.add_done_callback(lambda _: task.release())  # Dask then frees the result, or drops the work
+        return future
 
-    def result(self, future: futures.Future[_Result]) -> _Result:
+    def result[Result](self, future: futures.Future[Result]) -> Result:
         """Wait for a result, as long as the cluster has workers or may still get some."""
         from distributed import KilledWorker
 

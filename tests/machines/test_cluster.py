@@ -1,9 +1,12 @@
 """A Dask cluster that loses its workers or its scheduler. Each is started here, on 127.0.0.1."""
 
+import asyncio
 import logging
+import os
 import subprocess
 import sys
 import threading
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -20,14 +23,14 @@ geometry = {fov_mm = [192, 192], matrix = [32, 32], slice_thickness_mm = 5}
 diffusion = {b_s_mm2 = [500], scheme = "6v"}
 timing = {tr_ms = 4000}
 """
+LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
 
 
 @pytest.fixture
 def cluster():
     from distributed import LocalCluster
 
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **options) as started:
+    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **LOCAL) as started:
         yield started
 
 
@@ -88,6 +91,81 @@ def test_the_work_is_given_up_when_all_workers_have_left(cluster, client, monkey
     cluster.sync(cluster._correct_state)
     with pytest.raises(seqsim.SeqsimError, match="still has no workers after 1 s"):
         list(results)
+
+
+def leave_while_fetching(cluster, client, monkeypatch, fetched):
+    """Have the only worker leave just before its first result is fetched, or just after."""
+    gather = client._gather
+
+    async def interrupted(tasks, **options):
+        monkeypatch.setattr(client, "_gather", gather)
+        results = await gather(tasks, **options) if fetched else None
+        await asyncio.to_thread(cluster.scale, 0)
+        while tasks[0].status != "lost":
+            await asyncio.sleep(0.01)
+        return results if fetched else await gather(tasks, **options)
+
+    cluster.scale(1)
+    monkeypatch.setattr(client, "_gather", interrupted)
+
+
+@pytest.mark.slow
+def test_a_result_counts_although_its_worker_has_just_left(cluster, client, monkeypatch):
+    leave_while_fetching(cluster, client, monkeypatch, fetched=True)
+    assert list(map_units(abs, [-7], 1, "", client.get_executor())) == [7]
+
+
+@pytest.mark.slow
+def test_a_lost_result_is_computed_again_and_may_then_fail(cluster, client, monkeypatch, tmp_path):
+    leave_while_fetching(cluster, client, monkeypatch, fetched=False)
+    with when_it_says("no workers", lambda: cluster.scale(1)), pytest.raises(FileExistsError):
+        list(map_units(os.mkdir, [tmp_path / "once"], 1, "", client.get_executor()))
+
+
+@pytest.mark.slow
+def test_work_that_kills_its_workers_is_given_up():
+    import dask
+    from distributed import Client, LocalCluster
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        pytest.raises(seqsim.SeqsimError, match="lost several workers in turn"),
+    ):
+        list(map_units(os._exit, [1], 1, "", client))
+
+
+def is_emptied(cluster):
+    for _ in range(600):
+        if not cluster.scheduler.tasks:
+            return True
+        time.sleep(0.1)
+    return False
+
+
+@pytest.mark.slow
+def test_the_cluster_keeps_no_work_that_is_given_up_or_done(cluster, client, monkeypatch):
+    monkeypatch.setenv(WAIT_VARIABLE, "1")
+    with pytest.raises(seqsim.SeqsimError) as kept:  # its traceback holds on to the work
+        list(magnitudes(client))
+    assert "no workers" in str(kept.value) and is_emptied(cluster)
+    monkeypatch.delenv(WAIT_VARIABLE)
+    cluster.scale(1)
+    results = magnitudes(client)
+    assert next(results) == 0 and is_emptied(cluster)
+    assert list(results) == [1, 2]
+
+
+@pytest.mark.slow
+def test_an_executors_options_choose_the_workers(cluster, client):
+    from distributed import get_worker
+
+    cluster.scale(2)
+    client.wait_for_workers(2)
+    chosen = max(client.nthreads())
+    executor = client.get_executor(workers=[chosen])
+    assert set(map_units(lambda _: get_worker().address, range(12), 12, "", executor)) == {chosen}
 
 
 @pytest.mark.slow
