@@ -6,6 +6,11 @@ import pytest
 from hypothesis import Phase, settings
 
 from seqsim.cli import main
+from seqsim.formats.packed_headers import importing_packed_headers
+
+with importing_packed_headers():  # many tests import them as peers
+    import ismrmrd  # noqa: F401
+    import twixtools  # noqa: F401
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, phases=[Phase.explicit, Phase.generate]

@@ -1,17 +1,14 @@
 """Raw-data files as scanners and converters write them, built from a list of packets."""
 
 import ctypes
-import warnings
 from dataclasses import dataclass, field
 
+import ismrmrd
 import numpy as np
 from twixtools import hdr_def, mdh_def
 from twixtools.geometry import quat_to_rotmat
 
 from seqsim.timeline import ADC, Block, Label, Timeline
-
-with warnings.catch_warnings():  # importing it overrides pytest's warning filters
-    import ismrmrd
 
 TRANSVERSAL = (0.5**0.5, 0, 0, 0.5**0.5)
 CONVERTED = {

@@ -51,3 +51,19 @@ def test_loading_leaves_a_programs_warning_filters_in_front():
     program = "import warnings as w, seqsim; w.simplefilter('error', UserWarning); seqsim.run; w.warn('mine')"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (done.returncode, done.stderr.splitlines()[-1]) == (1, "UserWarning: mine")
+
+
+@pytest.mark.slow
+def test_raw_data_libraries_load_where_warnings_are_errors():
+    """The sizes are those of the ISMRMRD standard and of Siemens' VB and VD headers."""
+    program = """
+import ctypes, seqsim
+before = ctypes.Structure, ctypes.LittleEndianStructure
+seqsim.recon, seqsim.formats.raw.siemens._twixtools()
+assert before == (ctypes.Structure, ctypes.LittleEndianStructure)
+from ismrmrd import AcquisitionHeader, ImageHeader
+from twixtools.mdh_def import Scan_header, VB17_header
+print(*map(ctypes.sizeof, [AcquisitionHeader, ImageHeader, VB17_header, Scan_header]))
+"""
+    done = subprocess.run([sys.executable, "-W", "error", "-c", program], capture_output=True, text=True)
+    assert (done.stdout.split(), done.stderr) == (["340", "198", "128", "192"], "")

@@ -4,7 +4,6 @@ ISMRMRD counts in the patient's left, posterior and superior. The gradient axes 
 right, anterior and superior, which is how the NIfTI files have them.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,13 @@ from seqsim.core.tensors import outer, trace
 from seqsim.core.units import GAMMA_BAR, MM, MS, S_MM2, TICK, US
 from seqsim.estimator.shapes import b_delta, is_linear, is_spherical
 from seqsim.estimator.voxels import mean_b
+from seqsim.formats.packed_headers import importing_packed_headers
 from seqsim.reconstruction.log import Log
 from seqsim.reconstruction.sorting import ImageLayout
 from seqsim.reconstruction.weighting import VolumeTable, repetition_time, weighting
 from seqsim.timeline import Timeline
 
-with warnings.catch_warnings():  # importing it overrides the program's own warning filters
+with importing_packed_headers():
     import ismrmrd
 
 ACQUISITION = ismrmrd.hdf5.acquisition_dtype

@@ -7,7 +7,6 @@ each channel of each packet.
 
 import re
 import struct
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
@@ -20,6 +19,7 @@ from scipy.spatial.transform import Rotation
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_BLOCKS, MAX_HEADER_BYTES, MAX_RAW_COILS, require_within
+from seqsim.formats.packed_headers import importing_packed_headers
 from seqsim.formats.raw.measurement import HEAD, Purpose, RawMeasurement, StoredAcquisition, has_bit, purposes
 
 _PURPOSES = {
@@ -42,7 +42,7 @@ _SIGNATURE = re.compile(rb'<ParamString\."tSequenceVariant">\s*\{\s*"([0-9a-fA-F
 
 @cache
 def _twixtools() -> Any:
-    with warnings.catch_warnings():  # it loads pyplot and SciPy's integrators, so only when it is needed
+    with importing_packed_headers():  # it loads pyplot and SciPy's integrators, so only when it is needed
         import twixtools.hdr_def
         import twixtools.mdh_def
     return twixtools
