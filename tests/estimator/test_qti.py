@@ -72,6 +72,16 @@ def test_the_maps_of_a_mixture_without_symmetry(deltas, scheme):
     assert result["flags"] == 0
 
 
+def least_squares(design, signal, method):
+    """DIPY's own solver inverts XᵀX, and so, with some builds of LAPACK, the rounding of a missing rank."""
+    logs = np.log(signal)
+    found = np.linalg.lstsq(design, logs.T)[0].T
+    if method == "wls":
+        weights = np.exp(found @ design.T)
+        found = [np.linalg.lstsq(design * w[:, None], y * w)[0] for w, y in zip(weights, logs, strict=True)]
+    return np.array(found)
+
+
 @pytest.mark.parametrize("method", ["wls", "ols"])
 @pytest.mark.parametrize("deltas", [(1, 0), (1, -0.5, 0)])
 def test_noisy_voxels_agree_with_dipy(deltas, method):
@@ -82,9 +92,9 @@ def test_noisy_voxels_agree_with_dipy(deltas, method):
     if len(deltas) == 2:
         with pytest.warns(UserWarning, match="= 23 < 28"):
             model = qti.QtiModel(in_ms_um2, fit_method=method.upper())
+        theirs = qti.QtiFit(least_squares(model.X, signal, method))
     else:
-        model = qti.QtiModel(in_ms_um2, fit_method=method.upper())
-    theirs = model.fit(signal)
+        theirs = qti.QtiModel(in_ms_um2, fit_method=method.upper()).fit(signal)
     for name in SCALARS:
         unit = 1e-3 if name == "md" else 1e-6 if name.startswith("v_") else 1
         assert ours[name] / unit == pytest.approx(getattr(theirs, name), abs=1e-6), name
