@@ -1,14 +1,11 @@
 import time
 from collections.abc import Callable
-from typing import TypeVar
 
 Rows = list[tuple[str, float, str]]
 """What was measured, its value, and its target such as ">= 10", or "" for none."""
 
-_Result = TypeVar("_Result")
 
-
-def best_of(work: Callable[[], _Result], repeats: int = 3, warm: bool = False) -> tuple[float, _Result]:
+def best_of[Result](work: Callable[[], Result], repeats: int = 3, warm: bool = False) -> tuple[float, Result]:
     """The shortest wall time, in seconds, and the last result. If `warm`, a first run is not timed."""
     if warm:
         work()

@@ -42,11 +42,11 @@ def known_shot(flips=(70, 150), sine=False):
     seq.add_block(trapezoid("z", 30, 2, 0.5))
     pulse(flips[0], 0.4)
     wait(START - 0.2)
-    seq.add_block(*map(lobe, "xyz", GRADIENT))
+    seq.add_block(*map(lobe, "xyz", GRADIENT, strict=True))
     wait(TE / 2 - 0.3 - START - DELTA - RAMP)
     pulse(flips[1], 0.6)
     wait(START + BIG_DELTA - TE / 2 - 0.3)
-    seq.add_block(*map(lobe, "xyz", GRADIENT))
+    seq.add_block(*map(lobe, "xyz", GRADIENT, strict=True))
     wait(TE - 0.6 - 2 * 1.4 - 0.6 - START - BIG_DELTA - DELTA - RAMP)
     seq.add_block(trapezoid("x", -10, 0.4, 0.1), trapezoid("y", -1, 0.3, 0.1), pp.make_delay(0.6e-3))
     for sign in (1, -1, 1, -1):  # The middle of the third line is the echo.

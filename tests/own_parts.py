@@ -33,7 +33,7 @@ class Pairs(seqsim.Encoding):
         if lobe < 2 * ramp:
             return None
         times, shapes = zip(*(bipolar(window.start, lobe, ramp) for window in windows), strict=True)
-        values = map(np.outer, shapes, self.axes) if self.axes else shapes
+        values = map(np.outer, shapes, self.axes, strict=True) if self.axes else shapes
         return np.concatenate(times), np.concatenate(list(values))
 
 

@@ -11,15 +11,14 @@ import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike
-from types import NoneType, UnionType
+from types import NoneType
 from typing import (
     Annotated,
     Any,
     ForwardRef,
     Literal,
     NamedTuple,
-    ParamSpec,
-    TypeVar,
+    TypeAliasType,
     Union,
     get_args,
     get_origin,
@@ -28,11 +27,8 @@ from typing import (
 import numpy as np
 
 import seqsim
-from seqsim.core.arrays import Array, Floats
+from seqsim.core.arrays import Array
 from seqsim.core.errors import InputError
-
-_Parameters = ParamSpec("_Parameters")
-_Result = TypeVar("_Result")
 
 _REFUSED = object()
 _WORDS = {
@@ -55,7 +51,7 @@ class _Accepted(NamedTuple):
     """Returns the value that the function is given, or `_REFUSED`."""
 
 
-def checked(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+def checked[**Parameters, Result](function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Make a function or method raise `InputError` for an argument of the wrong type.
 
     The members of a union are tried in order. Each takes what a Python user expects it to:
@@ -85,7 +81,7 @@ def checked(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _
         return result
 
     @functools.wraps(function)
-    def wrapper(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
+    def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         try:
             bound = signature.bind(*args, **kwargs)
         except TypeError:
@@ -118,19 +114,22 @@ def _members(annotation: Any, namespace: dict[str, Any]) -> list[_Accepted]:
         text = annotation if isinstance(annotation, str) else annotation.__forward_arg__
         return _from_text(ast.parse(text.strip(), mode="eval").body, namespace)
     origin, arguments = get_origin(annotation), get_args(annotation)
-    if origin in (Union, UnionType):
+    if origin is Union:
         return [member for argument in arguments for member in _members(argument, namespace)]
     if origin is Annotated:
         return _members(arguments[0], namespace)
     if origin is Literal:
         return [_instance(type(value), repr(value)) for value in arguments]
     kind = NoneType if annotation is None else origin or annotation
+    if isinstance(kind, TypeAliasType):  # such as NumPy's NDArray
+        value = kind.__value__[arguments] if arguments else kind.__value__
+        return _members(value, namespace)
     if kind in (Sequence, Iterable, list, tuple):
         items = [m for item in arguments or [Any] if item is not ... for m in _members(item, namespace)]
         words = f"a sequence (each item {_listed(items)})" if _listed(items) else "a sequence"
         return [_Accepted(words, functools.partial(_sequence, items))]
     if kind is np.ndarray:
-        real = annotation == Floats
+        real = np.dtype[np.floating[Any]] in arguments
         return [_Accepted(f"an array of {'real ' * real}numbers", functools.partial(_array, real=real))]
     return [_single(kind)]
 
@@ -153,8 +152,10 @@ def _from_text(node: ast.expr, namespace: dict[str, Any]) -> list[_Accepted]:
 
 
 def _single(kind: Any) -> _Accepted:
-    if kind in (Any, inspect.Parameter.empty) or not isinstance(kind, type):
+    if kind in (Any, inspect.Parameter.empty):
         return _Accepted("", lambda value: value)
+    if not isinstance(kind, type):  # to let it pass would leave lists unconverted
+        raise TypeError(f"arguments cannot be checked against {kind!r}")
     if kind is bool:
         return _Accepted("True or False", _truth_value)
     if kind is int:
@@ -206,7 +207,7 @@ def _number(value: Any) -> Any:
         return value
     try:
         return float(value) if hasattr(value, "__float__") else _REFUSED
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return _REFUSED
 
 
@@ -226,7 +227,7 @@ def _array(value: Any, real: bool) -> Any:
         array = np.asarray(value)
         if array.dtype.kind in "OU":
             array = array.astype(float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return _REFUSED
     fits = array.dtype.kind in ("biuf" if real else "biufc") and (array.ndim or isinstance(value, str))
     return array if fits else _REFUSED

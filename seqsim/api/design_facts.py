@@ -26,7 +26,7 @@ def ms_or_none(ticks: int | None) -> float | None:
     return None if ticks is None else ticks_in_ms(ticks)
 
 
-def design_facts(design: "Design") -> dict[str, Any]:
+def design_facts(design: Design) -> dict[str, Any]:
     """Return all of `design.json`."""
     solution, protocol = design._solution, design._solution.protocol
     timing, intervals = solution.timing, solution.shot.preparation.intervals
@@ -63,7 +63,7 @@ def design_facts(design: "Design") -> dict[str, Any]:
     }
 
 
-def _slice(design: "Design") -> dict[str, float]:
+def _slice(design: Design) -> dict[str, float]:
     solution, tr = design._solution, design._scan.tr
     profile, others = slice_profile.slice_profile(solution), slice_profile.other_slices(solution, tr)
     geometry = solution.protocol.geometry
@@ -77,7 +77,7 @@ def _slice(design: "Design") -> dict[str, float]:
     }
 
 
-def _orientation(design: "Design") -> dict[str, Any]:
+def _orientation(design: Design) -> dict[str, Any]:
     protocol = design._solution.protocol
     read, phase, normal = protocol.frame._axes.T
     return {
@@ -88,14 +88,14 @@ def _orientation(design: "Design") -> dict[str, Any]:
     }
 
 
-def _inner_volume(design: "Design") -> dict[str, dict[str, float]]:
+def _inner_volume(design: Design) -> dict[str, dict[str, float]]:
     if not design._solution.protocol.geometry.inner_volume:
         return {}
     signal, width, folded = inner_volume(design._solution, design._scan.tr)
     return {"inner_volume": {"signal": signal, "flat_width_mm": width / MM, "folded": folded}}
 
 
-def _trigger(design: "Design") -> dict[str, dict[str, Any]]:
+def _trigger(design: Design) -> dict[str, dict[str, Any]]:
     solution, tr = design._solution, design._scan.tr
     if not (plan := triggers(solution.shot, solution.timing, tr)).per_tr:
         return {}
@@ -113,7 +113,7 @@ def _trigger(design: "Design") -> dict[str, dict[str, Any]]:
     }
 
 
-def _rf(design: "Design") -> dict[str, float]:
+def _rf(design: Design) -> dict[str, float]:
     energy, events = slice_profile.rf_energy(design._solution), design._solution.volume_timeline(0).rf_events
     scan = design.timeline.per_block(lambda b: b.rf.amplitude**2 * b.rf.shape.energy if b.rf else 0, float)
     return {
@@ -124,7 +124,7 @@ def _rf(design: "Design") -> dict[str, float]:
     }
 
 
-def volume_facts(design: "Design", number: int, nominal: Floats) -> dict[str, Any]:
+def volume_facts(design: Design, number: int, nominal: Floats) -> dict[str, Any]:
     """Describe one volume, whose nominal b-matrix is (6,) in s/m²."""
     terms, protocol = design._solution.b_matrices, design._solution.protocol
     lines = terms.total[number] / S_MM2

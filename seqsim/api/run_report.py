@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _MADE_IMAGES = {"trace_weighted": "Trace-weighted", "computed_dwi": "Computed"}
 
 
-def run_page(run: "Run", later_warnings: Sequence[str] = ()) -> str:
+def run_page(run: Run, later_warnings: Sequence[str] = ()) -> str:
     """Return the report. `later_warnings` are those of writing the files."""
     shown, fit, inside = run._shown, run.fit, run._inside
     series, g_factor = run.images._series, run.images.g_factor
@@ -70,7 +70,7 @@ def run_page(run: "Run", later_warnings: Sequence[str] = ()) -> str:
     )
 
 
-def shown_maps(run: "Run") -> ShownMaps:
+def shown_maps(run: Run) -> ShownMaps:
     """Gather what is drawn of a run, without holding on to its images."""
     grid, truth, names = run.images._series.layout.grid, run._truth, run.fit._model.judged
     series = run.images._series
@@ -90,7 +90,7 @@ def shown_maps(run: "Run") -> ShownMaps:
     )
 
 
-def verdict_of(run: "Run", later_warnings: Sequence[str] = ()) -> RunVerdict:
+def verdict_of(run: Run, later_warnings: Sequence[str] = ()) -> RunVerdict:
     """Gather the first lines of a run's report."""
     errors, model = run._facts["error_in_object"], run.fit._model.name
     return RunVerdict(

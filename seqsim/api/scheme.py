@@ -253,7 +253,9 @@ def _load(
         schemes.is_name(text) or not (path.exists() or path.suffix or path.parent.name)
     ):
         return text, _with_b_values(Table(schemes.named(text)), b)
-    entries = read_entries(path, b.max() if len(b) else None, count, affine=affine, assumed_b_max=USUAL_B)
+    entries = read_entries(
+        path, float(b.max()) if len(b) else None, count, affine=affine, assumed_b_max=USUAL_B
+    )
     if count is not None and count != len(entries):
         raise InputError(f"{path} holds one set, of {len(entries)} directions and not {count}.")
     if not scaling and entries.derived.any() and not entries.derived.all():
@@ -267,7 +269,7 @@ def _from_entries(entries: TableEntries, b: Floats, scaling: bool) -> Table:
     if scaling and entries.b is None and (entries.vectors.any(axis=1) & ~is_unit(entries.vectors)).any():
         if not len(b):
             raise InputError("These vectors have no b-values to scale. Give that of length 1 with --b.")
-        entries = replace(entries, b=np.full(len(entries), b.max()), console_b=b.max())
+        entries = replace(entries, b=np.full(len(entries), b.max()), console_b=float(b.max()))
     return _with_b_values((entries.scaled() if scaling else entries).table(), b, entries.console_b)
 
 

@@ -182,7 +182,7 @@ def _sampled(timeline: Timeline, positions: range, adcs: Ints, echoes: Sequence[
 
 
 def _integrals(timeline: Timeline, pathway: Pathway, times: Floats) -> GradientIntegrals:
-    gradient = EffectiveGradient.along(timeline, pathway, times.max(initial=0) * TICK)
+    gradient = EffectiveGradient.along(timeline, pathway, float(times.max(initial=0)) * TICK)
     return gradient.integrals(times * TICK - pathway.excitation)
 
 

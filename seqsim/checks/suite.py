@@ -78,7 +78,8 @@ def _interpreter(
         advice = chain(
             siemens.workaround_faults(timeline), siemens.segment_length_faults(timeline, firsts, profile)
         )
-    *binding, advisory = map(judged, _INTERPRETER_CHECKS, (raster, dead_times, rules, advice), details)
+    faults = raster, dead_times, rules, advice
+    *binding, advisory = map(judged, _INTERPRETER_CHECKS, faults, details, strict=True)
     return [*binding, as_warning(advisory)]
 
 

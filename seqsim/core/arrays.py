@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +16,10 @@ Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 Array = NDArray[Any]
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
-
-def compiled(allocates: bool = True, **options: Any) -> Callable[[_Function], _Function]:
+def compiled[Function: Callable[..., Any]](
+    allocates: bool = True, **options: Any
+) -> Callable[[Function], Function]:
     """Make a decorator that compiles a function with Numba, with a disk cache and without the GIL.
 
     Parameters
@@ -47,16 +47,16 @@ def compiled(allocates: bool = True, **options: Any) -> Callable[[_Function], _F
     _watch_compiler()
     options.setdefault("forceinline", bool(options.get("fastmath")))
 
-    def decorate(function: _Function) -> _Function:
+    def decorate(function: Function) -> Function:
         kernel = numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=allocates, **options)(function)
         try:
             from seqsim.core.kernel_cache import KernelCache
 
             kernel._cache = KernelCache(function)  # where cache=True would put Numba's own
-        except (AttributeError, ImportError, TypeError):  # a later Numba, with other classes to build on
+        except AttributeError, ImportError, TypeError:  # a later Numba, with other classes to build on
             with suppress(RuntimeError):  # it finds no folder to write
                 kernel.enable_caching()
-        return cast(_Function, kernel)
+        return cast(Function, kernel)
 
     return decorate
 
@@ -82,7 +82,7 @@ def _watch_compiler() -> None:
     event.register("numba:compile", Watcher())
 
 
-def inlined(function: _Function, fastmath: bool = True) -> _Function:
+def inlined[Function: Callable[..., Any]](function: Function, fastmath: bool = True) -> Function:
     """Make a function part of the kernels that call it, with no check for division by zero.
 
     It gets no entry point of its own, and no further copy for each constant argument. Called from Python, it
@@ -94,6 +94,6 @@ def inlined(function: _Function, fastmath: bool = True) -> _Function:
     return function
 
 
-def inlined_exactly(function: _Function) -> _Function:
+def inlined_exactly[Function: Callable[..., Any]](function: Function) -> Function:
     """As `inlined`, but the arithmetic is done as it is written."""
     return inlined(function, fastmath=False)

@@ -39,7 +39,7 @@ class _TemporaryLocator(caching.InTreeCacheLocator):  # type: ignore[misc]
     fault: OSError | None = None
 
     @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> "_TemporaryLocator":
+    def from_function(cls, function: Callable[..., Any], file: str) -> _TemporaryLocator:
         locator = cls(function, file)
         try:
             locator._cache_path = str(private_folder() / cls.get_suitable_cache_subpath(file))

@@ -8,15 +8,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import lru_cache, partial
-from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from seqsim.core.cluster import watched
 from seqsim.core.progress import track
-
-_Unit = TypeVar("_Unit")
-_Result = TypeVar("_Result")
 
 _AHEAD_ELSEWHERE = 64
 """Units in flight on an executor of the caller's, whose size is unknown."""
@@ -54,19 +50,19 @@ class _OneBlasThread:
 _ONE_BLAS_THREAD = _OneBlasThread()
 
 
-def _run(work: Callable[[_Unit], _Result], unit: _Unit) -> _Result:
+def _run[Unit, Result](work: Callable[[Unit], Result], unit: Unit) -> Result:
     with _ONE_BLAS_THREAD:
         return work(unit)
 
 
 def cores() -> int:
     """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return os.process_cpu_count() or 1
 
 
-def map_units(
-    work: Callable[[_Unit], _Result], units: Iterable[_Unit], total: int, name: str, executor: Executor | None
-) -> Iterator[_Result]:
+def map_units[Unit, Result](
+    work: Callable[[Unit], Result], units: Iterable[Unit], total: int, name: str, executor: Executor | None
+) -> Iterator[Result]:
     """Yield `work(unit)` for each unit, in order. On one machine, any executor gives the same bits.
 
     Only a few units are in flight, which bounds memory.
@@ -88,15 +84,15 @@ def map_units(
             executor, ahead = stack.enter_context(ThreadPoolExecutor(cores())), cores() + 1
         cluster = watched(executor)
         submit = cluster.submit if cluster else executor.submit
-        pending: deque[Future[_Result]] = deque()
+        pending: deque[Future[Result]] = deque()
         stack.callback(lambda: [future.cancel() for future in pending])
 
-        def oldest() -> _Result:
+        def oldest() -> Result:
             result = cluster.result(pending[0]) if cluster else pending[0].result()
             pending.popleft()  # only now, so that it is cancelled too if the wait fails
             return result
 
-        def results() -> Iterator[_Result]:
+        def results() -> Iterator[Result]:
             for unit in units:
                 pending.append(submit(partial(_run, work), unit))
                 if len(pending) >= ahead:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
 
 Listener = Callable[[str, int, int], None]
 """Called with the name of the work, the steps done and the steps in all."""
@@ -11,7 +10,6 @@ Listener = Callable[[str, int, int], None]
 COMPILING = "Compiling (once on a machine)"
 """The name of the work while Numba compiles a kernel that is not in its cache."""
 
-_Item = TypeVar("_Item")
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _compiler_listeners: list[Listener] = []
 
@@ -40,7 +38,7 @@ def report_compiling(finished: bool) -> None:
         listener(COMPILING, int(finished), 1)
 
 
-def track(items: Iterable[_Item], name: str, total: int) -> Iterator[_Item]:
+def track[Item](items: Iterable[Item], name: str, total: int) -> Iterator[Item]:
     """Yield `items`, and tell the listener about each one."""
     listener = _listener.get() or (lambda *_: None)
     listener(name, 0, total)

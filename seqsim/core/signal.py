@@ -97,7 +97,7 @@ class Signal:
         for start, stop in self._pieces():
             self.write(start, state["data"][:, start:stop])
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Signal":
+    def __deepcopy__(self, memo: dict[int, Any]) -> Signal:
         copy = Signal(self.coils, self.samples)
         for start, stop in self._pieces():
             copy.write(start, self.read(start, stop))

@@ -2,27 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from seqsim.core.errors import InfeasibleError
 from seqsim.designer.protocol import BRIEF_SLR, SINCS, Protocol, PulseDesign
 from seqsim.designer.refusal import TimingError
 
-_Result = TypeVar("_Result")
-
 _DROPPED = ((), ("max_b1",), ("pns",), ("pns", "max_b1"))
 """In the order tried. PNS goes last, because a scanner refuses a file that breaks it."""
 
 
-class Compromise(NamedTuple, Generic[_Result]):
-    result: _Result
+class Compromise[Result](NamedTuple):
+    result: Result
     obstacle: InfeasibleError | None = None
     """Why the protocol could not be met in full, with the times that would do. None if it could."""
     dropped: tuple[str, ...] = ()
     """The preset's limits that are not kept, as fields of `Scanner`."""
 
 
-def compromise(protocol: Protocol, solve: Callable[[Protocol], _Result]) -> Compromise[_Result]:
+def compromise[Result](protocol: Protocol, solve: Callable[[Protocol], Result]) -> Compromise[Result]:
     """Solve with everything. Failing that, take briefer pulses, and then leave out the preset's limits.
 
     Limits that the protocol's own keys set are never left out.
@@ -37,7 +35,7 @@ def compromise(protocol: Protocol, solve: Callable[[Protocol], _Result]) -> Comp
     soft = protocol.scanner.preset_limits if protocol.fixes_times else frozenset()
     choices = [names for names in _DROPPED if set(names) <= soft]
 
-    def attempt(design: PulseDesign, dropped: tuple[str, ...]) -> Compromise[_Result] | InfeasibleError:
+    def attempt(design: PulseDesign, dropped: tuple[str, ...]) -> Compromise[Result] | InfeasibleError:
         unknown: dict[str, Any] = dict.fromkeys(dropped)
         changed = replace(protocol, pulse_design=design, scanner=replace(protocol.scanner, **unknown))
         try:

@@ -25,7 +25,7 @@ _DIFFUSIVITY = 1e-9
 """m²/s. The echo is attenuated and an FID is not, so a higher b needs more crushing."""
 
 
-def choose_variants(shot: "Shot", timing: ShotTiming, amplitudes: Floats) -> Ints:
+def choose_variants(shot: Shot, timing: ShotTiming, amplitudes: Floats) -> Ints:
     """The variant of the pulse groups for each volume. It is 0 unless another leaks much less.
 
     `amplitudes` are the lobes' matrices in Hz/m, (volumes, 3, channels). If they depend on the variant, that
@@ -39,7 +39,7 @@ def choose_variants(shot: "Shot", timing: ShotTiming, amplitudes: Floats) -> Int
     return np.asarray(enough.argmax(axis=0) * weighted)
 
 
-def leaks(shot: "Shot", timing: ShotTiming, amplitudes: Floats, stray: float = 0.5) -> Floats:
+def leaks(shot: Shot, timing: ShotTiming, amplitudes: Floats, stray: float = 0.5) -> Floats:
     """(variants, volumes): an estimate of the unwanted signal over the echo's, from each pathway's k.
 
     A pathway keeps the share `stray` at each of the readout's own pulses that it passes in another way.

@@ -146,7 +146,7 @@ class Encoding(Part, ABC):
         given = self.waveform(windows, pulseq_opts(limits.scanner, limits.grad, limits.slew))
         return None if given is None else placed(given, pulses, limits.raster, f"{self.name}.waveform")
 
-    def _own_search(self, protocol: Protocol, weights: Floats, fixed: FixedTimes) -> "TESearch | None":
+    def _own_search(self, protocol: Protocol, weights: Floats, fixed: FixedTimes) -> TESearch | None:
         """A search for an encoding that is too costly to be asked at every TE and slew rate."""
         return None
 
@@ -239,7 +239,7 @@ def _corners(given: Any, raster: int, place: str) -> tuple[Ints, Floats]:
     """Ticks (n,) that rise strictly, and values (n, channels) with a peak of 1."""
     try:
         seconds, values = (np.asarray(array, dtype=float) for array in given)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(f"{place} must return times and values, as two arrays, or None.") from None
     if seconds.ndim != 1 or values.shape not in {(*seconds.shape, *more) for more in ((), (1,), (3,))}:
         raise InputError(

@@ -66,7 +66,7 @@ class PulseGroup:
         variants = self._variants(weighted)
         return variants[number % len(variants)]
 
-    def _mapped(self, change: Callable[[Sequence[Block]], Sequence[Block]]) -> "PulseGroup":
+    def _mapped(self, change: Callable[[Sequence[Block]], Sequence[Block]]) -> PulseGroup:
         """With `change` applied to every variant."""
         others = tuple([change(blocks) for blocks in variants] for variants in self._others)
         return PulseGroup(change(self.blocks), self.role, change(self.unweighted), _others=others)
@@ -124,7 +124,7 @@ class Excitation(Part, ABC):
         """
         return [te * (2 * n + 1) / (2 * count) for n in range(count)]
 
-    def _centres(self, te: int, preparation: "Preparation") -> list[int]:
+    def _centres(self, te: int, preparation: Preparation) -> list[int]:
         """`centres` in ticks. A built-in part may also use the lengths of its groups."""
         count, raster = preparation.refocusings, preparation.raster
         centres = [int(time / TICK / raster + 0.501) * raster for time in self.centres(te * TICK, count)]
@@ -137,7 +137,7 @@ class Excitation(Part, ABC):
             )
         return centres
 
-    def _relaxations(self) -> list[tuple[str, "Excitation"]]:
+    def _relaxations(self) -> list[tuple[str, Excitation]]:
         """Variants that may allow a shorter TE, each with the words for what was changed."""
         return []
 
@@ -182,7 +182,7 @@ class PulseTiming(NamedTuple):
             return int((-1) ** passed)
         return 0 if passed == self.storage else int((-1) ** (passed - 1))
 
-    def stretched(self, extra: int) -> "PulseTiming":
+    def stretched(self, extra: int) -> PulseTiming:
         """With a mixing time that is longer by `extra`."""
         if self.storage is None or not extra:
             return self

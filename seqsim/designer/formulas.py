@@ -1,12 +1,10 @@
 """Closed forms for a Stejskal–Tanner spin echo, after Kingsley 2006. SI, with gradients in T/m."""
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from seqsim.core.arrays import Floats
 from seqsim.core.units import GAMMA
-
-_Value = TypeVar("_Value", float, Floats)
 
 
 class Intervals(NamedTuple):
@@ -27,7 +25,9 @@ class Intervals(NamedTuple):
         return 2 if self.t_rf1 + self.sslc > self.ssrc + self.t_epi else 1
 
 
-def stejskal_tanner_b(gradient: float, small_delta: _Value, big_delta: _Value, ramp: _Value) -> _Value:
+def stejskal_tanner_b[Value: (float, Floats)](
+    gradient: float, small_delta: Value, big_delta: Value, ramp: Value
+) -> Value:
     """Eq. 115, for two trapezoids. δ is the plateau plus one ramp."""
     shape = small_delta**2 * (big_delta - small_delta / 3) + ramp**3 / 30 - small_delta * ramp**2 / 6
     return (GAMMA * gradient) ** 2 * shape

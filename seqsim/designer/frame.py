@@ -76,7 +76,7 @@ class Frame:
 def _numbers(given: ArrayLike, shape: tuple[int, ...], name: str) -> Floats:
     try:
         array = np.array(given, dtype=float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         array = np.array(np.nan)
     if array.shape != shape or not np.isfinite(array).all():
         raise InputError(f"Frame: {name} must be an array of finite numbers with the shape {shape}.")

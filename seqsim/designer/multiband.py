@@ -116,7 +116,7 @@ def _bloch_siegert(b1: Floats, frequencies: Floats, shape: RFShape) -> Floats:
     return np.asarray((edges[:-1] + edges[1:]) / 2 - edges[shape.centre // shape.dwell])
 
 
-def require_separate_bands(shot: "Shot") -> None:
+def require_separate_bands(shot: Shot) -> None:
     """Raise an InputError if the bands lie too close for the pulses' profiles, or too far for the raster."""
     geometry, normal = shot.protocol.geometry, shot.protocol.frame._axes[:, 2]
     if geometry.bands == 1:

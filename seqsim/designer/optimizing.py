@@ -110,11 +110,11 @@ class OptimizingSearch(TESearch):
             options.append(("gradient load", "tr_ms left free", replace(self, _learnt={})))
         return options
 
-    def gain_ms(self, other: "OptimizingSearch") -> float:
+    def gain_ms(self, other: OptimizingSearch) -> float:
         """Estimate how much shorter the TE of another search is, to 0.1 ms."""
         return round(max(self._estimate - other._estimate, 0) * TICK / MS, 1)
 
-    def like(self, other: "OptimizingSearch") -> "OptimizingSearch":
+    def like(self, other: OptimizingSearch) -> OptimizingSearch:
         """Return the other search under the limit on gradient load that this one has found."""
         return replace(other, _learnt=self._learnt)
 

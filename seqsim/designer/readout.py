@@ -94,7 +94,7 @@ class ReadoutBlocks:
             vars(self)[name] = tuple((*piece, *pause(longest - duration_of(piece))) for piece in pieces)
         vars(self)["after_excitation"] = blocks_of(self.after_excitation, "ReadoutBlocks: after_excitation")
 
-    def _mapped(self, change: Callable[[Sequence[Block]], Sequence[Block]]) -> "ReadoutBlocks":
+    def _mapped(self, change: Callable[[Sequence[Block]], Sequence[Block]]) -> ReadoutBlocks:
         """With `change` applied to every shot."""
         interleaves, reference, reversed_ = (list(map(change, getattr(self, name))) for name in _LISTS)
         return replace(self, interleaves=interleaves, reference=reference, reversed=reversed_)
@@ -142,7 +142,7 @@ class Readout(Part, ABC):
         The blocks, and the time from their start to the echo.
         """
 
-    def _relaxations(self) -> Sequence[tuple[str, "Readout"]]:
+    def _relaxations(self) -> Sequence[tuple[str, Readout]]:
         """Changes that would shorten TE, each with the words that describe it."""
         return ()
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from seqsim.core.units import TICK
 from seqsim.designer.gradients import GradientLimits
 from seqsim.designer.protocol import Protocol
 from seqsim.timeline import Block
-
-_Made = TypeVar("_Made")
 
 _ROUNDS = 6
 _LEAST_STEP = 0.98
@@ -26,12 +23,12 @@ def safe_limits(protocol: Protocol) -> GradientLimits:
     return GradientLimits.of(protocol.scanner).scaled(1 / float(added), 1 / float(added))
 
 
-def fitted(
+def fitted[Made](
     protocol: Protocol,
     slew: float,
-    make: Callable[[GradientLimits], _Made],
-    blocks_of: Callable[[_Made], Iterable[Block]],
-) -> _Made:
+    make: Callable[[GradientLimits], Made],
+    blocks_of: Callable[[Made], Iterable[Block]],
+) -> Made:
     """Make a part's blocks with limits that are lowered only as far as its gradients really add up.
 
     Parameters

@@ -188,7 +188,7 @@ class Shot:
         field, definitions = self.protocol.scanner.field_strength, self.protocol.frame._definitions
         return Timeline(blocks, np.arange(len(blocks)), field, definitions)
 
-    def cut_after(self, echoes: int) -> "Shot":
+    def cut_after(self, echoes: int) -> Shot:
         """With no more than this many echoes of its readout, which makes a line scan quick to follow."""
         if len(self.readout._echoes) <= echoes:
             return self

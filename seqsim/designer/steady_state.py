@@ -209,7 +209,7 @@ class _MzMap(NamedTuple):
     gain: Floats
     added: Floats
 
-    def then(self, other: "_MzMap") -> "_MzMap":
+    def then(self, other: _MzMap) -> _MzMap:
         return _MzMap(other.gain * self.gain, other.gain * self.added + other.added)
 
     @property

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product, starmap
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def timing_with(pulses: PulseTiming, shapes: Sequence[Shape], demands: Sequence[
         if (rows := (times >= start) & (times <= stop)).sum() > 2:
             corners = tuple((times[rows] - start).tolist())
             lobes.append(Lobe(start, corners, values[rows], 1, None if trim is None else trim[rows]))
-    timing = timing_of(pulses, lobes, list(map(slice, edges, edges[1:])))
+    timing = timing_of(pulses, lobes, list(starmap(slice, pairwise(edges))))
     return timing._replace(cancels_cross_terms=any(own.axes != [0] for own in demands))
 
 
@@ -116,7 +116,7 @@ class Surroundings:
         limits, matrices = self.search.request.limits, self._matrices[..., self.demands.axes]
         rows = None if self._linear or self._any_angle else _distinct_rows(matrices)
         strongest = np.ones(3) if self._any_angle else np.linalg.norm(matrices, axis=2).max(axis=0)
-        longest = np.linalg.norm(self.search.weights[self.volumes], axis=1).max() / self._strongest
+        longest = float(np.linalg.norm(self.search.weights[self.volumes], axis=1).max() / self._strongest)
         energy = self.energy and self.energy / (longest * limits.grad) ** 2
         filters = nerve_filters(limits.scanner, strongest)
         return Limits(limits.grad / limits.slew, limits.raster * TICK, rows, rows, filters, energy)

@@ -43,7 +43,7 @@ class Weighting:
     """C, (echoes, channels, 3): the integral of each channel's k times the imaging gradients' k."""
     imaging: Floats  # (echoes, 6)
 
-    def of(self, channels: slice, cancelled: bool) -> "Weighting":
+    def of(self, channels: slice, cancelled: bool) -> Weighting:
         """For one of several shapes. If its cross terms are `cancelled`, W is what comes before that."""
         tensor, coupling = self.tensor[channels, channels], self.coupling[:, channels]
         if not cancelled or len(tensor) == 1:

@@ -103,7 +103,7 @@ class Job:
         flows = self.voxels.conditions.flows or self.voxels.conditions.flow
         return [part for part in self.voxels.by_flow() if part.pd.any()] if flows else []
 
-    def by_flow(self) -> list["Job"]:
+    def by_flow(self) -> list[Job]:
         """Split it into jobs whose voxels each move as one. Their signals add up to this job's."""
         bounds = self.coil_array.bounds if self.flowing_parts else None
         return [
@@ -111,7 +111,7 @@ class Job:
             for part in self.flowing_parts
         ] or [self]
 
-    def upright(self) -> "Job":
+    def upright(self) -> Job:
         """Return the same job along the axes of its voxels' grid."""
         if not self.voxels.turned:
             return self

@@ -54,7 +54,7 @@ def _played_axes(timeline: Timeline) -> Floats:
         return np.eye(3)
     normals = np.array(gradients) / np.linalg.norm(gradients, axis=1, keepdims=True)
     spans = [span for span in timeline.spans.items[1:] if span.windows][:_SPANS]
-    swept = np.max([np.ptp(span.trajectory() @ normals.T, axis=0) for span in spans] or [[0]], axis=0)
+    swept = np.max([np.ptp(span.trajectory() @ normals.T, axis=0) for span in spans] or [np.zeros(1)], axis=0)
     normal, read = normals[np.argmax(np.abs(normals[:, 2]) + 2 * (swept < 2 * swept.min() + 1))], np.zeros(3)
     for span in spans[:1]:
         k = span.trajectory()[: span.windows[0][1].count]

@@ -6,10 +6,10 @@ Each is 0 for a zero tensor. Equation and table numbers are those of Kingsley 20
 
 import numpy as np
 
-from seqsim.core.arrays import Floats
+from seqsim.core.arrays import Floats, Ints
 
 
-def ratio(top: Floats, bottom: Floats) -> Floats:
+def ratio(top: Floats | Ints, bottom: Floats | Ints) -> Floats:
     """Return top / bottom, and 0 where the bottom is not positive."""
     return np.asarray(np.where(bottom > 0, top, 0) / np.where(bottom > 0, bottom, 1))
 

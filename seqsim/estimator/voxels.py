@@ -70,7 +70,7 @@ class VoxelBlock:
         count = self.design.shape[1]
         return (products.T @ weights.T).reshape(count, count, -1).transpose(2, 0, 1)
 
-    def take(self, voxels: Ints) -> "VoxelBlock":
+    def take(self, voxels: Ints) -> VoxelBlock:
         """Return the voxels with these indices as a block, without `where`."""
         design = self.design if self.design.ndim == 2 else self.design[voxels]
         return VoxelBlock(self.log[voxels], self.valid[voxels], design, self.scale)

@@ -77,7 +77,7 @@ def _matrices(view: PageState) -> str:
     lengths = zip(_INTERVALS.items(), view.solution.shot.preparation.intervals, strict=True)
     intervals = "; ".join(f"{name} = {time / MS:.3g} ms, {words}" for (name, words), time in lengths if time)
     return (
-        f'<div class="matrices">{"".join(map(_matrix, names, (*split, split.total)))}</div>'
+        f'<div class="matrices">{"".join(map(_matrix, names, (*split, split.total), strict=True))}</div>'
         f'<p class="note">Shown: volume {view.volume}, at nominal b {view.b / S_MM2:g} s/mm² {along}'
         f"{line}. A 180° pulse turns k into −k, and b grows as (2πk)². "
         f"No lobe can play in these intervals: {intervals}.</p>"
@@ -172,7 +172,7 @@ PANELS: dict[str, Callable[[PageState], Panel]] = {
 """The parts that follow when the controls rest."""
 
 
-def _image(figure: "Figure", name: str) -> str:
+def _image(figure: Figure, name: str) -> str:
     from seqsim.figures.style import data_url
 
     return f'<img src="{data_url(figure, dpi=105)}" alt="{name}">'

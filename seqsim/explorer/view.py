@@ -154,7 +154,7 @@ def solve_provisionally(chosen: Applied, tuning: Tuning) -> PageState | None:
         return None
     try:
         solution = solve_tuned(chosen.source.protocol, tuning)
-    except (SeqsimError, ValueError, AssertionError):  # PyPulseq has its own errors for such slew rates
+    except SeqsimError, ValueError, AssertionError:  # PyPulseq has its own errors for such slew rates
         return None
     return PageState(chosen.values, chosen.source, solution) if solution else None
 

@@ -44,7 +44,7 @@ def pathway_figure(
     until = timeline.span_edges[echo.span + 1] * TICK
     busy = _busy(timeline, [] if window else [pathway for pathway, _ in shown], echo)
     if window is None:
-        margin = np.ptp(busy, axis=1).sum() / 50
+        margin = float(np.ptp(busy, axis=1).sum()) / 50
         window = max(busy[0, 0] - margin, 0), max(busy[-1, 1], echo.main.echo) + margin
     panels = draw_diagram(figure, timeline, window, (), origin, below=(2.2, 2.2))
     rf, *_, dephasing, wavenumber = panels

@@ -54,7 +54,7 @@ def read_arrays(content: bytes, name: str, most_bytes: int) -> dict[str, Floats 
                 arrays.update([_matrix(data, order)])
     except InputError:
         raise
-    except (ValueError, KeyError, StopIteration, struct.error, zlib.error):
+    except ValueError, KeyError, StopIteration, struct.error, zlib.error:
         raise InputError(f"{name}: this MATLAB file is damaged or cut short.") from None
     return arrays
 

@@ -35,7 +35,7 @@ def _direction(names: Mapping[str, Floats], examples: str) -> Any:
             return name
         try:
             vector = np.array(value, dtype=float)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             raise ValueError(wanted) from None
         if vector.shape != (3,) or not np.isfinite(vector).all() or bool in map(type, value):
             raise ValueError(wanted)

@@ -122,7 +122,7 @@ def _from_seqsim(folder: Path) -> FittedMaps:
         order = [summary["tensor_elements"].index(element) for element in _ELEMENTS]
         if max(order) > 5:
             raise ValueError
-    except (ValueError, LookupError, TypeError, AttributeError):
+    except ValueError, LookupError, TypeError, AttributeError:
         raise InputError(
             f"{folder / 'fit.json'} does not state the tensor_elements, as `fit` does."
         ) from None
@@ -144,7 +144,7 @@ def _dtifit_outputs(folder: Path) -> dict[str, dict[str, Path]]:
     outputs: dict[str, dict[str, Path]] = {}
     try:
         paths = sorted(folder.iterdir())
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return outputs
     for path in paths:
         if (match := _DTIFIT_NAME.fullmatch(path.name)) and not path.name.startswith("."):

@@ -118,7 +118,7 @@ class LoadedProtocol:
         names = {role: getattr(part, "name", "Frame") for role, part in self.parts.items()}
         return tomli_w.dumps(self.content() | ({"parts": names} if names else {}))
 
-    def portable(self) -> "LoadedProtocol":
+    def portable(self) -> LoadedProtocol:
         """With absolute file names, which hold in any output folder."""
 
         def anchored(name: str) -> str:
@@ -139,7 +139,7 @@ class LoadedProtocol:
             changes.setdefault("diffusion", {})["waveform"] = named[0] if isinstance(given, str) else named
         return self.changed(changes)
 
-    def changed(self, changes: Mapping[str, Any]) -> "LoadedProtocol":
+    def changed(self, changes: Mapping[str, Any]) -> LoadedProtocol:
         """With some keys replaced, as in `{"timing": {"te_ms": 80}}`. None removes a key."""
         return _loaded(merged(self.content(), changes), self.name, self.folder)
 

@@ -25,5 +25,5 @@ def in_any_case(path: Path) -> Path:
         return path
     try:
         return min(other for other in path.parent.iterdir() if other.name.lower() == path.name.lower())
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return path

@@ -48,7 +48,7 @@ def read_json(path: Path) -> dict[str, Any]:
         keys = json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is not JSON: {error.msg}.") from None
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         raise InputError(f"{path}: its JSON is nested too deeply, or has too long a number.") from None
     if not isinstance(keys, dict):
         raise InputError(f"{path}: its JSON must be an object with keys, in curly brackets.")

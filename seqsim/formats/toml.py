@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -13,7 +13,6 @@ from seqsim.core.keys import KeyFault, KeyTable
 from seqsim.core.limits import MAX_TOML_BYTES
 from seqsim.formats.text import filled, read_text
 
-_Model = TypeVar("_Model", bound=KeyTable)
 _TYPOGRAPHIC = str.maketrans("“”„‘’", '"""\'\'')
 _QUOTED = re.compile(r"=[\s\[]*[\"']")
 _THOUSANDS = re.compile(r"^[ \t]*\w+ *= *\[ *(?:[\d.]+, +)*([1-9]),(\d{3})(?: *\]|, )", re.MULTILINE)
@@ -60,7 +59,9 @@ def _tidied(text: str) -> str:
     return "\n".join(lines)
 
 
-def validated(model: type[_Model], content: Mapping[str, Any], name: str, text: str = "") -> _Model:
+def validated[Model: KeyTable](
+    model: type[Model], content: Mapping[str, Any], name: str, text: str = ""
+) -> Model:
     try:
         return model.model_validate(content)
     except ValidationError as error:

@@ -64,7 +64,7 @@ class SAFEModel:
     source: str
     time_constants: Floats
     weights: Floats
-    cardiac: "SAFEModel | None" = None
+    cardiac: SAFEModel | None = None
 
     usual_limit: ClassVar[float] = 1.0
     design_share: ClassVar[float] = 0.999

@@ -38,7 +38,7 @@ class NodeGrid:
     raster: float
 
     @classmethod
-    def through(cls, windows: Windows, wanted: Floats, raster: float) -> "NodeGrid":
+    def through(cls, windows: Windows, wanted: Floats, raster: float) -> NodeGrid:
         """With those of the `wanted` times that lie in a window."""
         nodes: list[Floats] = []
         for (start, stop, _), following in zip(windows, [*windows[1:], (np.inf,)], strict=True):
@@ -49,7 +49,7 @@ class NodeGrid:
         return cls(windows, np.unique(np.rint(np.concatenate(nodes) / raster)) * raster, raster)
 
     @classmethod
-    def even(cls, windows: Windows, pieces: int, rise_time: float, raster: float) -> "NodeGrid":
+    def even(cls, windows: Windows, pieces: int, rise_time: float, raster: float) -> NodeGrid:
         """With about so many equal pieces, and one for a full ramp at each end of a window."""
         spacing, nodes = sum(stop - start for start, stop, _ in windows) / pieces or raster, []
         for start, stop, _ in windows:
@@ -113,7 +113,8 @@ class NodeGrid:
 
     def nulled(self, demands: Demands) -> Floats:
         """(n, free): orthonormal rows that are 0 for a waveform whose moments and eddy currents are."""
-        rows = np.vstack([self.moment_rows(demands.moments, self.times.mean()), self.eddy_rows(demands.eddy)])
+        middle = float(self.times.mean())
+        rows = np.vstack([self.moment_rows(demands.moments, middle), self.eddy_rows(demands.eddy)])
         rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
         _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
         return np.asarray(basis[sizes > 1e-9])
@@ -176,21 +177,21 @@ class Shape(NamedTuple):
         corners[self.grid.free] = self.values
         return corners
 
-    def on(self, grid: NodeGrid) -> "Shape":
+    def on(self, grid: NodeGrid) -> Shape:
         """Stretched into the windows of another grid, and sampled at its nodes."""
         times = _stretched(grid.times[grid.free], grid.windows, self.grid.windows)
         return Shape(
             grid, np.array([np.interp(times, self.grid.times, g) for g in self.corners.T]).T, self.pull
         )
 
-    def stretched(self, windows: Windows) -> "Shape":
+    def stretched(self, windows: Windows) -> Shape:
         """In other windows, with the same nodes."""
         grid = self.grid
         return self.on(
             NodeGrid.through(windows, _stretched(grid.times[grid.free], grid.windows, windows), grid.raster)
         )
 
-    def refined(self) -> "Shape":
+    def refined(self) -> Shape:
         """The same waveform, with more nodes beside its bends."""
         grid = self.grid
         bends = np.pad(np.linalg.norm(np.diff(grid.slopes @ self.values, axis=0), axis=1), 1)

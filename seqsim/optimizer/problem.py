@@ -95,7 +95,7 @@ class Limits(NamedTuple):
     pns: NerveFilters | None = None
     energy: float | None = None
 
-    def without_pns(self) -> "Limits":
+    def without_pns(self) -> Limits:
         """With a slew limit in its place, which holds PNS about as low."""
         if self.pns is None:
             return self
@@ -120,5 +120,5 @@ class Headroom(NamedTuple):
     pns: Floats
 
     @classmethod
-    def full(cls, nodes: int) -> "Headroom":
+    def full(cls, nodes: int) -> Headroom:
         return cls(np.ones(nodes), np.ones(nodes - 1), np.ones(nodes))

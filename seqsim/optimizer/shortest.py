@@ -109,7 +109,7 @@ class WaveformSearch:
             if settled and scale**2 > 1 - _SPARE_B:
                 break
             # Once the waveform has settled the limits only tighten, so that they cannot swing.
-            headroom = Headroom(*map(np.minimum, headroom, left)) if settled else left
+            headroom = Headroom(*map(np.minimum, headroom, left, strict=True)) if settled else left
         return best
 
     @property

@@ -29,7 +29,7 @@ class EchoShape(NamedTuple):
 
 
 def design_echo(
-    readout: "EPI", geometry: Geometry, limits: GradientLimits, echoes: int, z_blip: float
+    readout: EPI, geometry: Geometry, limits: GradientLimits, echoes: int, z_blip: float
 ) -> EchoShape:
     """Find the shortest echo of a train of `echoes`, whose largest blip along z has this area in cycles/m."""
     blip = max(readout.stride / geometry.fov[1], z_blip)
@@ -66,7 +66,7 @@ def _banned(limits: GradientLimits, spacing: float) -> bool:
 
 
 def _fit(
-    readout: "EPI", geometry: Geometry, limits: GradientLimits, spacing: int, half_blip: int
+    readout: EPI, geometry: Geometry, limits: GradientLimits, spacing: int, half_blip: int
 ) -> tuple[Gradient, ADC] | None:
     """Try every ramp and dwell. The ADC keeps clear of the blips, and meets Nyquist on the plateau.
 

@@ -56,7 +56,7 @@ class Arm:
         angles, rates, times = self._pace
         return float(np.interp(time, times, rates * _turning(angles))) / (2 * np.pi)
 
-    def lasting(self, duration: float) -> "Arm":
+    def lasting(self, duration: float) -> Arm:
         """Return the arm slowed down to these seconds. Where a band sets the pace, it comes close to them."""
         share = self.duration / duration
         while share < 1:

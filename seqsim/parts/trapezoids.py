@@ -139,7 +139,9 @@ def _four_lobes(pulses: PulseTiming, ramp: Ints, raster: int, demand: float) -> 
 
     def at(n: int) -> ShotTiming:
         rise = int(ramp[n])
-        lobes = tuple(map(_lobe, starts, (outer, inner, inner, outer), [rise] * 4, (1, -1, 1, -1)))
+        lobes = tuple(
+            map(_lobe, starts, (outer, inner, inner, outer), [rise] * 4, (1, -1, 1, -1), strict=True)
+        )
         small = outer + inner - 2 * rise
         big = round((outer - rise) / small * wide + (inner - rise) / small * narrow)
         marks = tuple(

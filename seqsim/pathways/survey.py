@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
@@ -46,8 +45,6 @@ _MEMORY = 10 * REFERENCE_T1
 """
 _LEAST_PART, _LEAD_IN = 2048, 0.25
 """The least number of pulses in a part, and the largest share of them that this lead-in may add."""
-
-_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,15 +156,15 @@ class Survey:
         return evaluate(self.graph, self.steps, self.spins, edges, nodes, np.ones((len(nodes), 1), complex))
 
 
-def survey(
+def survey[Result](
     timeline: Timeline,
-    use: Callable[[Survey], _Result],
+    use: Callable[[Survey], Result],
     name: str,
     b1: float = 1.0,
     edges: bool = False,
     tolerance: float = _TOLERANCE,
     t2: float = REFERENCE_T2,
-) -> list[_Result]:
+) -> list[Result]:
     """Build the reference tissue's EPG, in parts so that graphs stay small, and apply `use` to each.
 
     Parameters
@@ -206,7 +203,7 @@ def survey(
         ones = np.ones(rotations.shape[-1])
         return SpinClasses(rotations, ones / REFERENCE_T1, ones / t2, np.zeros((len(ones), 6)))
 
-    def work(part: tuple[int, list[int]]) -> _Result:
+    def work(part: tuple[int, list[int]]) -> Result:
         start, spans = part
         steps = steps_through(
             evolutions, timeline.spans.ids, timeline.pulses.ids, phasors, range(start, spans[-1])

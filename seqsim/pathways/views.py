@@ -65,7 +65,7 @@ class View:
 
     def slabs(
         self, responses: Sequence[PulseResponse], offsets: tuple[float, float], gap: float
-    ) -> list["View"]:
+    ) -> list[View]:
         """Split the region where it has a gap along z of more than `gap` m, as between multiband slices.
 
         `responses` and `offsets` are as for `box`.

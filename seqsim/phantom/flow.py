@@ -43,7 +43,7 @@ class Flow:
     def __bool__(self) -> bool:
         return self != Flow()
 
-    def __add__(self, other: Self) -> "Flow":
+    def __add__(self, other: Self) -> Flow:
         return Flow(
             _frozen(np.add(self.velocity, other.velocity)),
             _frozen(np.add(self.acceleration, other.acceleration)),

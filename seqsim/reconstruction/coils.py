@@ -65,10 +65,10 @@ class CoilMaps(NamedTuple):
             _DAMPING * (_BRIGHT / ndimage.maximum_filter(self.level, 3).clip(_DARK, _BRIGHT)) ** 2
         )
 
-    def on_rows(self, count: int) -> "CoilMaps":
+    def on_rows(self, count: int) -> CoilMaps:
         """Interpolate the maps to `count` rows over the same field of view."""
         maps, gain, level = (resampled(values, count) for values in self)
-        return CoilMaps(maps / np.maximum(np.linalg.norm(maps, axis=0), 1e-30), gain, level)
+        return CoilMaps(np.divide(maps, np.maximum(np.linalg.norm(maps, axis=0), 1e-30)), gain, level)
 
     def combine(self, images: Complexes) -> Complexes:
         """Add (coils, y, x) up by sensitivity (Roemer et al. 1990). That adds no noise floor."""

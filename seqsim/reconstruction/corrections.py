@@ -156,7 +156,7 @@ class CorrectingSolver(Solver):
 
         def distance(number: int) -> tuple[bool, float, int, float]:
             echo, lines, slices = scan.layout.calibrations[number]
-            apart = abs(z[list(slices)].mean() - z[list(self.group)].mean())
+            apart = float(abs(z[list(slices)].mean() - z[list(self.group)].mean()))
             late = abs(echo.main.excitation - shot.echo.main.excitation)
             return (
                 abs(_gradient(lines) / _gradient(shot.lines) - 1) > _SAME_GRADIENT,

@@ -43,7 +43,7 @@ class RawScan:
     taper: float = TAPER
     whitening: Complexes | None = None
     field: Floats | None = None
-    calibration: "RawScan | None" = None
+    calibration: RawScan | None = None
     ghost_correction: bool = True
     _matrices: dict[int, Complexes] = dataclasses.field(default_factory=dict, init=False, repr=False)
 

@@ -47,7 +47,7 @@ class _Samples(NamedTuple):
     weights: Floats
     excitation: Ints
 
-    def take(self, chosen: Ints) -> "_Samples":
+    def take(self, chosen: Ints) -> _Samples:
         return _Samples(
             self.values[:, chosen],
             self.k[chosen],
@@ -72,7 +72,7 @@ class _PhasedShot(NamedTuple):
         """The (bands, y, x) that these samples give by themselves."""
         return solved(lambda images: self.normal(images) + damping * images, self.adjoint)
 
-    def turned(self, factors: Complexes) -> "_PhasedShot":
+    def turned(self, factors: Complexes) -> _PhasedShot:
         """With the phase factors (bands, y, x) on what it sees."""
         factors = factors.astype(np.complex64)
         return self._replace(maps=self.maps * factors[:, None], adjoint=self.adjoint * factors.conj())

@@ -62,7 +62,7 @@ class Series:
         """(volumes,): as `VolumeTable.reversed`."""
         return self.weighting.reversed
 
-    def oriented(self, orientation: Floats) -> "Series":
+    def oriented(self, orientation: Floats) -> Series:
         """Take the images and their b-matrices from the gradient axes to the patient's, by a (4, 4) in mm."""
         turn, old = orientation[:3, :3], self.weighting
         new = old._replace(b=to_six(turn @ to_matrix(old.b) @ turn.T), directions=old.directions @ turn.T)

@@ -17,7 +17,7 @@ def image_shift(image: Floats, truth: Floats) -> Floats:
     """
 
     def outline(values: Floats) -> Floats:
-        bright = np.median(values[values >= values.mean()])
+        bright = float(np.median(values[values >= values.mean()]))
         return np.asarray(
             ndimage.gaussian_filter((values / max(bright, 1e-30)).clip(0.25, 0.65), 1, mode="wrap")
         )

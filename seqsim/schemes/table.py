@@ -52,7 +52,7 @@ class Table:
         starts = levels[1:][np.diff(levels) > _SHELL_GAP * levels[1:]]
         return np.searchsorted(starts, b, side="right")
 
-    def take(self, rows: Ints) -> "Table":
+    def take(self, rows: Ints) -> Table:
         """Return the volumes with the indices `rows`, in that order."""
         b, origin = self.b, self.origin
         return Table(

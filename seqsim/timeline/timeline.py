@@ -7,7 +7,7 @@ between two centres is a *span*. Times are whole ticks of 1 ns unless a unit is 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,8 @@ from seqsim.core.units import TICK
 from seqsim.timeline.events import ADC, RF, Block, Label, RFShape
 from seqsim.timeline.waveform import Waveform
 
-_Item = TypeVar("_Item")
 
-
-class Distinct(NamedTuple, Generic[_Item]):
+class Distinct[Item](NamedTuple):
     """A long list with few different items, each stored once: element n is `items[ids[n]]`.
 
     Attributes
@@ -31,11 +29,11 @@ class Distinct(NamedTuple, Generic[_Item]):
         (n,) the index into `items` of each element.
     """
 
-    items: list[_Item]
+    items: list[Item]
     ids: Ints
 
 
-def distinct(keys: Iterable[Hashable], make: Callable[[int], _Item]) -> Distinct[_Item]:
+def distinct[Item](keys: Iterable[Hashable], make: Callable[[int], Item]) -> Distinct[Item]:
     """Build a `Distinct` from one key for each element.
 
     Parameters
@@ -47,11 +45,11 @@ def distinct(keys: Iterable[Hashable], make: Callable[[int], _Item]) -> Distinct
 
     Returns
     -------
-    Distinct[_Item]
+    Distinct[Item]
         The items, and the item of each element.
     """
     seen: dict[Hashable, int] = {}
-    items: list[_Item] = []
+    items: list[Item] = []
     ids = []
     for position, key in enumerate(keys):
         if key not in seen:

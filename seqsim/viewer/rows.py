@@ -65,7 +65,7 @@ def shot_rows(
             if block.adc
         ],
         "k": {"t": in_ms(times), "v": rounded(course.k.T, 2), "moving": course.moving.astype(int).tolist()},
-        "b": curve(times, course.b / S_MM2, max(course.b.max() / S_MM2 * 1e-5, 1e-6)),
+        "b": curve(times, course.b / S_MM2, max(float(course.b.max()) / S_MM2 * 1e-5, 1e-6)),
         "signal": curve(times, 100 * course.signal, 2e-3),
         "refocused": curve(times, 100 * course.refocused, 2e-3),
         "notes": [

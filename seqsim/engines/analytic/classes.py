@@ -179,7 +179,7 @@ class VoxelClasses:
         return np.asarray((np.ptp(self.corners, axis=0) + 1) * self.voxels.size)
 
     @cached_property
-    def _grouping(self) -> "_Grouping":
+    def _grouping(self) -> _Grouping:
         v, offset = self.voxels, self.offset
         first, group = kinds_of(v, self.responses)
         low, high = offset[first].astype(float), offset[first].astype(float)

@@ -74,13 +74,13 @@ class ReadoutSegment:
         return np.array([q.min(axis=1), q.max(axis=1)])
 
     @cached_property
-    def halves(self) -> tuple["ReadoutSegment", "ReadoutSegment"]:
+    def halves(self) -> tuple[ReadoutSegment, ReadoutSegment]:
         """The first and the second half of the samples."""
         first, second = np.split(np.arange(len(self.rows)), [len(self.rows) // 2])
         return self._part(first), self._part(second)
 
     @cached_property
-    def kz_levels(self) -> list[tuple[Ints | slice, "ReadoutSegment"]]:
+    def kz_levels(self) -> list[tuple[Ints | slice, ReadoutSegment]]:
         """The samples, sorted by their kz if that takes a few values only, as under blipped CAIPI.
 
         In each part kz stands still, so a slice is averaged across before its voxels are summed. That is many
@@ -95,7 +95,7 @@ class ReadoutSegment:
                 return [(part, self._part(part)) for part in parts]
         return [(slice(None), self)]
 
-    def _part(self, samples: Ints) -> "ReadoutSegment":
+    def _part(self, samples: Ints) -> ReadoutSegment:
         band = self.band and Passband(hash((self.band.digest, samples.tobytes())), self.band.rows[samples])
         return ReadoutSegment(self.rows[samples], band)
 

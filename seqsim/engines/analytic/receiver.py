@@ -208,7 +208,7 @@ class Receiver:
         mixing, patterns = np.eye(len(amplitudes), dtype=np.complex64), amplitudes
         if self._coils.size * (len(amplitudes) - 1) * len(segment.rows) > _WORTH_MIXING:
             mixing, patterns = factorised(amplitudes, _MIXING_ERROR)
-        tolerance = TOLERANCE * max(_WEAK / emission.importance.max(), 1)
+        tolerance = TOLERANCE * max(_WEAK / float(emission.importance.max()), 1)
         basis = segment.times, factors.echo, factors.concomitant_rate
         transform = self._transforms(segment.trajectory, *basis)
         weights = self._weights(factors.delay, factors.echo, factors.at_first, emission.tilt)

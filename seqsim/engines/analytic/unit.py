@@ -151,7 +151,8 @@ def _add_slab(
     longest = max(each.train.times[-1] for each in unit.readouts)
     tolerance, most_pd = 0.0, 0.0
     for species in sorted(slab, key=lambda one: -one.voxels.pd.sum()):
-        classes, pd = VoxelClasses(species.voxels, species.offset, species.responses), species.voxels.pd.sum()
+        classes = VoxelClasses(species.voxels, species.offset, species.responses)
+        pd = float(species.voxels.pd.sum())
         probes, read_after = classes.probes(), species.read_after[owners]
         build = partial(build_graph, species.steps, probes, 1 / probes.rotations.shape[2])
         graph = build(tolerance * min(most_pd / pd, 10) if tolerance else TOLERANCE)

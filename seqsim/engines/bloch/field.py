@@ -110,7 +110,7 @@ class Field:
         Return q at the cuts, the place of `times` among them, and for each piece its Gauss points, its half
         length, and q at those points.
         """
-        first, last = np.searchsorted(self._corners, (start, times.max()))
+        first, last = np.searchsorted(self._corners, (start, float(times.max())))
         grid = np.unique(np.concatenate([[start], self._corners[first:last], times]))
         half = np.diff(grid)[:, None] / 2
         nodes = grid[:-1, None] + half * (1 + _NODES)

@@ -133,7 +133,7 @@ class Planner:
         self._shot_starts, self._velocity, self._angular_velocity = job.voxels.conditions.motion.draw(
             timeline, job.seed
         )
-        tips = [abs(p.amplitude) * spectrum(p.shape).tips.max() for p in timeline.pulses.items]
+        tips = [abs(p.amplitude) * float(spectrum(p.shape).tips.max()) for p in timeline.pulses.items]
         self._faint = _FAINT * min([1.0, *filter(None, tips)])
 
     def chunks(self) -> list[range]:

@@ -44,7 +44,7 @@ class Extremes(NamedTuple):
     tensor: Floats
 
     @classmethod
-    def of(cls, job: Job) -> "Extremes":
+    def of(cls, job: Job) -> Extremes:
         """Find the bounds for a job's voxels."""
         voxels, offsets = job.voxels, off_resonance(job)
         tail = _LORENTZ_WIDTHS * voxels.r2_prime.max() / (2 * np.pi)
@@ -151,7 +151,8 @@ def plan_pulse(rf: RF, start: float, field: Field, extremes: Extremes) -> Nutati
 
     probe = turns(256)
     rates = probe[:, :CONCOMITANT] * (len(probe) / duration)
-    detuning, wobble = extremes.largest(rates).max(), extremes.largest(rates - rates.mean(axis=0)).max()
+    detuning = float(extremes.largest(rates).max())
+    wobble = float(extremes.largest(rates - rates.mean(axis=0)).max())
     band = band_edge(rf, detuning, extremes.b1, wobble)
     steps = step_count(rf, min(band, detuning), extremes)
     envelope = _envelope(rf, 2 * steps)

@@ -79,7 +79,8 @@ def simulate_bloch(job: Job, signal: Signal, spins: int | None = None) -> BlochR
         variance += float((np.abs(batches - mean) ** 2).sum()) / (BATCHES * (BATCHES - 1))
         peak = max(peak, float(np.abs(mean).max(initial=0)))
     error = float(np.sqrt(variance / (job.coils * planner.offsets[-1])))
-    _warn_of_false_echoes(count, error / max(peak, _NO_SIGNAL * job.voxels.pd.sum() * job.voxels.box_mm3))
+    full = float(job.voxels.pd.sum()) * job.voxels.box_mm3
+    _warn_of_false_echoes(count, error / max(peak, _NO_SIGNAL * full))
     return BlochReport(count, error, error / peak if peak else 0.0)
 
 

@@ -69,7 +69,7 @@ class IsochromatState(NamedTuple):
     walked: Floats
 
     @classmethod
-    def at_rest(cls, count: int) -> "IsochromatState":
+    def at_rest(cls, count: int) -> IsochromatState:
         """Return `count` isochromats in equilibrium, at their starting positions."""
         m = np.zeros((3, count), np.float32)
         m[2] = 1

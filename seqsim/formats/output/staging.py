@@ -94,7 +94,7 @@ def _cleared(path: Path) -> bool:
             _take(lock)
             (path / _FILES).stat()
         shutil.rmtree(path)
-    except (BlockingIOError, FileNotFoundError):
+    except BlockingIOError, FileNotFoundError:
         raise
     except OSError:  # another user's, or on a file system without locks
         return False

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 import numpy as np
 
@@ -11,8 +10,6 @@ from seqsim.core.limits import MAX_ADC_SAMPLES, MAX_ALL_SHAPE_SAMPLES, MAX_SHAPE
 from seqsim.core.units import US, ticks
 from seqsim.formats.pulseq.sections import Row, Sections
 from seqsim.timeline import ADC, RF, Gradient, GradientShape, RFShape
-
-_Event = TypeVar("_Event")
 
 # The columns of each table, from the given minor version on.
 _COLUMNS = {
@@ -67,7 +64,7 @@ class Record:
             raise self.row.error(f"'{name}' is {seconds:g} s. It must lie from 0 to {_LONGEST:g} s.")
         return ticks(seconds)
 
-    def find(self, name: str, table: Mapping[int, _Event], where: str) -> _Event:
+    def find[Event](self, name: str, table: Mapping[int, Event], where: str) -> Event:
         """Return the entry of `table` whose id is in the column `name`. Messages call the table `where`."""
         if (key := self.whole(name)) not in table:
             raise self.row.dangling(f"'{name}' refers to {key}, which is missing from {where}.", key, table)
@@ -122,9 +119,9 @@ class EventReader:
     _gradient_shapes: dict[tuple[float, ...], GradientShape] = field(default_factory=dict)
     _samples: int = 0
 
-    def table(self, make: Mapping[str, Callable[[Record], _Event]]) -> dict[int, _Event]:
+    def table[Event](self, make: Mapping[str, Callable[[Record], Event]]) -> dict[int, Event]:
         """Read sections that share one range of ids. `make` has the function for the rows of each."""
-        events: dict[int, _Event] = {}
+        events: dict[int, Event] = {}
         for title in make:
             for row in self.sections[title].rows():
                 entry = record(row, title, self.minor)

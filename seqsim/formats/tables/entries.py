@@ -56,7 +56,7 @@ class TableEntries:
             return np.zeros(len(self), bool)
         return weighted_without_direction(self.vectors, self.b)
 
-    def take(self, rows: Ints) -> "TableEntries":
+    def take(self, rows: Ints) -> TableEntries:
         """Return the volumes with the indices `rows`. Messages still name their places in the file."""
         return replace(
             self,
@@ -67,7 +67,7 @@ class TableEntries:
             b_place=lambda row: (self.b_place or self.place)(int(rows[row])),
         )
 
-    def scaled(self) -> "TableEntries":
+    def scaled(self) -> TableEntries:
         """Apply GE's rule: each b is multiplied by its vector's squared length, so a zero vector is b = 0."""
         if self.b is None:
             return self

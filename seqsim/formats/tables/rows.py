@@ -44,7 +44,7 @@ class Rows:
         """Name the file, row and line for a message. `row` is counted from 0."""
         return f"{self.path}, row {row + 1} (line {self.lines[row]})"
 
-    def part(self, start: int, stop: int) -> "Rows":
+    def part(self, start: int, stop: int) -> Rows:
         """Return the rows from `start` up to `stop`."""
         return Rows(self.path, self.lines[start:stop], self.numbers[start:stop], self.title)
 
@@ -82,19 +82,19 @@ class Rows:
         if unread := [n for n, name in enumerate(self.meanings) if name not in (*read, INDEX, UNNAMED)]:
             warn(f"{self.path}: left out {', '.join(name_column(self.title, n) for n in unread[:8])}.")
 
-    def without(self, column: int) -> "Rows":
+    def without(self, column: int) -> Rows:
         """Return the rows without the column of this index."""
         numbers = [row[:column] + row[column + 1 :] for row in self.numbers]
         return replace(self, numbers=numbers, title=self.title[:column] + self.title[column + 1 :])
 
-    def without_counter(self, column: int = 0) -> "Rows":
+    def without_counter(self, column: int = 0) -> Rows:
         """Leave out a column, with a warning, if its values are row numbers."""
         if not counts_rows(self.array()[:, column]):
             return self
         warn(f"{self.path}: {name_column(self.title, column)} numbers the rows, and is left out.")
         return self.without(column)
 
-    def narrowed(self, *widths: int) -> "Rows":
+    def narrowed(self, *widths: int) -> Rows:
         """Leave out a first column of row numbers, if the rows are one wider than one of `widths`."""
         if len(self.numbers[0]) - 1 not in widths:
             return self

@@ -52,7 +52,7 @@ class Lines(NamedTuple):
     times: Floats
     dwell: Floats
 
-    def take(self, chosen: Ints | Bools | slice) -> "Lines":
+    def take(self, chosen: Ints | Bools | slice) -> Lines:
         """Return some of the lines."""
         event, first, trajectory, _, ky, kz, times, dwell = (
             values[chosen] if isinstance(values, np.ndarray) else values for values in self
