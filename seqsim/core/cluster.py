@@ -9,6 +9,7 @@ import time
 from collections.abc import Awaitable, Callable, Mapping
 from concurrent import futures
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from seqsim.core.errors import InputError, SeqsimError
 
@@ -58,6 +59,7 @@ class WatchedCluster:
 
     def __init__(self, client: Any, options: Mapping[str, Any]) -> None:
         self._client, self._options, self._wait = client, {"pure": False, **options}, allowed_wait()
+        self._keys = WeakKeyDictionary[futures.Future[Any], str]()
         self._name = "The Dask cluster" + (f" at {client.scheduler.address}" if client.scheduler else "")
 
     def submit[Result](self, work: Callable[..., Result], /, *arguments: Any) -> futures.Future[Result]:
@@ -69,6 +71,7 @@ class WatchedCluster:
             raise
         future = asyncio.run_coroutine_threadsafe(_fetched(task), self._client.loop.asyncio_loop)
         future.add_done_callback(lambda _: task.release())  # Dask then frees the result, or drops the work
+        self._keys[future] = task.key
         return future
 
     def result[Result](self, future: futures.Future[Result]) -> Result:
@@ -77,7 +80,7 @@ class WatchedCluster:
 
         since = None
         while not futures.wait([future], _LOOK_EVERY).done:
-            now, fault = time.monotonic(), self._fault()
+            now, fault = time.monotonic(), self._fault(self._keys[future])
             if fault and since is None:
                 since = now
                 limit = f"for up to {self._wait:g} s" if self._wait < math.inf else "without a limit"
@@ -95,7 +98,7 @@ class WatchedCluster:
         except KilledWorker:
             raise SeqsimError(
                 f"{self._name} lost several workers in turn to one piece of the work, which is given up. "
-                "They may have too little memory: see their logs."
+                "They may have too little memory, or have been stopped from outside: see their logs."
             ) from None
         except Exception as error:
             self._require_scheduler()
@@ -110,11 +113,17 @@ class WatchedCluster:
         """Log a line, which by default goes to stderr. A warning would be shown only the first time."""
         logging.getLogger("seqsim").warning("%s %s", self._name, words)
 
-    def _fault(self) -> str | None:
-        """Ask the scheduler for its workers, and return what keeps the cluster from working."""
+    def _fault(self, key: str) -> str | None:
+        """Ask the scheduler for its workers, and return what keeps the cluster from the task `key`."""
         self._require_scheduler()
         try:
-            return None if self._client.nthreads(callback_timeout=_ANSWER_WITHIN) else "has no workers"
+            if not self._client.nthreads(callback_timeout=_ANSWER_WITHIN):
+                return "has no workers"
+            if self._options.get("resources") or self._options.get("workers"):
+                ask = self._client.scheduler.get_task_status
+                if self._client.sync(ask, keys=[key], callback_timeout=_ANSWER_WITHIN)[key] == "no-worker":
+                    return "has no workers that fit the executor's options"
+            return None
         except Exception:  # Dask has many errors for a connection that breaks
             self._require_scheduler()
             return "gives no answer"

@@ -169,6 +169,16 @@ def test_an_executors_options_choose_the_workers(cluster, client):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("options", [{"resources": {"GPU": 1}}, {"workers": ["absent"]}])
+def test_workers_that_may_not_take_the_work_do_not_count(cluster, client, monkeypatch, options):
+    cluster.scale(1)
+    client.wait_for_workers(1)
+    monkeypatch.setenv(WAIT_VARIABLE, "1")
+    with pytest.raises(seqsim.SeqsimError, match="still has no workers that fit the executor's options"):
+        list(magnitudes(client.get_executor(**options)))
+
+
+@pytest.mark.slow
 def test_an_error_of_the_work_stays_what_it_is(cluster, client):
     cluster.scale(1)
     with pytest.raises(ValueError, match="invalid literal"):
