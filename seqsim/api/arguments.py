@@ -30,6 +30,9 @@ import seqsim
 from seqsim.core.arrays import Array
 from seqsim.core.errors import InputError
 
+Index = Annotated[int, "index"]
+"""A whole number for which True and False do not stand, since they would be meant as a mask."""
+
 _REFUSED = object()
 _WORDS = {
     NoneType: "None",
@@ -116,6 +119,8 @@ def _members(annotation: Any, namespace: dict[str, Any]) -> list[_Accepted]:
     origin, arguments = get_origin(annotation), get_args(annotation)
     if origin is Union:
         return [member for argument in arguments for member in _members(argument, namespace)]
+    if annotation == Index:
+        return [_Accepted("an index", _index)]
     if origin is Annotated:
         return _members(arguments[0], namespace)
     if origin is Literal:
@@ -216,14 +221,24 @@ def _whole_number(value: Any) -> Any:
     return int(number) if number is not _REFUSED and number % 1 == 0 else _REFUSED
 
 
+def _index(value: Any) -> Any:
+    number = _number(value)
+    return _REFUSED if isinstance(number, bool) else _whole_number(number)
+
+
 def _truth_value(value: Any) -> Any:
     """Text is refused, because "no" would count as true."""
     return bool(value) if value is None or _number(value) is not _REFUSED else _REFUSED
 
 
 def _array(value: Any, real: bool) -> Any:
-    """An array keeps its type and is not copied. Text is read as NumPy reads it."""
+    """An array keeps its type and is not copied, unless it has masked values, which become NaN.
+
+    Text is read as NumPy reads it.
+    """
     try:
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            value = np.where(value.mask, np.nan, value.data)
         array = np.asarray(value)
         if array.dtype.kind in "OU":
             array = array.astype(float)

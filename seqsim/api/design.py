@@ -181,7 +181,10 @@ class Design:
         return shot_waveforms(timeline, find_echoes(timeline))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what `design.json` holds: the times, what limits them, the checks, and each volume's b."""
+        """Return what `design.json` holds: the times, what limits them, the checks, and each volume's b.
+
+        Vectors and matrices may be NumPy arrays.
+        """
         return design_facts(self)
 
     @checked

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from nibabel.spatialimages import SpatialImage
 
 from seqsim import estimator
-from seqsim.api.arguments import checked
+from seqsim.api.arguments import Index, checked
 from seqsim.api.fit_input import DiffusionImages, File, FitInput, Mask, load_input
 from seqsim.api.fit_names import (
     asked_maps,
@@ -270,7 +270,7 @@ def fit(
     bmatrix: File | Floats | None = None,
     table: File | Scheme | None = None,
     mask: Mask | None = None,
-    exclude: int | Sequence[int] = (),
+    exclude: Index | Sequence[Index] = (),
     bvalue_scaling: bool = False,
     method: Method = "wls",
     maps: str | Sequence[str] = (),
@@ -291,7 +291,7 @@ def fit(
         A 4D NIfTI file or NiBabel image; the result of `recon`, or any object with its `data`, `affine` and
         `b_matrices_s_mm2`; or an array of up to three spatial axes and then N volumes, whose axes count as
         the world's. Complex images are fitted by their magnitude. An array is not copied, so leave it
-        unchanged while maps are still being asked for.
+        unchanged while maps are still being asked for. The masked values of a masked array count as NaN.
     bval
         The b-values in s/mm²: FSL's file, or an (N,) array.
     bvec
@@ -308,7 +308,8 @@ def fit(
         image may have its axes reversed or permuted.
     exclude
         The indices of volumes to leave out, from 0, or negative from the end. A volume with a b-value and no
-        direction, such as a scanner's trace image, is left out anyway, with a warning.
+        direction, such as a scanner's trace image, is left out anyway, with a warning. For an array of
+        True and False, give its `np.flatnonzero`.
     bvalue_scaling
         Multiply each b by its vector's squared length, as GE's tables mean it. A zero vector is then b = 0.
     method

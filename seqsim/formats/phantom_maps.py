@@ -66,6 +66,9 @@ def with_maps_wrapped(value: Any, depth: int = 3) -> Any:
 def _map_or_number(value: Any, check_number: Callable[[Any], Any]) -> Any:
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
+    match value:
+        case [[[*_], *_], *_]:
+            raise ValueError("a map must be a file, a NiBabel image or a NumPy array, not nested lists.")
     return value if isinstance(value, _InMemory) else check_number(value)
 
 

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     import pypulseq
     from matplotlib.figure import Figure
 
+NESTED = {"t1_ms": 900, "t2_ms": 80, "tensor_mm2_s": np.full((16, 16, 2, 6), 1e-3).tolist()}
+
 
 @pytest.fixture(scope="module")
 def calls():
@@ -93,6 +95,10 @@ def test_every_parameter_refuses_what_none_takes(calls, wrong):
             {"images": SimpleNamespace(data=None, affine=1, b_matrices_s_mm2=2)},
             "data must be an array",
         ),
+        ("fit", {"exclude": np.arange(7) == 5}, r"each item an index\), not an array of bool"),
+        ("fit", {"exclude": [False, True]}, "each item an index"),
+        ("fit", {"exclude": False}, "not the bool False"),
+        ("simulate", {"phantom": {"maps": NESTED}}, "tensor_mm2_s: .*not nested lists"),
         ("fit", {"bvec": [1j]}, "an array of real numbers"),
         ("fit", {"maps": ["fa", 2]}, r"a sequence \(each item a string\), not the list \['fa', 2\]"),
         ("fit", {"bootstrap": True}, "'wild', 'repetition' or None"),
@@ -112,6 +118,18 @@ def test_the_usual_forms_of_numbers(b):
     rows = seqsim.scheme("6v").directions.tolist()
     made = seqsim.scheme(rows, b_s_mm2=b, b0_volumes=np.int8(1), opposites=np.False_, balance=0, rotate=None)
     assert made.b_s_mm2.tolist() == [0, *[900] * 6]
+
+
+@pytest.mark.parametrize("kind", [float, np.int32])
+def test_a_masked_sample_is_not_fitted(kind):
+    table = seqsim.scheme("21c", b_s_mm2=1000, b0_volumes=3)
+    b, vectors = table.b_s_mm2, table.directions
+    signal = 1e8 * np.exp(-b * (vectors**2 @ [1.7e-3, 0.4e-3, 0.3e-3]))
+    signal[5] = 20
+    masked = np.ma.masked_equal(signal.astype(kind), 20)
+    result = seqsim.fit(masked, bval=b, bvec=vectors)
+    assert result["tensor"] == pytest.approx([1.7e-3, 0.4e-3, 0.3e-3, 0, 0, 0], abs=1e-9)
+    assert result["flags"] == 1 and masked.data[5] == 20
 
 
 def test_duck_types_and_any_letter_case(calls, tmp_path):
