@@ -1,6 +1,9 @@
 """`seqsim explore`."""
 
+from typing import Annotated
+
 from seqsim.cli.assignments import SetOption, overrides_of
+from seqsim.cli.options import WHOLE
 
 
 def explore(
@@ -8,7 +11,7 @@ def explore(
     /,
     *,
     set_: SetOption = None,
-    port: int | None = None,
+    port: Annotated[int | None, WHOLE] = None,
     no_browser: bool = False,
 ) -> None:
     """Open a local page on which sliders show why TE is what it is.

@@ -1,9 +1,24 @@
 """Options that several commands share."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from cyclopts import Parameter
+from cyclopts import Parameter, Token, convert
+
+
+def _unrounded(kind: Any, tokens: Sequence[Token]) -> Any:
+    """Cyclopts would round 2.7 to 3."""
+    converted = convert(kind, tokens)
+    for token in tokens:
+        if ("." in token.value or "e-" in token.value.lower()) and float(token.value) % 1:
+            place = f"{token.keyword}: " * (len(tokens) > 1)  # Cyclopts names the option of a lone value
+            raise ValueError(f"{place}{token.value} is not a whole number.")
+    return converted
+
+
+WHOLE = Parameter(converter=_unrounded)
+"""Every option that takes whole numbers has it."""
 
 OutputOption = Annotated[Path, Parameter(alias="-o", help="The output folder.")]
 OverwriteOption = Annotated[
@@ -21,9 +36,11 @@ ModelOption = Annotated[
         "directions give no tensor."
     ),
 ]
-SeedOption = Annotated[int, Parameter(help="Seed of everything that is random.")]
+SeedOption = Annotated[int, WHOLE, Parameter(help="Seed of everything that is random.")]
 SpinsOption = Annotated[
-    int | None, Parameter(help="The number of isochromats for the Bloch engine. By default it chooses.")
+    int | None,
+    WHOLE,
+    Parameter(help="The number of isochromats for the Bloch engine. By default it chooses."),
 ]
 DiffusivityOption = Annotated[
     float | None,

@@ -11,6 +11,7 @@ from seqsim.cli.assignments import ScannerSetOption, SetOption, overrides_of
 from seqsim.cli.cluster import SchedulerOption, executor_at
 from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
+    WHOLE,
     DiffusivityOption,
     EngineOption,
     JsonOption,
@@ -175,7 +176,7 @@ def recon(
     taper: float = 0.5,
     ghost_correction: Annotated[bool, Parameter(negative="--no-ghost-correction")] = True,
     conjugate: Annotated[bool | None, Parameter(negative="--no-conjugate")] = None,
-    measurement: int | None = None,
+    measurement: Annotated[int | None, WHOLE] = None,
     md_mm2_s: DiffusivityOption = None,
     t1_ms: T1Option = None,
     t2_ms: T2Option = None,

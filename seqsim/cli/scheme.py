@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from seqsim.cli.console import say
-from seqsim.cli.options import OverwriteOption
+from seqsim.cli.options import WHOLE, OverwriteOption
 from seqsim.cli.output import show
 from seqsim.core.progress import working_on
 
@@ -31,8 +31,8 @@ def scheme(
     /,
     *,
     b: Annotated[list[float] | None, Parameter(name=("--b", "-b"), consume_multiple=True)] = None,
-    b0_volumes: Annotated[int, Parameter(name="--b0-volumes")] = 0,
-    count: int | None = None,
+    b0_volumes: Annotated[int, WHOLE, Parameter(name="--b0-volumes")] = 0,
+    count: Annotated[int | None, WHOLE] = None,
     image: Path | None = None,
     rotate: bool = False,
     balance: bool = False,

@@ -10,6 +10,7 @@ from seqsim.cli import summary
 from seqsim.cli.assignments import ScannerSetOption, SetOption, overrides_of
 from seqsim.cli.console import LIBRARIES, say
 from seqsim.cli.options import (
+    WHOLE,
     DiffusivityOption,
     JsonOption,
     OverwriteOption,
@@ -79,7 +80,7 @@ def inspect(
     pathways: Path | None = None,
     animation: Path | None = None,
     window: tuple[float, float] | None = None,
-    echo: int | None = None,
+    echo: Annotated[int | None, WHOLE] = None,
     overwrite: OverwriteOption = False,
 ) -> int:
     """Show what a Pulseq file really plays: TE, b-matrices, pathways and limits.

@@ -17,6 +17,7 @@ from samples import OBLIQUE, assert_recovers, matrix, phantom, protocol, write
 from scipy.spatial.transform import Rotation
 
 import seqsim
+from seqsim.cli.app import app
 from seqsim.cli.assignments import overrides_of
 
 
@@ -245,3 +246,18 @@ def test_a_stdout_that_is_closed_full_or_ascii_gives_no_traceback():
         with Path("/dev/full").open("w") as full:
             done = program("list", stdout=full)
         assert (done.returncode, done.stderr) == (2, "Loading ...\nerror: No space left on device.\n")
+
+
+def test_no_option_rounds_a_decimal_to_a_whole_number(cli):
+    options = [
+        (command, argument.name)
+        for command in app
+        if not command.startswith("-")
+        for argument in app[command].assemble_argument_collection()
+        if argument.hint in (int, int | None, list[int], list[int] | None)
+    ]
+    assert {("fit", "--exclude"), ("scheme", "--b0-volumes"), ("run", "--seed")} < set(options)
+    for command, option in options:
+        done = cli(command, "absent", option, "2.7", *["--phantom", "water"] * (command == "simulate"))
+        assert done.status == 2 and "2.7 is not a whole number" in " ".join(done.err.split()), option
+    assert cli("scheme", "6v", "-b", 1000, "--b0-volumes", "2.0").status == 0
