@@ -2,6 +2,8 @@ PYTHON ?= python$(shell cat .python-version)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := .venv-peers
+# MRzeroCore needs pydisseqt, which has no build for a later Python.
+PEERS_PYTHON ?= python3.13
 
 .PHONY: run test test-slow lint docs pictures wheel bench
 
@@ -47,6 +49,6 @@ $(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/p
 
 # The peers' licences differ from ours, so they live apart and are only ever run as programs.
 $(PEERS)/.ready: benchmarks/peers/requirements.txt
-	$(PYTHON) -m venv $(PEERS)
+	$(PEERS_PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/pip install -q -r $<
 	touch $@
