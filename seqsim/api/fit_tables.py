@@ -19,6 +19,7 @@ from seqsim.core.tensors import to_six
 from seqsim.core.units import S_MM2
 from seqsim.estimator.shapes import axisymmetric, is_linear
 from seqsim.formats import tables
+from seqsim.formats.finding import is_present
 from seqsim.formats.tables.b_deltas import checked_b_deltas
 from seqsim.formats.tables.b_matrices import checked_b_matrices
 from seqsim.formats.tables.checks import SCALING_OPTION, is_unit, require_plausible_b
@@ -41,7 +42,7 @@ def with_files_beside(given: dict[str, Any], stem: Path) -> dict[str, Any]:
     pair = {kind: given[kind] if kind in given else tables.find_fsl(stem, kind) for kind in ("bval", "bvec")}
     if not (absent := [f"{stem.name}.{kind}" for kind, source in pair.items() if source is None]):
         return pair | given
-    if set(given) <= {"bdelta"} and (mrtrix := Path(f"{stem}.b")).is_file():
+    if set(given) <= {"bdelta"} and is_present(mrtrix := Path(f"{stem}.b")):
         return {"table": mrtrix} | given
     raise InputError(
         f"No {' or '.join(absent)} lies beside the image in {stem.parent.resolve()}. "

@@ -21,10 +21,10 @@ from seqsim.figures.images import images_figure
 from seqsim.figures.style import png_bytes
 from seqsim.formats.bids import sidecar, write_images
 from seqsim.formats.field_map import read_field_map
+from seqsim.formats.finding import in_any_case, is_present
 from seqsim.formats.output import checksum, output_folder
 from seqsim.formats.pulseq.read import SeqFile, parse_seq, read_seq
 from seqsim.formats.raw import Raw, read_raw, stored_seq
-from seqsim.formats.recognise import in_any_case
 from seqsim.pathways import StatedTissue, find_echoes
 from seqsim.reconstruction.calibration import as_calibration, whitening_for
 from seqsim.reconstruction.line_reader import TAPER, RawScan
@@ -122,6 +122,7 @@ class Images:
         -------
         dict
             Keys such as `EchoTime`, `SliceTiming` and `TotalReadoutTime`. Times are in s and lengths in mm.
+            Lists of numbers may be NumPy arrays.
         """
         return sidecar(self._series, self._timeline)
 
@@ -316,7 +317,7 @@ def _own_sequence(raw: Path) -> SeqFile | None:
     if (stored := stored_seq(raw)) is not None:
         return parse_seq(stored, f"the sequence in {raw}")
     beside = in_any_case(raw.with_suffix(".seq"))
-    return read_seq(beside) if beside.is_file() else None
+    return read_seq(beside) if is_present(beside) else None
 
 
 @working_on("Reading the sequence")
@@ -327,7 +328,7 @@ def _sequence_of(raw: Path, given: SequenceSource | None) -> SeqFile:
         return load_seq_file(given)
     if own := _own_sequence(raw):
         return own
-    if raw.with_name("sequence.seq").is_file():
+    if is_present(raw.with_name("sequence.seq")):
         return read_seq(raw.with_name("sequence.seq"))
     raise InputError(
         f"{raw} does not hold its sequence, and none lies beside it. Name the .seq file with --seq."

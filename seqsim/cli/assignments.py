@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, time
+from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
@@ -53,7 +54,6 @@ def overrides_of(assignments: Sequence[str] | None) -> dict[str, Any] | None:
 
 def _value(text: str) -> Any:
     """A value as TOML spells it, or as it arrives once a shell has taken the quotes off."""
-    from seqsim.formats.overrides import is_file
 
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
@@ -63,6 +63,6 @@ def _value(text: str) -> Any:
     if re.fullmatch(r"[-+]?(\.\d+|\d+\.)([eE][-+]?\d+)?", text):
         return float(text)
     items = text[1:-1] if text[0] + text[-1] == "[]" else text
-    if ("," in items or items != text) and not (re.search(r"[\[{]", items) or is_file(text)):
+    if ("," in items or items != text) and not (re.search(r"[\[{]", items) or Path(text).is_file()):
         return [_value(item.strip()) for item in items.split(",") if item.strip()]
     return text

@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from seqsim.cli.console import LIBRARIES, say
-from seqsim.cli.options import JsonOption, OverwriteOption
+from seqsim.cli.options import WHOLE, JsonOption, OverwriteOption
 from seqsim.cli.output import require_folder, show
 from seqsim.core.errors import InputError
 from seqsim.core.progress import working_on
+from seqsim.formats.finding import is_present
 
 
 def fit(
@@ -23,15 +24,15 @@ def fit(
     bmatrix: Path | None = None,
     table: Path | None = None,
     mask: Path | None = None,
-    exclude: Annotated[list[int] | None, Parameter(consume_multiple=True)] = None,
+    exclude: Annotated[list[int] | None, WHOLE, Parameter(consume_multiple=True)] = None,
     bvalue_scaling: bool = False,
     model: Literal["tensor", "adc", "ivim", "dki", "qti"] = "tensor",
     computed_b_s_mm2: Annotated[float | None, Parameter(alias="--computed-b")] = None,
     method: Literal["wls", "ols", "nlls", "seven", "pairs"] = "wls",
     maps: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
     bootstrap: Literal["wild", "repetition"] | None = None,
-    samples: int = 200,
-    seed: int = 0,
+    samples: Annotated[int, WHOLE] = 200,
+    seed: Annotated[int, WHOLE] = 0,
     contrast: tuple[Path, Path] | None = None,
     tensor_order: Literal["mrtrix", "fsl", "dipy"] = "mrtrix",
     json: JsonOption = False,
@@ -90,7 +91,7 @@ def fit(
 
     require_folder(output, "fit", fit_files(model, maps or (), bootstrap is not None), overwrite)
     for region in contrast or ():
-        if not region.is_file():
+        if not is_present(region):
             raise InputError(f"--contrast: {region}: no such file.")
     require_tensor_order(model, tensor_order)
     with working_on("Estimating"):

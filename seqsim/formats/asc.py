@@ -11,7 +11,7 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.limits import MAX_ASC_BYTES, MAX_ASC_INCLUDES, require_within
 from seqsim.core.units import MS
-from seqsim.formats.recognise import in_any_case
+from seqsim.formats.finding import in_any_case, is_present
 from seqsim.formats.text import ambiguity, filled, is_ambiguous, read_text
 from seqsim.hardware.pns import SAFEModel
 
@@ -42,7 +42,7 @@ def read_asc(path: Path) -> tuple[SAFEModel, tuple[tuple[float, float], ...]]:
     """
     entries = _AscEntries(path)
     entries.add(path, follow=True)
-    if (sibling := in_any_case(path.with_name(f"{path.stem}{_SAFETY}.asc"))).is_file():
+    if is_present(sibling := in_any_case(path.with_name(f"{path.stem}{_SAFETY}.asc"))):
         entries.add(sibling, follow=False)
     nerves = _constants(entries, "")
     scales = _scales(entries)[:, None]

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from seqsim.core.errors import InputError, suggest
+from seqsim.formats.finding import is_present
 
 _PACKAGE = Path(__file__).parent.parent
 _FOLDERS = {"protocol": "sequences", "phantom": "phantoms"}
@@ -30,10 +31,10 @@ def lesson_files() -> list[Path]:
 def locate(source: str | os.PathLike[str], kind: str, also: Iterable[str] = ()) -> Path:
     """An existing file comes before a built-in of the same name. `also` are further names to suggest."""
     path, known = Path(source), builtins(kind)
-    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
-        return path
-    if str(source).lower() in known:
+    if str(source).lower() in known and not path.is_file():
         return known[str(source).lower()]
+    if is_present(path):
+        return path
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"{source}: no such {kind} file.")
     raise InputError(

@@ -15,6 +15,7 @@ from seqsim.core.errors import InputError, suggest, warn
 from seqsim.core.keys import AnyCase, KeyTable, Listed, Number, Whole, one_of, plausible, repeated
 from seqsim.core.limits import MAX_VOLUMES, require_within
 from seqsim.core.units import S_MM2
+from seqsim.formats.finding import is_present
 from seqsim.formats.tables import read_entries
 from seqsim.formats.waveform_keys import ShellWaveform, WaveformKeys, one_or_each
 from seqsim.formats.waveform_meaning import FileWaveform
@@ -285,7 +286,7 @@ def _scheme(
     try:
         if schemes.is_name(text):
             return schemes.Table(schemes.named(text)), False
-        if len(text) < 1000 and "\0" not in text and path.is_file():
+        if is_present(path):
             entries = read_entries(path, top or None, table.table_directions)
             return entries.table(), entries.console_b is not None
     except (InputError, OSError) as error:

@@ -8,7 +8,7 @@ from seqsim.core.errors import InputError, suggest
 from seqsim.core.units import MS
 from seqsim.designer.encoding import ByShell, Encoding
 from seqsim.formats.diffusion_table import DiffusionTable
-from seqsim.formats.overrides import is_file
+from seqsim.formats.finding import is_present
 from seqsim.formats.waveform_keys import FILE_KEYS, WAVEFORMS, ShellWaveform
 from seqsim.formats.waveform_meaning import NULL, SAME_SHAPE, FileWaveform, load_waveform
 from seqsim.parts.optimized import Optimized
@@ -27,7 +27,7 @@ def load_files(table: DiffusionTable, folder: Path, raster: int, place: str) -> 
     for keys in dict.fromkeys(table.shell_waveforms()):
         if (name := keys.waveform) in WAVEFORMS:
             continue
-        if not is_file(path := folder / name.replace("\\", "/")):
+        if not is_present(path := folder / name.replace("\\", "/")):
             raise InputError(
                 f"{place}.waveform: '{name[:300]}' is neither a waveform's name nor a file. "
                 f"{suggest(name, WAVEFORMS)}"

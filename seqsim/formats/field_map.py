@@ -9,8 +9,8 @@ from scipy import ndimage
 from seqsim.core.arrays import Array, Floats
 from seqsim.core.errors import InputError
 from seqsim.core.units import GAMMA_BAR
+from seqsim.formats.finding import in_any_case, is_present
 from seqsim.formats.nifti import image_stem, read_image
-from seqsim.formats.recognise import in_any_case
 from seqsim.formats.text import read_json
 from seqsim.reconstruction.grid import Grid
 from seqsim.reconstruction.log import Log
@@ -78,7 +78,7 @@ def read_field_map(source: Path | SpatialImage | Array, grid: Grid, affine: Floa
 
 def _unit(path: Path) -> str | None:
     sidecar = in_any_case(Path(f"{image_stem(path)}.json"))
-    if not sidecar.is_file():
+    if not is_present(sidecar):
         return None
     given = (value for key, value in read_json(sidecar).items() if key.strip().lower() == "units")
     unit = next((str(value).strip() for value in given if value is not None), None)

@@ -18,7 +18,8 @@ from nibabel.arrayproxy import ArrayProxy
 from seqsim.core.arrays import Array
 from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_HEADER_BYTES, require_within
-from seqsim.formats.recognise import in_any_case, what_it_is
+from seqsim.formats.finding import in_any_case, is_present
+from seqsim.formats.recognise import what_it_is
 
 _PAIR = re.compile(r"(?i)(.*)\.(hdr|img)(\.gz|\.bz2)?")
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
@@ -88,13 +89,13 @@ def open_nifti(path: Path) -> NiftiFile:
 
 def _files(path: Path) -> tuple[Path, Path]:
     """The file of the header and that of the voxels."""
-    if not path.is_file():
+    if not is_present(path):
         raise InputError(f"{path}: {'this is a folder, not an image' if path.is_dir() else 'no such file'}.")
     if not (pair := _PAIR.fullmatch(path.name)):
         return path, path
     is_header = pair[2].lower() == "hdr"
     other = in_any_case(path.with_name(f"{pair[1]}.{'img' if is_header else 'hdr'}{pair[3] or ''}"))
-    if not other.is_file():
+    if not is_present(other):
         raise InputError(f"{path} is one half of an image, and the other, {other.name}, is missing.")
     return (path, other) if is_header else (other, path)
 

@@ -109,11 +109,6 @@ def _anchored(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_anchored(item) for item in value]
     named = isinstance(value, str) and (is_name(value) or value.lower() in WAVEFORMS)
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and not named and is_file(value)):
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and not named and Path(value).is_file()):
         return str(Path(value).resolve())
     return value
-
-
-def is_file(path: str | Path) -> bool:
-    """Unlike `Path.is_file`, it does not raise on a name that is too long."""
-    return os.path.isfile(path)  # noqa: PTH113

@@ -246,7 +246,7 @@ def load_phantom(source: PhantomSource) -> Phantom:
 
 
 def _is_fit(path: Path) -> bool:
-    return not os.path.isfile(path) and is_fit_folder(path)  # noqa: PTH113 (never raises)
+    return not path.is_file() and is_fit_folder(path)
 
 
 def _on_builtin(file: PhantomFile, name: str) -> PhantomFile:

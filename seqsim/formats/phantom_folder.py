@@ -1,6 +1,5 @@
 """The folder that `seqsim fit` or FSL's dtifit wrote, as a phantom's tensors and proton density."""
 
-import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -10,10 +9,10 @@ import numpy as np
 from seqsim.core.arrays import Bools, Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.tensors import outer, trace
+from seqsim.formats.finding import in_any_case, is_present
 from seqsim.formats.grids import in_order_of
 from seqsim.formats.nifti import read_image
 from seqsim.formats.phantom_tensors import ORDERS, cylindrical, in_world, without_negative_eigenvalues
-from seqsim.formats.recognise import in_any_case
 from seqsim.formats.text import read_json
 
 _DTIFIT_NAME = re.compile(r"(.+)_(tensor|FA|MD|S0|[LV][123])(?i:\.nii(?:\.gz)?)")
@@ -40,7 +39,7 @@ class FittedMaps(NamedTuple):
 
 def is_fit_folder(path: Path) -> bool:
     """Tell whether `path` is a folder, or the start of dtifit's file names, such as `out/dti`."""
-    return os.path.isdir(path) or path.name in _dtifit_outputs(path.parent)  # noqa: PTH112 (never raises)
+    return path.is_dir() or path.name in _dtifit_outputs(path.parent)
 
 
 def read_fit_folder(path: Path) -> FittedMaps:
@@ -50,7 +49,7 @@ def read_fit_folder(path: Path) -> FittedMaps:
     if not path.is_dir():
         return _from_dtifit(_dtifit_outputs(path.parent)[path.name], path)
     for folder in (path, path / "maps"):
-        if (folder / "fit.json").is_file():
+        if is_present(folder / "fit.json"):
             return _from_seqsim(folder)
     outputs = _dtifit_outputs(path)
     complete = [name for name, files in outputs.items() if "V1" in files or "tensor" in files]
@@ -129,14 +128,14 @@ def _from_seqsim(folder: Path) -> FittedMaps:
     if (model := summary.get("model", "tensor")) != "tensor":
         warn(f"{folder}: of this fit of the model '{model}', the phantom takes only the mean tensor and S0.")
     tensor, affine = _read(_map_in(folder, "tensor"), 6)
-    s0 = _read(path, 1, (tensor, affine))[0][..., 0] if (path := _map_in(folder, "s0")).exists() else None
+    s0 = _read(path, 1, (tensor, affine))[0][..., 0] if is_present(path := _map_in(folder, "s0")) else None
     return FittedMaps(tensor[..., order], s0, affine, summary.get("mask") is not None)
 
 
 def _map_in(folder: Path, name: str) -> Path:
     """The file of one of seqsim's maps, which may have been unpacked since."""
     paths = [in_any_case(folder / f"{name}{suffix}") for suffix in (".nii.gz", ".nii")]
-    return next((path for path in paths if path.exists()), paths[0])
+    return next((path for path in paths if is_present(path)), paths[0])
 
 
 def _dtifit_outputs(folder: Path) -> dict[str, dict[str, Path]]:

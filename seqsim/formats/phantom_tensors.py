@@ -9,6 +9,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.tensors import outer, to_matrix, to_six
+from seqsim.formats.finding import is_present
 from seqsim.formats.tables.fsl import fsl_axes
 from seqsim.schemes.table import unit
 
@@ -62,8 +63,8 @@ def _is_ours(file: Path | None) -> bool:
     if file is None or file.name.removesuffix(".gz") not in ("tensor.nii", "v1.nii"):
         return False
     folder = file.absolute().parent
-    return (folder / "fit.json").is_file() or (
-        folder.name == "truth" and (folder.parent / "run.json").is_file()
+    return is_present(folder / "fit.json") or (
+        folder.name == "truth" and is_present(folder.parent / "run.json")
     )
 
 

@@ -25,7 +25,7 @@ from seqsim.formats.diffusion_table import Volumes, volumes
 from seqsim.formats.encodings import Files, encoding_notes, keyed_encoding, load_files
 from seqsim.formats.folding import require_inner_volume, require_unfoldable, usual_coils
 from seqsim.formats.orientation_keys import slice_orientation
-from seqsim.formats.overrides import FilledProtocol, Overrides, is_file, merged, overridden
+from seqsim.formats.overrides import FilledProtocol, Overrides, merged, overridden
 from seqsim.formats.protocol_keys import ProtocolFile, ReadoutTable
 from seqsim.formats.scanner_table import ImperfectionsTable, ScannerTable, build_scanner
 from seqsim.formats.toml import read_toml, validated
@@ -123,7 +123,7 @@ class LoadedProtocol:
 
         def anchored(name: str) -> str:
             path = self.folder / name.replace("\\", "/")
-            return str(path.resolve()) if is_file(path) else name
+            return str(path.resolve()) if path.is_file() else name
 
         content, changes = self.content(), dict[str, Any]()
         if self.file.phantom.lower() not in builtins("phantom"):

@@ -1,8 +1,6 @@
-"""Files that are not quite what their names say, or whose names are spelt in another letter case."""
+"""Files that are not quite what their names say."""
 
-import os
 import re
-from pathlib import Path
 
 _BY_START = {
     rb"\Z": "It is empty.",
@@ -17,13 +15,3 @@ _BY_START = {
 def what_it_is(start: bytes) -> str:
     """Say in a sentence what a failed download or export has left, from its first bytes. Else return ""."""
     return next((text for pattern, text in _BY_START.items() if re.match(pattern, start[:1024])), "")
-
-
-def in_any_case(path: Path) -> Path:
-    """Find a file in any letter case of its name, as Windows would. Without one, return `path`."""
-    if os.path.exists(path):  # noqa: PTH110 (never raises)
-        return path
-    try:
-        return min(other for other in path.parent.iterdir() if other.name.lower() == path.name.lower())
-    except OSError, ValueError:
-        return path

@@ -1,6 +1,5 @@
 """The [scanner] and [imperfections] tables of a protocol, and the Scanner that they describe."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -235,7 +234,7 @@ def _named_model(
     if name == "example":
         return example_model(), ()
     # A file comes before the other names, as it does when a saved protocol gets absolute file names.
-    if not os.path.isfile(path):  # noqa: PTH113
+    if not path.is_file():
         if name in _MODEL_NAMES:
             return GE_COILS.get(name), ()
         if name.isalnum():

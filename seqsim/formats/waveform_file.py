@@ -11,8 +11,8 @@ from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError
 from seqsim.core.limits import MAX_WAVEFORM_BYTES, MAX_WAVEFORM_SAMPLES, require_within
 from seqsim.core.units import MS, MT_M
+from seqsim.formats.finding import in_any_case, is_present
 from seqsim.formats.matlab import read_arrays
-from seqsim.formats.recognise import in_any_case
 from seqsim.formats.tables.rows import parse_rows
 from seqsim.formats.text import decode, read_bytes
 from seqsim.formats.waveform_keys import Form
@@ -55,7 +55,7 @@ def read_waveform(path: Path, alone: bool = False) -> FileSamples:
     paths = [
         in_any_case(path.with_stem(part[1] + letter)) for letter in ("AB" if part[2].isupper() else "ab")
     ]
-    if missing := [each.name for each in paths if not each.is_file()]:
+    if missing := [each.name for each in paths if not is_present(each)]:
         raise InputError(
             f"{path} is one part of a waveform, and the other, {missing[0]}, does not lie beside it. "
             "To play this one on both sides of the pulse, write waveform_form = 'twice'."
@@ -85,6 +85,8 @@ def _read_text(path: Path) -> Floats:
     samples = rows.part(count is not None, len(rows.numbers)).array(3)
     if sorted(rows.meanings) == list("xyz"):
         samples = samples[:, np.argsort(rows.meanings)]
+    elif len(rows.title) == 3:
+        rows.warn_of_order(0, 1, 2)
     if count not in (None, len(samples)):
         raise InputError(f"{rows.place(0)}: it announces {count:g} samples, and {len(samples)} follow.")
     return _checked(samples, path)

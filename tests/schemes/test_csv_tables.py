@@ -229,3 +229,24 @@ def test_a_note_that_hides_b_as_a_comment_is_named():
     )
     with pytest.raises(InputError, match="line 2: a comment hides the last cells"):
         read_table(Path("a.csv"))
+
+
+@pytest.mark.parametrize("heading", ["ap,fh,rl,b", "cor,sag,tra,b", "y,z,other,b"])
+def test_headings_that_may_mean_another_order_are_named(heading):
+    with saying(f"columns '{heading.split(',')[0]}', .* are taken as x, y and z, in this order"):
+        table = read_table(saved(text(heading, ROWS)))
+    assert table.directions == pytest.approx(np.array(VECTORS))
+
+
+def test_such_headings_are_named_in_a_bvec_file_too():
+    saved(" ".join(map(str, B)), "a.bval")
+    with saying("columns 'AP', 'FH', 'RL' are taken as x, y and z"):
+        read_table(saved(text("AP,FH,RL", VECTORS), "a.bvec"))
+
+
+def test_rs_missing_values_are_empty_cells():
+    table = read_table(saved(text("x,y,z,b", [["NA", "NA", "NA", 0], *ROWS[1:]])))
+    assert table.directions == pytest.approx(np.array(VECTORS))
+    for row in ([0.6, "NA", 0.8, 1000], [0.6, 0, 0.8, "NA"]):
+        with pytest.raises(InputError, match="line 6"):
+            read_table(saved(text("x,y,z,b", [*ROWS, row])))

@@ -62,6 +62,11 @@ def require_space(folder: Path, size: float, remedy: str = "") -> None:
 
 def _nearest(folder: Path) -> Path:
     """The folder itself, or the first above it that exists."""
+    for path in (folder, *folder.parents):
+        if path.is_symlink() and not path.exists():
+            raise InputError(
+                f"{path} is a link to {path.readlink()}, which is missing. Choose another output with -o."
+            )
     nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file, not a folder. Choose another output with -o.")

@@ -11,6 +11,7 @@ from seqsim.core.arrays import Complexes, Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.progress import track
 from seqsim.core.signal import Signal
+from seqsim.formats.finding import is_present
 from seqsim.formats.raw.matching import AdcMatch, match_adcs, mismatch, other_signature
 from seqsim.formats.raw.measurement import RawMeasurement, StoredAcquisition, batches, counted, is_siemens
 from seqsim.formats.raw.mrd import is_hdf5, open_mrd, seq_in_mrd
@@ -129,7 +130,7 @@ def _signature(seq: bytes) -> str | None:
 
 def _format(path: Path) -> str:
     """Tell ISMRMRD, VB and VD by the file's content."""
-    if not path.is_file():
+    if not is_present(path):
         raise InputError(f"{path}: {'it is a folder, not a file' if path.is_dir() else 'no such file'}.")
     try:
         with path.open("rb") as file:

@@ -29,6 +29,7 @@ def read_columns(rows: Rows) -> TableEntries:
             f"{values.shape[1]} numbers. To use some columns of a wider table, head them x, y, z and b."
         )
     order = _evident_order(rows, values)
+    rows.warn_of_order(*map(order.index, "xyz"))
     if "b" not in order:
         return TableEntries(values, None, rows.place)
     column = order.index("b")

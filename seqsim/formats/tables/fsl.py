@@ -7,6 +7,7 @@ import numpy as np
 from seqsim.core.arrays import Floats
 from seqsim.core.errors import InputError, warn
 from seqsim.core.units import S_MM2
+from seqsim.formats.finding import is_present
 from seqsim.formats.tables.checks import Place, is_unit
 from seqsim.formats.tables.entries import TableEntries
 from seqsim.formats.tables.headings import counts_rows
@@ -37,7 +38,7 @@ def find_beside(stem: Path, *names: str) -> Path | None:
     except OSError:
         present = {}
     candidates = (path for name in names for path in (stem.parent / name, present.get(name.lower())))
-    return next((path for path in candidates if path and path.is_file()), None)
+    return next((path for path in candidates if path and is_present(path)), None)
 
 
 def read_fsl(bval: Path | None, bvec: Path, affine: Floats | None) -> Table:
@@ -91,6 +92,7 @@ def fsl_vectors(rows: Rows) -> tuple[Floats, Place]:
             f"{rows.path}: b-vectors need three rows or three columns, or columns headed x, y and z, and "
             f"these are {values.shape[0]} × {values.shape[1]}."
         )
+    rows.warn_of_order(0, 1, 2)
     return values, rows.place
 
 

@@ -82,6 +82,18 @@ class Rows:
         if unread := [n for n, name in enumerate(self.meanings) if name not in (*read, INDEX, UNNAMED)]:
             warn(f"{self.path}: left out {', '.join(name_column(self.title, n) for n in unread[:8])}.")
 
+    def warn_of_order(self, *columns: int) -> None:
+        """Say that these columns are taken as x, y and z, if their headings may mean another order."""
+        title = [self.title[n] for n in columns] if self.title else []
+        if any(
+            each and not re.search("[0-9]", each) and meaning(each) != axis
+            for each, axis in zip(title, "xyz", strict=False)
+        ):
+            warn(
+                f"{self.path}: the columns {', '.join(repr(each[:30]) for each in title)} are taken as x, y "
+                "and z, in this order. Head them x, y and z to give their order."
+            )
+
     def without(self, column: int) -> Rows:
         """Return the rows without the column of this index."""
         numbers = [row[:column] + row[column + 1 :] for row in self.numbers]
@@ -122,6 +134,10 @@ def content_lines(text: str) -> list[tuple[int, str]]:
 def parse_rows(text: str, path: Path) -> Rows:
     """Parse the text of the file `path`, without its notes and any columns that are headed as row numbers."""
     headings, records = read_sheet(text, path)
+    if "b" in map(meaning, headings):  # without b, a direction that R misses would pass for b = 0
+        records = [
+            replace(row, cells=["" if cell == "NA" else cell for cell in row.cells]) for row in records
+        ]
     rows = Rows(path, [record.line for record in records], to_numbers(records, path), headings)
     while len(rows.title) > 1 and rows.meanings[0] in (INDEX, UNNAMED):
         values = np.array([numbers[0] for numbers in rows.numbers])
