@@ -10,6 +10,7 @@ import time
 from contextlib import contextmanager
 
 import pytest
+from local_cluster import ON_FREE_PORTS
 
 import seqsim
 from seqsim.core.cluster import WAIT_VARIABLE, allowed_wait
@@ -23,14 +24,13 @@ geometry = {fov_mm = [192, 192], matrix = [32, 32], slice_thickness_mm = 5}
 diffusion = {b_s_mm2 = [500], scheme = "6v"}
 timing = {tr_ms = 4000}
 """
-LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
 
 
 @pytest.fixture
 def cluster():
     from distributed import LocalCluster
 
-    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **LOCAL) as started:
+    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **ON_FREE_PORTS) as started:
         yield started
 
 
@@ -129,7 +129,7 @@ def test_work_that_kills_its_workers_is_given_up():
 
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 1}),
-        LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=1, **ON_FREE_PORTS) as cluster,
         Client(cluster, set_as_default=False) as client,
         pytest.raises(seqsim.SeqsimError, match="lost several workers in turn"),
     ):

@@ -19,6 +19,7 @@ from dipy.core.gradients import gradient_table
 from dipy.data import get_fnames
 from dipy.io.gradients import read_bvals_bvecs
 from dipy.reconst.dti import TensorModel
+from local_cluster import ON_FREE_PORTS
 from samples import OBLIQUE, centroid, matrix, phantom, protocol, write
 
 import seqsim
@@ -253,7 +254,7 @@ def test_a_dask_cluster_on_loopback_gives_the_same_signal(cli, folder, tmp_path)
         "--scanner",
         folder / "protocol.toml",
     )
-    with LocalCluster(n_workers=1, host="127.0.0.1", protocol="tcp://", dashboard_address=None) as cluster:
+    with LocalCluster(n_workers=1, **ON_FREE_PORTS) as cluster:
         assert cli(*arguments, "--scheduler", cluster.scheduler_address, "-o", "out").status == 0
     assert np.array_equal(np.load(tmp_path / "out/signal.npy"), np.load(folder / "signal.npy"))
 
