@@ -1,6 +1,5 @@
 """Waiting for work on a Dask cluster, which by itself would wait for ever when it has no workers."""
 
-import asyncio
 import logging
 import math
 import os
@@ -64,6 +63,8 @@ class WatchedCluster:
 
     def submit[Result](self, work: Callable[..., Result], /, *arguments: Any) -> futures.Future[Result]:
         """Start `work(*arguments)`. Its result is fetched as soon as it is ready."""
+        import asyncio  # only here, since every command loads this module
+
         try:
             task = self._client.submit(work, *arguments, **self._options)
         except Exception:
