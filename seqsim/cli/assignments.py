@@ -54,7 +54,6 @@ def overrides_of(assignments: Sequence[str] | None) -> dict[str, Any] | None:
 
 def _value(text: str) -> Any:
     """A value as TOML spells it, or as it arrives once a shell has taken the quotes off."""
-
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     with suppress(ValueError, RecursionError):

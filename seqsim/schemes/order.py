@@ -30,7 +30,8 @@ def uniform_order(directions: Floats, shell: Ints | None = None) -> Ints:
     due = np.concatenate([np.arange(count) / count for count in counts])
     starts = np.flatnonzero(shell == shell[live].min(initial=shell.max()))[: 1 + 10**7 // len(shell) ** 2]
     tries, order = np.arange(len(starts)), []
-    potential, (energy, score) = np.zeros((len(starts), len(shell))), np.zeros((2, len(starts)))
+    potential = np.zeros((len(starts), len(shell)))
+    energy, score = np.zeros(len(starts)), np.zeros(len(starts))
     potential[tries, starts] = -1e-6
     for played, turn in enumerate(np.repeat(labels, counts)[np.argsort(due, kind="stable")], start=1):
         rows = np.where(shell == turn, potential, np.inf).round(9).argmin(axis=1)
